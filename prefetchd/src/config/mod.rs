@@ -1,0 +1,5 @@
+//! The TOML configuration.
+
+mod settings;
+
+pub use settings::*;

@@ -1,0 +1,202 @@
+//! Every setting and its default. `config/prefetchd.toml` explains them.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::predict::models::ModelConfig;
+use crate::types::{Bytes, Probability};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Config {
+    pub model: ModelConfig,
+    pub learn: Learn,
+    pub prefetch: Prefetch,
+    pub memory: Memory,
+    pub anticipate: Anticipate,
+    pub include: Include,
+    pub exclude: Exclude,
+    /// Overrides the measured class, by kernel name of the disk ("sda").
+    pub devices: BTreeMap<String, DeviceClass>,
+    pub state: State,
+    pub metrics: Metrics,
+}
+
+/// A size, or a share of the machine's memory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Amount {
+    Size(Bytes),
+    Share(Probability),
+}
+
+impl Amount {
+    pub fn of(self, whole: Bytes) -> Bytes {
+        match self {
+            Self::Size(size) => size,
+            Self::Share(share) => whole.scaled(share.get().into()),
+        }
+    }
+}
+
+/// What limits a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceClass {
+    /// Seeks.
+    Spinning,
+    /// Requests a second, as on a cloud volume.
+    Limited,
+    /// Bytes a second.
+    Fast,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Learn {
+    /// The longest that a launch lasts.
+    pub window: Duration,
+    /// A launch ends once it has used nothing new for this long.
+    pub quiet: Duration,
+    pub max_files: usize,
+    /// What files, profiles and the model may hold together.
+    pub max_memory: Bytes,
+    /// The buffer between probes and daemon; a power of two. Needs a restart.
+    pub ring_size: Bytes,
+}
+
+impl Default for Learn {
+    fn default() -> Self {
+        Self {
+            window: Duration::from_secs(60),
+            quiet: Duration::from_secs(5),
+            max_files: 120_000,
+            max_memory: Bytes::mib(32),
+            ring_size: Bytes::mib(2),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prefetch {
+    /// The floor under each device's threshold.
+    pub min_chance: Probability,
+    /// Adds the worth of the evicted cache entry to the threshold (Tuah's model B).
+    pub count_evictions: bool,
+    pub max_per_launch: Bytes,
+    /// What one user other than root may have read for them in a minute.
+    pub max_per_user_minute: Bytes,
+    /// How many files ahead `auto` looks after each open.
+    pub reach: usize,
+    /// Threads per launch.
+    pub threads: usize,
+    /// Reads ext4's inode and directory blocks through the block device.
+    pub metadata_sweep: bool,
+}
+
+impl Default for Prefetch {
+    fn default() -> Self {
+        Self {
+            min_chance: Probability::new(0.3),
+            count_evictions: true,
+            max_per_launch: Bytes::mib(1024),
+            max_per_user_minute: Bytes::mib(4096),
+            reach: 64,
+            threads: 8,
+            metadata_sweep: true,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Memory {
+    /// Memory that prefetching leaves available; a share is of the machine, or of a cgroup's limit.
+    pub reserve: Amount,
+    /// Prefetching stops while tasks stall on memory for more than this share of the time.
+    pub max_pressure: Probability,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self {
+            reserve: Amount::Share(Probability::new(0.05)),
+            max_pressure: Probability::new(0.05),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Anticipate {
+    pub enabled: bool,
+    /// The most that is kept warm ahead of launches.
+    pub budget: Amount,
+    pub min_chance: Probability,
+    /// How fast habits fade.
+    pub half_life: Duration,
+    pub on_battery: bool,
+    /// Learns and replays the boot.
+    pub boot: bool,
+    /// Learns and replays each user's login.
+    pub login: bool,
+    /// Globs of programs.
+    pub always: Vec<String>,
+    pub never: Vec<String>,
+}
+
+impl Default for Anticipate {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            budget: Amount::Share(Probability::new(0.1)),
+            min_chance: Probability::new(0.02),
+            half_life: Duration::from_secs(7 * 24 * 3600),
+            on_battery: false,
+            boot: true,
+            login: true,
+            always: Vec::new(),
+            never: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Include {
+    /// Globs. If there are any, only files that match are learned.
+    pub paths: Vec<String>,
+    /// Globs of network and FUSE filesystem types to prefetch from ("nfs4", "fuse.*").
+    pub filesystems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Exclude {
+    /// Globs; a directory stands for all that is below it.
+    pub paths: Vec<String>,
+    /// Globs of executables; one without a slash matches the file name.
+    pub programs: Vec<String>,
+    /// Names or numbers.
+    pub users: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct State {
+    /// How long something learned may stay unsaved.
+    pub save_interval: Duration,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self { save_interval: Duration::from_secs(300) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Metrics {
+    /// Where to write Prometheus text.
+    pub file: Option<PathBuf>,
+    /// The file is rewritten at most this often, and only when a figure has changed.
+    pub interval: Duration,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { file: None, interval: Duration::from_secs(15) }
+    }
+}
