@@ -1,0 +1,1 @@
+//! Replays a trace against a modelled cache and disk.
