@@ -1,6 +1,18 @@
 //! The models that predict the next files from those opened so far.
 
-use serde::{Deserialize, Serialize};
+mod auto;
+mod config;
+mod graph;
+mod group;
+mod last_successor;
+mod none;
+mod ppm;
+mod program_successor;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use config::{ModelConfig, ModelKind};
 
 use crate::types::{FileId, Invocation, Pid, Probability, ProgramId, Uid};
 
@@ -22,12 +34,27 @@ pub struct Prediction {
     pub chance: Probability,
 }
 
+/// What a model's paper has the cache do with its predictions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// Each goes to the front, as if used. That rescues one that was about to be evicted.
+    Front,
+    /// One that is absent goes to the front; one that is cached stays where it is.
+    FrontIfAbsent,
+    /// They come along with a demand fetch, and wait at the cold end.
+    ColdEndOnMiss,
+}
+
 pub trait Model: Send {
     fn observe(&mut self, access: &Access);
 
     /// Appends what should follow `access`, the latest of its process, soonest first.
     /// A model that looks far ahead stops at `reach` files.
     fn predict(&mut self, access: &Access, reach: usize, predictions: &mut Vec<Prediction>);
+
+    fn placement(&self) -> Placement {
+        Placement::Front
+    }
 
     fn fork(&mut self, _parent: Pid, _child: Pid) {}
 
@@ -42,27 +69,20 @@ pub trait Model: Send {
     /// What was learned, without the contexts of running processes.
     fn save(&self) -> Vec<u8>;
 
+    /// Refuses what another model or a later version saved, and then changes nothing.
     fn restore(&mut self, saved: &[u8]) -> postcard::Result<()>;
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum ModelKind {
-    #[default]
-    Auto,
-    None,
-    Ls,
-    Pls,
-    Pbs,
-    Ppm,
-    Pcm,
-    Graph,
-    Group,
-}
-
-/// The `[model]` table.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct ModelConfig {
-    pub kind: ModelKind,
+pub fn build(config: &ModelConfig) -> Box<dyn Model> {
+    match config.kind {
+        ModelKind::Auto => Box::new(auto::Auto::new(config.auto)),
+        ModelKind::None => Box::new(none::NoModel),
+        ModelKind::Ls => Box::new(last_successor::LastSuccessor::default()),
+        ModelKind::Pls => Box::new(program_successor::ProgramSuccessors::last(config.pls)),
+        ModelKind::Pbs => Box::new(program_successor::ProgramSuccessors::lists(config.pbs)),
+        ModelKind::Ppm => Box::new(ppm::ContextTrie::whole(config.ppm)),
+        ModelKind::Pcm => Box::new(ppm::ContextTrie::partitioned(config.pcm)),
+        ModelKind::Graph => Box::new(graph::Graph::new(config.graph)),
+        ModelKind::Group => Box::new(group::Groups::new(config.group)),
+    }
 }
