@@ -57,9 +57,8 @@ impl Odds {
             (_, true) => 0.2 / rank as f32,
             (_, false) => 0.05 / rank as f32,
         };
-        Probability::new(
-            (f32::from(right) + prior * PRIOR_WEIGHT) / (f32::from(all) + PRIOR_WEIGHT),
-        )
+        let rate = (f32::from(right) + prior * PRIOR_WEIGHT) / (f32::from(all) + PRIOR_WEIGHT);
+        Probability::new(if applies { rate } else { rate.min(FOREIGN_CEILING) })
     }
 
     pub fn score(&mut self, ranking: &[Candidate], outcome: FileId) {
