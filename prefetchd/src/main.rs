@@ -1,6 +1,8 @@
 //! prefetchd makes cold programs start like warm ones. `docs/architecture.md` maps the modules.
 
+mod cli;
 mod config;
+mod control;
 mod daemon;
 mod event;
 mod fetch;
@@ -9,10 +11,13 @@ mod observe;
 mod plan;
 mod predict;
 mod simulate;
+mod state;
 #[cfg(test)]
 mod testing;
 mod trace;
 mod trial;
 mod types;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,5 +1,15 @@
 //! The TOML configuration.
 
+mod files;
+mod filter;
 mod settings;
+#[cfg(test)]
+mod tests;
+mod units;
 
+pub use files::{Invalid, load, sources};
+pub use filter::Filter;
 pub use settings::*;
+
+/// The commented default file, which is also the source of its manual page.
+pub const SHIPPED_FILE: &str = include_str!("../../../config/prefetchd.toml");

@@ -4,10 +4,18 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::units::{Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users};
 use crate::predict::models::ModelConfig;
 use crate::types::{Bytes, Probability};
 
-#[derive(Clone, Debug, Default, PartialEq)]
+const MIB: u64 = 1 << 20;
+const TIB: u64 = 1 << 40;
+const DAY: u64 = 24 * 3600;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Config {
     pub model: ModelConfig,
     pub learn: Learn,
@@ -20,6 +28,19 @@ pub struct Config {
     pub devices: BTreeMap<String, DeviceClass>,
     pub state: State,
     pub metrics: Metrics,
+}
+
+impl Config {
+    /// The keys that differ in `new` and that a running daemon cannot change.
+    pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        [
+            ("model", self.model != new.model),
+            ("learn.ring_size", self.learn.ring_size != new.learn.ring_size),
+        ]
+        .into_iter()
+        .filter_map(|(key, differs)| differs.then_some(key))
+        .collect()
+    }
 }
 
 /// A size, or a share of the machine's memory.
@@ -39,7 +60,7 @@ impl Amount {
 }
 
 /// What limits a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DeviceClass {
     /// Seeks.
@@ -50,16 +71,22 @@ pub enum DeviceClass {
     Fast,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Learn {
     /// The longest that a launch lasts.
+    #[serde(with = "Seconds::<1, 3600>")]
     pub window: Duration,
     /// A launch ends once it has used nothing new for this long.
+    #[serde(with = "Seconds::<0, 3600>")]
     pub quiet: Duration,
+    #[serde(with = "Count::<100, 10_000_000>")]
     pub max_files: usize,
     /// What files, profiles and the model may hold together.
+    #[serde(with = "Size::<MIB, { 4096 * MIB }>")]
     pub max_memory: Bytes,
     /// The buffer between probes and daemon; a power of two. Needs a restart.
+    #[serde(with = "RingSize")]
     pub ring_size: Bytes,
 }
 
@@ -75,18 +102,24 @@ impl Default for Learn {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Prefetch {
     /// The floor under each device's threshold.
+    #[serde(with = "Chance")]
     pub min_chance: Probability,
     /// Adds the worth of the evicted cache entry to the threshold (Tuah's model B).
     pub count_evictions: bool,
+    #[serde(with = "Size::<0, TIB>")]
     pub max_per_launch: Bytes,
     /// What one user other than root may have read for them in a minute.
+    #[serde(with = "Size::<0, TIB>")]
     pub max_per_user_minute: Bytes,
     /// How many files ahead `auto` looks after each open.
+    #[serde(with = "Count::<0, 4096>")]
     pub reach: usize,
     /// Threads per launch.
+    #[serde(with = "Count::<1, 64>")]
     pub threads: usize,
     /// Reads ext4's inode and directory blocks through the block device.
     pub metadata_sweep: bool,
@@ -106,11 +139,13 @@ impl Default for Prefetch {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Memory {
     /// Memory that prefetching leaves available; a share is of the machine, or of a cgroup's limit.
     pub reserve: Amount,
     /// Prefetching stops while tasks stall on memory for more than this share of the time.
+    #[serde(with = "Chance")]
     pub max_pressure: Probability,
 }
 
@@ -123,13 +158,16 @@ impl Default for Memory {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Anticipate {
     pub enabled: bool,
     /// The most that is kept warm ahead of launches.
     pub budget: Amount,
+    #[serde(with = "Chance")]
     pub min_chance: Probability,
     /// How fast habits fade.
+    #[serde(with = "Seconds::<1, { 365 * DAY }>")]
     pub half_life: Duration,
     pub on_battery: bool,
     /// Learns and replays the boot.
@@ -137,7 +175,9 @@ pub struct Anticipate {
     /// Learns and replays each user's login.
     pub login: bool,
     /// Globs of programs.
+    #[serde(with = "Globs")]
     pub always: Vec<String>,
+    #[serde(with = "Globs")]
     pub never: Vec<String>,
 }
 
@@ -157,27 +197,36 @@ impl Default for Anticipate {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Include {
     /// Globs. If there are any, only files that match are learned.
+    #[serde(with = "Globs")]
     pub paths: Vec<String>,
     /// Globs of network and FUSE filesystem types to prefetch from ("nfs4", "fuse.*").
+    #[serde(with = "Globs")]
     pub filesystems: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Exclude {
     /// Globs; a directory stands for all that is below it.
+    #[serde(with = "Globs")]
     pub paths: Vec<String>,
     /// Globs of executables; one without a slash matches the file name.
+    #[serde(with = "Globs")]
     pub programs: Vec<String>,
     /// Names or numbers.
+    #[serde(with = "Users")]
     pub users: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct State {
     /// How long something learned may stay unsaved.
+    #[serde(with = "Seconds::<0, DAY>")]
     pub save_interval: Duration,
 }
 
@@ -187,11 +236,14 @@ impl Default for State {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Metrics {
     /// Where to write Prometheus text.
+    #[serde(with = "OptionalPath")]
     pub file: Option<PathBuf>,
     /// The file is rewritten at most this often, and only when a figure has changed.
+    #[serde(with = "Seconds::<1, DAY>")]
     pub interval: Duration,
 }
 

@@ -1,0 +1,140 @@
+//! The command line: one file for each command, or family of them.
+
+mod check;
+mod logging;
+mod manual;
+mod pause;
+// mod run;
+mod status;
+mod style;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::anyhow;
+use clap::{CommandFactory, Parser, Subcommand};
+use nix::sys::signal::{SigHandler, Signal, signal};
+
+use crate::config;
+use crate::control::{self, Failure, Request, Response};
+
+const DEFAULT_SOCKET: &str = "/run/prefetchd/control.sock";
+const DEFAULT_STATE_DIR: &str = "/var/lib/prefetchd";
+
+const EPILOGUE: &str = "\
+Examples:
+  sudo prefetchd try -- gimp --version   What would this command gain?
+  prefetchd status                       Is the daemon doing anything?
+  sudo prefetchd explain gimp            What does it know of this program?
+
+Exit codes:
+  0   Success
+  1   Failure
+  2   Wrong usage
+  3   The daemon is not running
+  4   Only root may ask that of the daemon
+  78  The configuration is wrong";
+
+/// Makes cold programs start like warm ones
+///
+/// prefetchd learns which parts of which files each program uses, and reads them into the page
+/// cache before the program asks.
+#[derive(Parser)]
+#[command(name = "prefetchd", version, after_help = EPILOGUE, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    // Run(run::Args),
+    Status(status::Args),
+    Pause(pause::PauseArgs),
+    Resume(pause::ResumeArgs),
+    Check(check::Args),
+    /// Write the manual pages into a directory
+    #[command(hide = true)]
+    Manual {
+        directory: PathBuf,
+    },
+    /// Print a shell's completions
+    #[command(hide = true)]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            // Self::Run(args) => run::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Pause(args) => pause::pause(args),
+            Self::Resume(args) => pause::resume(args),
+            Self::Check(args) => check::run(args),
+            Self::Manual { directory } => manual::write(&directory),
+            Self::Completions { shell } => {
+                clap_complete::generate(shell, &mut Cli::command(), "prefetchd", &mut io::stdout());
+                Ok(())
+            }
+        }
+    }
+
+    /// Whether the command has work to finish even when nobody reads its output.
+    fn outlives_its_reader(&self) -> bool {
+        // matches!(self, Self::Run(_))
+        false
+    }
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    if !command.outlives_its_reader() {
+        // Rust ignores SIGPIPE, which would turn `prefetchd status | head -1` into a panic.
+        // SAFETY: the default action runs no code of ours.
+        let _ = unsafe { signal(Signal::SIGPIPE, SigHandler::SigDfl) };
+    }
+    logging::start();
+    let Err(error) = command.run() else { return ExitCode::SUCCESS };
+    logging::last_words(&error);
+    ExitCode::from(match error.downcast_ref() {
+        Some(Failure::NotRunning(_)) => 3,
+        Some(Failure::Denied) => 4,
+        None if error.is::<config::Invalid>() => 78,
+        None => 1,
+    })
+}
+
+// Flattened into each command that talks to the daemon. A doc comment would become their help.
+#[derive(clap::Args)]
+struct Socket {
+    /// The daemon's control socket
+    #[arg(long = "socket", id = "socket", value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    path: PathBuf,
+}
+
+impl Socket {
+    fn ask(&self, request: &Request) -> anyhow::Result<Response> {
+        control::ask(&self.path, request)
+    }
+}
+
+fn wrong_answer() -> anyhow::Error {
+    anyhow!("the daemon answered another question: restart it after an upgrade")
+}
+
+fn print_json(report: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_command_tree_is_consistent() {
+        Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,119 @@
+//! The include and exclude lists, compiled.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use globset::{GlobBuilder, GlobSet};
+use nix::unistd::User;
+
+use super::{Config, Invalid};
+use crate::types::Uid;
+
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    included_paths: Patterns,
+    excluded_paths: Patterns,
+    excluded_programs: Patterns,
+    excluded_users: Vec<Uid>,
+    remote_filesystems: Patterns,
+    always_warm: Patterns,
+    never_warm: Patterns,
+}
+
+impl Filter {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let users = config.exclude.users.iter().map(|user| look_up(user));
+        Ok(Self {
+            included_paths: Patterns::of_paths(&config.include.paths)?,
+            excluded_paths: Patterns::of_paths(&config.exclude.paths)?,
+            excluded_programs: Patterns::of_programs(&config.exclude.programs)?,
+            excluded_users: users.collect::<Result<_, _>>()?,
+            remote_filesystems: Patterns::new(config.include.filesystems.iter().cloned())?,
+            always_warm: Patterns::of_programs(&config.anticipate.always)?,
+            never_warm: Patterns::of_programs(&config.anticipate.never)?,
+        })
+    }
+
+    pub fn allows_path(&self, path: &[u8]) -> bool {
+        (self.included_paths.0.is_empty() || self.included_paths.matches(path))
+            && !self.excluded_paths.matches(path)
+    }
+
+    /// An executable under an excluded path is an excluded program: its path would be kept otherwise.
+    pub fn allows_program(&self, executable: &[u8]) -> bool {
+        !self.excluded_programs.matches(executable) && !self.excluded_paths.matches(executable)
+    }
+
+    pub fn allows_user(&self, user: Uid) -> bool {
+        !self.excluded_users.contains(&user)
+    }
+
+    pub fn allows_remote_filesystem(&self, fs_type: &str) -> bool {
+        self.remote_filesystems.matches(fs_type.as_bytes())
+    }
+
+    pub fn always_warm(&self, executable: &[u8]) -> bool {
+        self.always_warm.matches(executable) && !self.never_warm(executable)
+    }
+
+    pub fn never_warm(&self, executable: &[u8]) -> bool {
+        self.never_warm.matches(executable)
+    }
+}
+
+fn look_up(user: &str) -> Result<Uid, Invalid> {
+    let by_name = || Some(User::from_name(user).ok()??.uid.as_raw());
+    user.parse().ok().or_else(by_name).map(Uid).ok_or_else(|| {
+        Invalid(format!("[exclude] users: there is no user {user:?}: mend it, or give the number"))
+    })
+}
+
+#[derive(Clone, Debug, Default)]
+struct Patterns(GlobSet);
+
+impl Patterns {
+    fn new(globs: impl Iterator<Item = String>) -> Result<Self, globset::Error> {
+        let mut set = GlobSet::builder();
+        for glob in globs {
+            set.add(GlobBuilder::new(&glob).literal_separator(true).build()?);
+        }
+        set.build().map(Self)
+    }
+
+    fn of_paths(globs: &[String]) -> Result<Self, globset::Error> {
+        let globs = globs.iter().flat_map(|glob| spellings(glob));
+        Self::new(globs.flat_map(|glob| [format!("{glob}/**"), glob]))
+    }
+
+    /// A bare name is a file's: "python3" must not match all under a directory of that name.
+    fn of_programs(globs: &[String]) -> Result<Self, globset::Error> {
+        Self::new(globs.iter().flat_map(|glob| {
+            let spellings = spellings(glob);
+            let below = spellings.iter().filter(|_| glob.contains('/'));
+            [below.map(|directory| format!("{directory}/**")).collect(), spellings].concat()
+        }))
+    }
+
+    fn matches(&self, path: &[u8]) -> bool {
+        !self.0.is_empty() && self.0.is_match(OsStr::from_bytes(path))
+    }
+}
+
+/// A relative pattern matches at any depth. Learned paths hold no symlinks, so where `/bin` or
+/// `/home` is one, its target must match too. Deeper links are not followed: that could set off
+/// an automount, or hang on a dead server.
+fn spellings(glob: &str) -> Vec<String> {
+    let trimmed = glob.trim_end_matches('/');
+    if !glob.starts_with('/') {
+        return vec![format!("**/{}", trimmed.trim_start_matches("**/"))];
+    }
+    let top = trimmed.split('/').nth(1).unwrap_or_default();
+    let root = Path::new("/");
+    let resolved = fs::read_link(root.join(top)).ok().map(|target| {
+        let target = globset::escape(root.join(target).to_string_lossy().trim_end_matches('/'));
+        target + &trimmed[1 + top.len()..]
+    });
+    resolved.into_iter().chain([trimmed.to_owned()]).collect()
+}

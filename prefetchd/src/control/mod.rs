@@ -1,0 +1,13 @@
+//! The control socket: one line of JSON in, one line out. `docs/formats.md` has the protocol.
+
+mod client;
+mod protocol;
+mod server;
+mod status;
+#[cfg(test)]
+mod tests;
+
+pub use client::{Failure, ask};
+pub use protocol::*;
+pub use server::{Call, Server};
+pub use status::{Device, Statistics, Status};

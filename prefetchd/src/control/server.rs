@@ -1,0 +1,202 @@
+//! The daemon's end of the socket.
+//!
+//! Anyone may connect, so everything is bounded: a request's size, a connection's life, and the
+//! connections of each user. Root has an allowance of its own that others cannot use up.
+
+use std::collections::HashMap;
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::net;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+use super::{Request, Response};
+use crate::types::{Bytes, Uid};
+
+/// A request that awaits the daemon's answer.
+pub struct Call {
+    /// Always a public one unless the caller is privileged.
+    pub request: Request,
+    /// The caller is root, or the daemon's own user.
+    pub privileged: bool,
+    pub reply: oneshot::Sender<Response>,
+}
+
+pub(super) struct Limits {
+    pub request_size: Bytes,
+    pub connections_per_user: usize,
+    pub lifetime: Duration,
+}
+
+/// Room for an import.
+const PRIVILEGED: Limits = Limits {
+    request_size: Bytes::mib(64),
+    connections_per_user: 16,
+    lifetime: Duration::from_secs(60),
+};
+pub(super) const PUBLIC: Limits = Limits {
+    request_size: Bytes::kib(16),
+    connections_per_user: 4,
+    lifetime: Duration::from_secs(2),
+};
+/// One person can hold many user ids.
+pub(super) const MAX_PUBLIC_CONNECTIONS: usize = 32;
+/// Between answers to other users, so that asking cannot keep the daemon from its events.
+const PUBLIC_PACE: Duration = Duration::from_millis(5);
+
+pub struct Server {
+    listener: net::UnixListener,
+    path: PathBuf,
+    inode: u64,
+}
+
+impl Server {
+    pub fn bind(path: &Path) -> anyhow::Result<Self> {
+        let shown = path.display();
+        if let Ok(found) = fs::symlink_metadata(path) {
+            if !found.file_type().is_socket() {
+                bail!("{shown} is not a socket: remove it, or choose another --socket");
+            }
+            match net::UnixStream::connect(path) {
+                Ok(_) => bail!(
+                    "another prefetchd is listening on {shown}: stop it, or choose another --socket"
+                ),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    fs::remove_file(path).with_context(|| format!("cannot replace {shown}"))?;
+                }
+                Err(_) => {}
+            }
+        }
+        Self::create(path)
+            .with_context(|| format!("cannot listen on {shown} (run as root, or use --socket)"))
+    }
+
+    fn create(path: &Path) -> io::Result<Self> {
+        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+        if let Some(missing) = parent.filter(|parent| !parent.exists()) {
+            fs::create_dir_all(missing)?;
+            fs::set_permissions(missing, Permissions::from_mode(0o755))?;
+        }
+        let listener = net::UnixListener::bind(path)?;
+        listener.set_nonblocking(true)?;
+        fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        Ok(Self { listener, path: path.to_owned(), inode: fs::metadata(path)?.ino() })
+    }
+
+    /// Passes requests on until it is dropped, which removes the socket.
+    pub async fn serve(self, calls: mpsc::Sender<Call>) {
+        let listener = match self.listener.try_clone().and_then(UnixListener::from_std) {
+            Ok(listener) => listener,
+            Err(error) => return tracing::error!("cannot serve {}: {error}", self.path.display()),
+        };
+        let owner = Uid(nix::unistd::geteuid().as_raw());
+        let mut admission = Admission::default();
+        let public_turn = Arc::new(Mutex::new(()));
+        loop {
+            let Ok((stream, _)) = listener.accept().await else {
+                // Out of descriptors, most likely. The socket stays readable, so do not spin.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let Ok(user) = stream.peer_cred().map(|peer| Uid(peer.uid())) else { continue };
+            let privileged = user == Uid::ROOT || user == owner;
+            let Some(ticket) = admission.admit(user, privileged) else {
+                turn_away(stream);
+                continue;
+            };
+            let (calls, public_turn) = (calls.clone(), public_turn.clone());
+            tokio::spawn(timeout(limits(privileged).lifetime, async move {
+                let _ticket = ticket;
+                if !privileged {
+                    let _turn = public_turn.lock().await;
+                    sleep(PUBLIC_PACE).await;
+                }
+                converse(stream, privileged, &calls).await
+            }));
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn limits(privileged: bool) -> &'static Limits {
+    if privileged { &PRIVILEGED } else { &PUBLIC }
+}
+
+/// Counts connections by the tickets that they hold.
+#[derive(Default)]
+pub(super) struct Admission {
+    per_user: HashMap<Uid, Arc<()>>,
+    public: Arc<()>,
+}
+
+pub(super) type Ticket = (Arc<()>, Option<Arc<()>>);
+
+impl Admission {
+    pub fn admit(&mut self, user: Uid, privileged: bool) -> Option<Ticket> {
+        let held = |count: &Arc<()>| Arc::strong_count(count) - 1;
+        self.per_user.retain(|_, count| held(count) > 0);
+        let own = self.per_user.entry(user).or_default();
+        let has_room = held(own) < limits(privileged).connections_per_user
+            && (privileged || held(&self.public) < MAX_PUBLIC_CONNECTIONS);
+        has_room.then(|| (own.clone(), (!privileged).then(|| self.public.clone())))
+    }
+}
+
+fn turn_away(stream: UnixStream) {
+    let busy = Response::Error("the daemon has too many connections: try again".into());
+    // One write that cannot block: such a caller gets no task.
+    let _ = stream.into_std().and_then(|mut stream| stream.write(&line(&busy)?));
+}
+
+pub(super) async fn converse(
+    mut stream: UnixStream,
+    privileged: bool,
+    calls: &mpsc::Sender<Call>,
+) -> io::Result<()> {
+    let response = match read_request(&mut stream, limits(privileged).request_size).await {
+        Err(why) => Response::Error(why),
+        Ok(request) if !privileged && !request.is_public() => Response::Denied,
+        Ok(request) => {
+            let (reply, answer) = oneshot::channel();
+            // If the daemon has gone, the call is dropped and the wait below ends.
+            let _ = calls.send(Call { request, privileged, reply }).await;
+            answer.await.unwrap_or_else(|_| Response::Error("the daemon is stopping".into()))
+        }
+    };
+    stream.write_all(&line(&response)?).await
+}
+
+pub(super) async fn read_request(
+    input: impl AsyncRead + Unpin,
+    limit: Bytes,
+) -> Result<Request, String> {
+    let mut line = Vec::new();
+    let read = BufReader::new(input.take(limit.0 + 1)).read_until(b'\n', &mut line).await;
+    if read.map_err(|error| error.to_string())? as u64 > limit.0 {
+        return Err(format!("the request is larger than {limit}"));
+    }
+    serde_json::from_slice(&line).map_err(|error| {
+        format!("the daemon does not understand the request (restart it after an upgrade): {error}")
+    })
+}
+
+pub(super) fn line(message: &impl serde::Serialize) -> io::Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    Ok(line)
+}

@@ -1,0 +1,52 @@
+//! The bytes of a state file.
+//!
+//! | Offset | Content |
+//! | --- | --- |
+//! | 0 | `PREFETCH` |
+//! | 8 | CRC-32 of all that follows it, little-endian |
+//! | 12 | version, 32 bits, little-endian |
+//! | 16 | the snapshot, in postcard's encoding |
+//!
+//! Every version keeps this header. The checksum covers the version, so a flipped bit there reads
+//! as damage and not as a newer format.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const MAGIC: &[u8; 8] = b"PREFETCH";
+pub const VERSION: u32 = 1;
+
+#[derive(Debug, PartialEq)]
+pub enum Unusable {
+    Damaged(&'static str),
+    Newer { version: u32 },
+}
+
+pub fn encode(snapshot: &impl Serialize) -> postcard::Result<Vec<u8>> {
+    Ok(seal(VERSION, &postcard::to_stdvec(snapshot)?))
+}
+
+pub fn seal(version: u32, payload: &[u8]) -> Vec<u8> {
+    let mut checksum = crc32fast::Hasher::new();
+    checksum.update(&version.to_le_bytes());
+    checksum.update(payload);
+    [MAGIC.as_slice(), &checksum.finalize().to_le_bytes(), &version.to_le_bytes(), payload].concat()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unusable> {
+    let cut_short = || Unusable::Damaged("it is cut short");
+    let (magic, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
+    let (checksum, checked) = rest.split_first_chunk().ok_or_else(cut_short)?;
+    let (version, payload) = checked.split_first_chunk().ok_or_else(cut_short)?;
+    if magic != MAGIC {
+        return Err(Unusable::Damaged("it is no state file"));
+    }
+    if u32::from_le_bytes(*checksum) != crc32fast::hash(checked) {
+        return Err(Unusable::Damaged("its checksum is wrong"));
+    }
+    match (u32::from_le_bytes(*version), postcard::take_from_bytes(payload)) {
+        (version, _) if version > VERSION => Err(Unusable::Newer { version }),
+        (VERSION, Ok((snapshot, []))) => Ok(snapshot),
+        _ => Err(Unusable::Damaged("its content makes no sense")),
+    }
+}
