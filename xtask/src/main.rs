@@ -1,5 +1,6 @@
 //! The project's own tasks: `cargo xtask --help`.
 
+mod bench;
 mod debian;
 mod ebpf;
 mod run;
@@ -16,11 +17,14 @@ enum Task {
     Run(run::Args),
     /// Rebuild the probes' object, after a change to prefetchd-ebpf or prefetchd-common
     Ebpf,
+    /// Measure the daemon against its targets
+    Bench(bench::Args),
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Run(args) => run::run(args),
         Task::Ebpf => ebpf::run(),
+        Task::Bench(args) => bench::run(args),
     }
 }

@@ -1,0 +1,142 @@
+//! The README's chart: seconds to launch each program, in one panel for each disk.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+use super::cache::Cache;
+use super::programs::FIVE;
+use super::report::{geometric_mean, median};
+use super::rig::name_of;
+use crate::workspace;
+
+const DISKS: [(&str, &str); 3] =
+    [("hdd", "Hard disk"), ("cloud", "Cloud volume"), ("ssd", "SATA SSD")];
+/// Strategy, legend and colour.
+const BARS: [(&str, &str, &str); 5] = [
+    ("none", "no prefetching", "#59636e"),
+    ("preload", "preload", "#a5adb6"),
+    ("vmtouch", "vmtouch", "#d9b26f"),
+    ("prefetchd", "prefetchd", "#0969da"),
+    ("warm", "already cached", "#9bd3ae"),
+];
+const LEFT: usize = 84;
+const TOP: usize = 96;
+const PANEL_WIDTH: usize = 264;
+const LONGEST_BAR: f64 = 210.0;
+const BAR_HEIGHT: usize = 12;
+const GROUP_HEIGHT: usize = BAR_HEIGHT * BARS.len() + 14;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Results of `launch`; later ones win [default: all but those of --quick or --config]
+    results: Vec<PathBuf>,
+    /// Where to write [default: docs/launch.svg]
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+struct Results {
+    trial: bool,
+    samples: Vec<Case>,
+}
+
+#[derive(Deserialize)]
+struct Case {
+    fs: String,
+    disk: String,
+    program: String,
+    strategy: String,
+    seconds: Vec<f64>,
+}
+
+/// By disk, program and strategy.
+type Medians = BTreeMap<[String; 3], f64>;
+
+pub fn draw(args: &Args) -> Result<()> {
+    let medians = load(&args.results)?;
+    ensure!(!medians.is_empty(), "no results on ext4; run `cargo xtask bench launch` first");
+    let output = args.output.clone().unwrap_or(workspace::root().join("docs/launch.svg"));
+    fs::write(&output, render(&medians)?).with_context(|| output.display().to_string())
+}
+
+fn load(named: &[PathBuf]) -> Result<Medians> {
+    let mut files = named.to_vec();
+    if named.is_empty() {
+        let saved = fs::read_dir(Cache::open()?.directory("results")?)?.flatten();
+        let launches = saved.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"launch-"));
+        files.extend(launches.map(|entry| entry.path()));
+        files.sort();
+    }
+    let mut medians = Medians::new();
+    for file in files {
+        let read = || anyhow::Ok(serde_json::from_slice::<Results>(&fs::read(&file)?)?);
+        let results = read().with_context(|| file.display().to_string())?;
+        if !(results.trial && named.is_empty()) {
+            for case in results.samples.into_iter().filter(|case| case.fs == "ext4") {
+                medians.insert([case.disk, case.program, case.strategy], median(&case.seconds));
+            }
+        }
+    }
+    Ok(medians)
+}
+
+fn render(medians: &Medians) -> Result<String> {
+    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * FIVE.len());
+    let mut svg = String::new();
+    writeln!(
+        svg,
+        r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}" font-family="sans-serif" font-size="13" fill="#1f2328">
+<rect width="{width}" height="{height}" rx="6" fill="#fff"/>
+<text x="12" y="24" font-size="15" font-weight="bold">Seconds to start from a cold cache, on modelled disks (shorter is better)</text>"##
+    )?;
+    let mut x = 12;
+    for (_, legend, colour) in BARS {
+        writeln!(svg, r#"<rect x="{x}" y="37" width="11" height="11" fill="{colour}"/>"#)?;
+        writeln!(svg, r#"<text x="{}" y="47">{legend}</text>"#, x + 16)?;
+        x += 40 + 7 * legend.len();
+    }
+    for (row, program) in FIVE.into_iter().enumerate() {
+        let (x, y) = (LEFT - 8, TOP + row * GROUP_HEIGHT + BAR_HEIGHT * BARS.len() / 2 + 4);
+        writeln!(svg, r#"<text x="{x}" y="{y}" text-anchor="end">{}</text>"#, name_of(program))?;
+    }
+    for (column, disk) in DISKS.into_iter().enumerate() {
+        panel(&mut svg, medians, disk, LEFT + column * PANEL_WIDTH)?;
+    }
+    Ok(svg + "</svg>\n")
+}
+
+/// Each panel has a scale of its own.
+fn panel(svg: &mut String, medians: &Medians, (disk, title): (&str, &str), x: usize) -> Result<()> {
+    let seconds = |program, strategy: &str| {
+        medians.get(&[disk.to_owned(), name_of(program), strategy.to_owned()]).copied()
+    };
+    let gain = |program| Some(seconds(program, "none")? / seconds(program, "prefetchd")?);
+    let gains: Option<Vec<_>> = FIVE.into_iter().map(gain).collect();
+    let gain = gains.map(|it| format!(": {:.1}× as fast", geometric_mean(&it))).unwrap_or_default();
+    writeln!(svg, r#"<text x="{x}" y="{}" font-weight="bold">{title}{gain}</text>"#, TOP - 12)?;
+
+    let mut bars = Vec::new();
+    for (row, program) in FIVE.into_iter().enumerate() {
+        for (slot, (strategy, _, colour)) in BARS.into_iter().enumerate() {
+            let y = TOP + row * GROUP_HEIGHT + slot * BAR_HEIGHT;
+            bars.extend(seconds(program, strategy).map(|seconds| (y, colour, seconds)));
+        }
+    }
+    let longest = bars.iter().map(|bar| bar.2).fold(0.0, f64::max);
+    for (y, colour, seconds) in bars {
+        let (length, height) = (seconds / longest * LONGEST_BAR, BAR_HEIGHT - 2);
+        writeln!(
+            svg,
+            r#"<rect x="{x}" y="{y}" width="{length:.1}" height="{height}" fill="{colour}"/>"#
+        )?;
+        let (x, y) = (x as f64 + length + 4.0, y + height - 1);
+        writeln!(svg, r#"<text x="{x:.1}" y="{y}" font-size="10">{seconds:.1}</text>"#)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,132 @@
+//! Serves an image through FUSE as `MOUNT/disk`, with the read timing of a modelled device.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
+};
+
+use super::model::{Device, Model};
+
+const DISK: INodeNo = INodeNo(2);
+const ATTRIBUTES_LAST: Duration = Duration::from_secs(3600);
+const QUEUE_DEPTH: u16 = 64;
+
+#[derive(clap::Args)]
+pub struct Args {
+    model: Model,
+    image: PathBuf,
+    mount: PathBuf,
+}
+
+pub fn serve(args: &Args) -> Result<()> {
+    let image = File::open(&args.image).with_context(|| args.image.display().to_string())?;
+    // The default slack of 50 µs would be half of the ssd's latency.
+    nix::sys::prctl::set_timerslack(1)?;
+    let mut config = fuser::Config::default();
+    // One head serves requests in the order that the scheduler chose.
+    config.n_threads = Some(if args.model == Model::Hdd { 1 } else { 32 });
+    let server = Server {
+        size: image.metadata()?.len(),
+        image,
+        device: Mutex::new(Device::new(args.model)),
+        epoch: Instant::now(),
+    };
+    Ok(fuser::mount(server, &args.mount, &config)?)
+}
+
+struct Server {
+    image: File,
+    size: u64,
+    device: Mutex<Device>,
+    epoch: Instant,
+}
+
+impl Server {
+    fn attributes(&self, ino: INodeNo) -> FileAttr {
+        let (kind, perm, size) = match ino {
+            DISK => (FileType::RegularFile, 0o400, self.size),
+            _ => (FileType::Directory, 0o500, 0),
+        };
+        FileAttr {
+            ino,
+            size,
+            blocks: 0,
+            atime: UNIX_EPOCH,
+            mtime: UNIX_EPOCH,
+            ctime: UNIX_EPOCH,
+            crtime: UNIX_EPOCH,
+            kind,
+            perm,
+            nlink: 1,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            flags: 0,
+            blksize: 4096,
+        }
+    }
+}
+
+impl fuser::Filesystem for Server {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Without these the loop device would have one read in flight at a time.
+        let accepted = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).is_ok()
+            && config.set_max_background(QUEUE_DEPTH).is_ok()
+            && config.set_congestion_threshold(QUEUE_DEPTH).is_ok();
+        accepted.then_some(()).ok_or(io::Error::other("FUSE lacks asynchronous direct I/O"))
+    }
+
+    fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "disk" {
+            reply.entry(&ATTRIBUTES_LAST, &self.attributes(DISK), Generation(0));
+        } else {
+            reply.error(Errno::ENOENT);
+        }
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.attr(&ATTRIBUTES_LAST, &self.attributes(ino));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+
+        let mut device = self.device.lock().unwrap_or_else(PoisonError::into_inner);
+        let done = device.read(self.epoch.elapsed().as_secs_f64(), offset, bytes);
+        drop(device);
+        BUFFER.with_borrow_mut(|buffer| {
+            let bytes = bytes as usize;
+            buffer.resize(buffer.len().max(bytes), 0);
+            let got = self.image.read_at(&mut buffer[..bytes], offset);
+            std::thread::sleep(Duration::from_secs_f64(done).saturating_sub(self.epoch.elapsed()));
+            match got {
+                Ok(got) => reply.data(&buffer[..got]),
+                Err(_) => reply.error(Errno::EIO),
+            }
+        });
+    }
+}

@@ -1,0 +1,161 @@
+//! `cargo xtask bench`: the real daemon against its targets. docs/benchmark.md has the method.
+
+mod cache;
+mod chart;
+mod disk;
+mod programs;
+mod report;
+mod rig;
+mod sections;
+mod survey;
+mod workload;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use self::cache::Filesystem;
+use self::disk::DiskKind;
+use self::programs::Program;
+use self::report::Report;
+use self::rig::Rig;
+use self::sections::{Strategy, anticipate, harm, launch, models, overhead, storm};
+
+#[derive(clap::Args)]
+#[command(after_help = "Needs root. Images and results are kept in target/bench, or in \
+    $PREFETCHD_BENCH_DIR.\nWithout a section, runs `launch`.")]
+pub struct Args {
+    #[command(subcommand)]
+    section: Option<Section>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(clap::Subcommand)]
+enum Section {
+    /// Cold launches with each strategy, side by side
+    Launch,
+    /// What the daemon costs in time, memory and wake-ups
+    Overhead(overhead::Args),
+    /// Events a second through the models
+    Models,
+    /// Cases in which prefetching could make things worse
+    Harm(harm::Args),
+    /// Memory and descriptors under a storm of execs and new files
+    Storm(storm::Args),
+    /// Launches that are read before they start
+    Anticipate(anticipate::Args),
+    /// Build the images without measuring
+    Prepare,
+    /// Draw the README's chart from saved results
+    Chart(chart::Args),
+    #[command(hide = true)]
+    ServeDisk(disk::server::Args),
+    #[command(hide = true)]
+    Work { description: String },
+}
+
+/// Lists are separated by commas. Each section has its own defaults.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Selection")]
+struct Options {
+    /// Disks to run on
+    #[arg(long, global = true, value_delimiter = ',')]
+    disk: Vec<DiskKind>,
+    /// Programs to launch
+    #[arg(long, global = true, value_delimiter = ',')]
+    program: Vec<Program>,
+    /// Strategies to compare
+    #[arg(long, global = true, value_delimiter = ',')]
+    strategy: Vec<Strategy>,
+    /// Filesystems of the image [default: ext4]
+    #[arg(long, global = true, value_delimiter = ',')]
+    fs: Vec<Filesystem>,
+    /// Measurements of each case
+    #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// Launches that the daemon sees before it is measured [default: 3]
+    #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..=3))]
+    learning: Option<u16>,
+    /// A small subset, once, for tuning
+    #[arg(long, global = true)]
+    quick: bool,
+    /// Extra settings for the daemon
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The daemon to measure [default: a release build]
+    #[arg(long, global = true, value_name = "PATH")]
+    daemon: Option<PathBuf>,
+    /// Another disk model, run as `PATH hdd|cloud|ssd IMAGE MOUNT`, that serves MOUNT/disk
+    #[arg(long, global = true, value_name = "PATH")]
+    disk_server: Option<PathBuf>,
+    /// The xtask that serves the disks and runs the loops [default: a release build]
+    #[arg(long, global = true, value_name = "PATH")]
+    helper: Option<PathBuf>,
+}
+
+impl Options {
+    fn rounds(&self, usual: usize) -> usize {
+        self.rounds.map_or(self.scaled(usual, 1), usize::from)
+    }
+
+    fn learning_launches(&self) -> usize {
+        self.learning.map_or(self.scaled(3, 2), usize::from)
+    }
+
+    fn scaled<T>(&self, usual: T, quick: T) -> T {
+        if self.quick { quick } else { usual }
+    }
+
+    fn programs(&self, usual: &[Program]) -> Vec<Program> {
+        chosen(&self.program, self.scaled(usual, &[Program::Python, Program::Javac]))
+    }
+
+    fn filesystems(&self) -> Vec<Filesystem> {
+        chosen(&self.fs, &[Filesystem::Ext4])
+    }
+}
+
+/// What was asked for, or else the usual.
+fn chosen<T: Copy>(asked: &[T], usual: &[T]) -> Vec<T> {
+    if asked.is_empty() { usual } else { asked }.to_vec()
+}
+
+pub fn run(Args { section, options }: Args) -> Result<()> {
+    match section.unwrap_or(Section::Launch) {
+        Section::Launch => measure(options, "launch", launch::run),
+        Section::Overhead(args) => {
+            measure(options, "overhead", |rig, report| args.run(rig, report))
+        }
+        Section::Models => measure(options, "models", models::run),
+        Section::Harm(args) => measure(options, "harm", |rig, report| args.run(rig, report)),
+        Section::Storm(args) => measure(options, "storm", |rig, report| args.run(rig, report)),
+        Section::Anticipate(args) => {
+            measure(options, "anticipate", |rig, report| args.run(rig, report))
+        }
+        Section::Prepare => prepare(&Rig::new(options)?),
+        Section::Chart(args) => chart::draw(&args),
+        Section::ServeDisk(args) => disk::server::serve(&args),
+        Section::Work { description } => workload::perform(&description),
+    }
+}
+
+fn measure(
+    options: Options,
+    name: &str,
+    section: impl FnOnce(&Rig, &mut Report) -> Result<()>,
+) -> Result<()> {
+    let rig = Rig::new(options)?;
+    let mut report = Report::new(&rig, name)?;
+    section(&rig, &mut report)?;
+    report.finish()
+}
+
+fn prepare(rig: &Rig) -> Result<()> {
+    for filesystem in rig.options.filesystems() {
+        rig.cache.image(filesystem)?;
+    }
+    rig.cache.image_copy(Filesystem::Ext4)?;
+    rig.cache.many_files(cache::MANY_FILES)?;
+    survey::Survey::of(rig).map(drop)
+}

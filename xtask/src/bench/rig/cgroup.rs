@@ -1,0 +1,116 @@
+//! Control groups: what the daemon watches, what is cleaned up, and how memory is made scarce.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+/// A cgroup v2 directory, emptied and removed when dropped.
+pub struct Cgroup {
+    pub path: PathBuf,
+}
+
+impl Cgroup {
+    pub fn top() -> Result<Self> {
+        let root = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"]
+            .into_iter()
+            .map(Path::new)
+            .find(|root| root.join("cgroup.controllers").exists())
+            .context("cgroup v2 is not mounted")?;
+        Self::create(root.join(own_name()))
+    }
+
+    pub fn child(&self, name: &str) -> Result<Self> {
+        Self::create(self.path.join(name))
+    }
+
+    fn create(path: PathBuf) -> Result<Self> {
+        fs::create_dir(&path).with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(Self { path })
+    }
+
+    /// Makes the command enter this cgroup before its exec.
+    pub fn admit(&self, command: &mut Command) -> Result<()> {
+        let mut members = File::options().write(true).open(self.path.join("cgroup.procs"))?;
+        // SAFETY: one write to an open descriptor, safe between fork and exec.
+        unsafe { command.pre_exec(move || members.write_all(b"0")) };
+        Ok(())
+    }
+
+    pub fn freeze(&self, frozen: bool) -> Result<()> {
+        write(&self.path, "cgroup.freeze", u8::from(frozen))
+    }
+
+    pub fn kill_all(&self) -> Result<()> {
+        for _ in 0..3000 {
+            if fs::read_to_string(self.path.join("cgroup.events"))?.contains("populated 0") {
+                return Ok(());
+            }
+            write(&self.path, "cgroup.kill", 1)?;
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        anyhow::bail!("the processes in {} do not end", self.path.display())
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        if let Err(error) = self.kill_all().and_then(|()| Ok(fs::remove_dir(&self.path)?)) {
+            eprintln!("cannot remove {}: {error:#}", self.path.display());
+        }
+    }
+}
+
+/// One limit over the daemon and the programs started while it lasts, as on a small machine.
+pub enum MemoryLimit {
+    /// The benchmark itself has moved into this cgroup, below its own, for children to inherit.
+    V1(PathBuf),
+    V2(PathBuf),
+}
+
+impl MemoryLimit {
+    pub fn impose(top: &Cgroup, bytes: u64) -> Result<Self> {
+        if top.path.join("memory.max").exists() {
+            write(&top.path, "memory.max", bytes)?;
+            return Ok(Self::V2(top.path.clone()));
+        }
+        let memberships = fs::read_to_string("/proc/self/cgroup")?;
+        let (_, own) = memberships
+            .lines()
+            .find_map(|line| line.split_once(":memory:/"))
+            .context("no memory controller is enabled")?;
+        let path = Path::new("/sys/fs/cgroup/memory").join(own).join(own_name());
+        ensure!(fs::create_dir(&path).is_ok(), "cannot create {}", path.display());
+        let limit = Self::V1(path.clone());
+        write(&path, "memory.limit_in_bytes", bytes)?;
+        write(&path, "cgroup.procs", 0)?;
+        Ok(limit)
+    }
+}
+
+impl Drop for MemoryLimit {
+    fn drop(&mut self) {
+        let lifted = match self {
+            Self::V1(path) => {
+                write(&path.join(".."), "cgroup.procs", 0).and_then(|()| Ok(fs::remove_dir(&path)?))
+            }
+            Self::V2(path) => write(path, "memory.max", "max"),
+        };
+        if let Err(error) = lifted {
+            eprintln!("cannot lift the memory limit: {error:#}");
+        }
+    }
+}
+
+fn own_name() -> String {
+    format!("prefetchd-bench-{}", std::process::id())
+}
+
+fn write(cgroup: &Path, name: &str, value: impl ToString) -> Result<()> {
+    let path = cgroup.join(name);
+    fs::write(&path, value.to_string()).with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,162 @@
+//! The real daemon, watching the benchmark's cgroup, and what /proc says of it.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use super::process::{Job, pause, wait_until};
+use super::stage::tail;
+use super::{Rig, copy_tree};
+use crate::shell::Run;
+
+pub const NO_ANTICIPATION: &str = "[anticipate]\nenabled = false\n";
+
+/// A state directory from which any number of daemons can start, each with the same knowledge.
+pub struct Learned(PathBuf);
+
+impl Learned {
+    pub fn export(&self, rig: &Rig, file: &Path) -> Result<()> {
+        // The cache directory may well be in a home directory.
+        self.client(rig, "export")?.args(["--include-home", "--output"]).arg(file).read().map(drop)
+    }
+
+    /// A new state directory that holds nothing but these profiles.
+    pub fn import(rig: &Rig, file: &Path) -> Result<Self> {
+        let imported = Self(rig.new_directory("imported")?);
+        imported.client(rig, "import")?.arg(file).read()?;
+        Ok(imported)
+    }
+
+    fn client(&self, rig: &Rig, subcommand: &str) -> Result<Command> {
+        let mut command = Command::new(rig.daemon()?);
+        command.arg(subcommand).arg("--state-dir").arg(&self.0);
+        Ok(command)
+    }
+}
+
+pub struct Daemon {
+    job: Job,
+    binary: PathBuf,
+    directory: PathBuf,
+    log: PathBuf,
+}
+
+impl Daemon {
+    /// `settings` is TOML. It overrides the file given with `--config`.
+    pub fn start(rig: &Rig, settings: &str, learned: Option<&Learned>) -> Result<Self> {
+        let directory = rig.new_directory("daemon")?;
+        let (config, state) = (directory.join("prefetchd.toml"), directory.join("state"));
+        match &rig.options.config {
+            Some(extra) => {
+                fs::copy(extra, &config).map(drop).context(extra.display().to_string())?
+            }
+            None => fs::write(&config, "")?,
+        }
+        fs::create_dir(directory.join("conf.d"))?;
+        fs::write(directory.join("conf.d/bench.toml"), settings)?;
+        if let Some(Learned(learned)) = learned {
+            copy_tree(learned, &state)?;
+        }
+
+        let log = rig.cache.path("daemon.log");
+        let sink = File::options().create(true).append(true).open(&log)?;
+        let binary = rig.daemon()?.to_owned();
+        let mut command = Command::new(&binary);
+        command.arg("run").arg("--config").arg(config).arg("--state-dir").arg(state);
+        command.arg("--socket").arg(directory.join("socket"));
+        command.arg("--cgroup").arg(&rig.watched.path).stdout(sink.try_clone()?).stderr(sink);
+        rig.prefetchers.admit(&mut command)?;
+
+        let mut daemon = Self { job: Job::spawn(&mut command)?, binary, directory, log };
+        wait_until("the daemon to answer", Duration::from_secs(60), || {
+            ensure!(!daemon.job.has_ended()?, "it ended");
+            Ok(daemon.directory.join("socket").exists() && daemon.status().is_ok())
+        })
+        .with_context(|| format!("the daemon does not start\n{}", tail(&daemon.log)))?;
+        Ok(daemon)
+    }
+
+    pub fn stop(mut self) -> Result<Learned> {
+        self.digest()?;
+        self.job.terminate().with_context(|| format!("the daemon failed\n{}", tail(&self.log)))?;
+        Ok(Learned(self.directory.join("state")))
+    }
+
+    /// Leaves the daemon time for the last events of a launch, and fails if it has died.
+    pub fn digest(&self) -> Result<()> {
+        pause(Duration::from_millis(200))?;
+        self.status().map(drop)
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        let mut status = Command::new(&self.binary);
+        status.args(["status", "--json", "--socket"]).arg(self.directory.join("socket"));
+        let text = status
+            .read()
+            .with_context(|| format!("the daemon does not answer\n{}", tail(&self.log)))?;
+        Ok(serde_json::from_str(&text)?)
+    }
+
+    /// The figure of this name in the status.
+    pub fn figure(&self, name: &str) -> Result<f64> {
+        self.status()?[name].as_f64().with_context(|| format!("the status has no {name}"))
+    }
+
+    fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.job.pid()).into()
+    }
+
+    /// Sums a field over one file of each entry in a directory of /proc.
+    fn total(&self, directory: &str, read: impl Fn(PathBuf) -> Option<f64>) -> Result<f64> {
+        Ok(fs::read_dir(self.proc(directory))?.flatten().filter_map(|it| read(it.path())).sum())
+    }
+
+    /// Resident memory and BPF maps. The ring buffer is mapped twice, and counts once, as a map.
+    pub fn memory_bytes(&self) -> Result<f64> {
+        let (mut resident_kib, mut is_map) = (0.0, false);
+        for line in fs::read_to_string(self.proc("smaps"))?.lines() {
+            if line.split(' ').next().is_some_and(|first| !first.ends_with(':')) {
+                is_map = line.ends_with("bpf-map");
+            } else if !is_map {
+                resident_kib += field(line, "Rss:").unwrap_or(0.0);
+            }
+        }
+        let mut maps = std::collections::BTreeMap::new();
+        for entry in fs::read_dir(self.proc("fdinfo"))? {
+            let info = fs::read_to_string(entry?.path()).unwrap_or_default();
+            if let (Some(id), Some(bytes)) = (field(&info, "map_id:"), field(&info, "memlock:")) {
+                maps.insert(id as u64, bytes);
+            }
+        }
+        Ok(resident_kib * 1024.0 + maps.values().sum::<f64>())
+    }
+
+    pub fn descriptors(&self) -> Result<f64> {
+        self.total("fd", |_| Some(1.0))
+    }
+
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let clock = nix::time::clock_getcpuclockid(self.job.pid())?;
+        Ok(Duration::from(clock.now()?).as_secs_f64())
+    }
+
+    /// How often its present threads have gone to sleep.
+    pub fn wakeups(&self) -> Result<f64> {
+        self.total("task", |task| {
+            field(&fs::read_to_string(task.join("status")).ok()?, "voluntary_ctxt_switches:")
+        })
+    }
+
+    /// Bytes passed to write calls, whichever filesystem they were for.
+    pub fn written_bytes(&self) -> Result<f64> {
+        field(&fs::read_to_string(self.proc("io"))?, "wchar:").context("no I/O accounting")
+    }
+}
+
+fn field(text: &str, label: &str) -> Option<f64> {
+    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+}
