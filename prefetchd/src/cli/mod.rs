@@ -54,6 +54,7 @@ enum Command {
     Pause(pause::PauseArgs),
     Resume(pause::ResumeArgs),
     Check(check::Args),
+    Install(crate::install::Args),
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual {
@@ -74,6 +75,7 @@ impl Command {
             Self::Pause(args) => pause::pause(args),
             Self::Resume(args) => pause::resume(args),
             Self::Check(args) => check::run(args),
+            Self::Install(args) => crate::install::run(args),
             Self::Manual { directory } => manual::write(&directory),
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut Cli::command(), "prefetchd", &mut io::stdout());
