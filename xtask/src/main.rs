@@ -3,8 +3,11 @@
 mod bench;
 mod debian;
 mod ebpf;
+mod package;
 mod run;
 mod shell;
+mod test;
+mod vm;
 mod workspace;
 
 use clap::Parser;
@@ -15,16 +18,25 @@ use clap::Parser;
 enum Task {
     /// Build the daemon and start it as root, with any further arguments
     Run(run::Args),
+    /// Install what the checks need, and run them all
+    Test(test::Args),
     /// Rebuild the probes' object, after a change to prefetchd-ebpf or prefetchd-common
     Ebpf,
     /// Measure the daemon against its targets
     Bench(bench::Args),
+    /// Build a .deb and an .rpm into target/package
+    Package(workspace::Daemon),
+    /// Test the packaged service in Debian guests, on kernels 6.1 and 6.12
+    Vm(vm::Args),
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Run(args) => run::run(args),
+        Task::Test(args) => test::run(args),
         Task::Ebpf => ebpf::run(),
         Task::Bench(args) => bench::run(args),
+        Task::Package(daemon) => package::run(daemon),
+        Task::Vm(args) => vm::run(args),
     }
 }

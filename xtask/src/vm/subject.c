@@ -1,0 +1,80 @@
+/* The program that a guest's daemon learns, and the gauge of what it prefetched.
+ *
+ *   subject use DIR                   waits for the end of standard input, then uses DIR's files
+ *   subject cached FILE FIRST COUNT   prints how many of these pages are in the page cache
+ */
+#include <err.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+/* checks.sh makes the files, and knows these too. */
+enum { PAGE = 4096, SMALL_FILES = 20, FIRST_USED = 4096, USED = 256 };
+
+static int open_or_exit(const char *path)
+{
+	int fd = open(path, O_RDONLY);
+	if (fd < 0)
+		err(1, "%s", path);
+	return fd;
+}
+
+static char *map(const char *path, long first, long count)
+{
+	char *pages = mmap(NULL, count * PAGE, PROT_READ, MAP_SHARED, open_or_exit(path), first * PAGE);
+	if (pages == MAP_FAILED)
+		err(1, "mmap %s", path);
+	return pages;
+}
+
+static void read_pages(const char *path, long first, long count)
+{
+	char page[PAGE];
+	int fd = open_or_exit(path);
+	for (long i = first; i < first + count; i++)
+		if (pread(fd, page, PAGE, i * PAGE) != PAGE)
+			err(1, "read %s", path);
+	close(fd);
+}
+
+static void use(const char *directory)
+{
+	while (getchar() != EOF)
+		;
+	if (chdir(directory))
+		err(1, "%s", directory);
+	for (int i = 1; i <= SMALL_FILES; i++) {
+		char path[32];
+		snprintf(path, sizeof path, "%d/small", i);
+		read_pages(path, 0, 4);
+	}
+	read_pages("read", FIRST_USED, USED);
+	volatile char *mapped = map("mapped", FIRST_USED, USED);
+	for (long i = 0; i < USED; i++)
+		(void)mapped[i * PAGE];
+}
+
+static long cached(const char *path, long first, long count)
+{
+	unsigned char resident[count];
+	long total = 0;
+	if (mincore(map(path, first, count), count * PAGE, resident))
+		err(1, "mincore %s", path);
+	for (long i = 0; i < count; i++)
+		total += resident[i] & 1;
+	return total;
+}
+
+int main(int argc, char **argv)
+{
+	if (argc == 3 && !strcmp(argv[1], "use"))
+		use(argv[2]);
+	else if (argc == 5 && !strcmp(argv[1], "cached"))
+		printf("%ld\n", cached(argv[2], atol(argv[3]), atol(argv[4])));
+	else
+		errx(2, "usage: subject use DIR | subject cached FILE FIRST COUNT");
+	return 0;
+}
