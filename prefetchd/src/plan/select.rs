@@ -1,0 +1,48 @@
+//! Picks from a forecast what is likely enough, soonest first, while the budget lasts.
+
+use std::sync::Arc;
+
+use crate::predict::{Forecast, Item, Need, Rank};
+use crate::types::{Bytes, PageRange, PageSet, Probability};
+
+/// One range to read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Read {
+    /// An index into the forecast's items.
+    pub item: usize,
+    pub pages: PageRange,
+    pub rank: Rank,
+    pub chance: Probability,
+}
+
+/// Whether a plan is so small a part of the cache that none of it will be evicted before its use.
+pub fn will_stay_cached(plan: u64, cache: u64) -> bool {
+    plan <= cache / 16
+}
+
+/// The ranges of `forecast` that are likelier than `threshold` and in none of the plans `under_way`,
+/// in order of first use, up to `budget`.
+pub fn reads(forecast: &Forecast, under_way: &[Arc<Forecast>], threshold: Probability, budget: Bytes) -> Vec<Read> {
+    let mut reads = Vec::new();
+    for (index, item) in forecast.items().iter().enumerate() {
+        let taken = under_way.iter().filter_map(|other| other.get(item.file));
+        let taken = taken.flat_map(|other| likely_needs(other, threshold).map(|need| need.pages));
+        let taken: PageSet = taken.collect();
+        for &Need { pages, rank, chance } in likely_needs(item, threshold) {
+            reads.extend(taken.missing(pages).map(|pages| Read { item: index, pages, rank, chance }));
+        }
+    }
+    reads.sort_by_key(|read| read.rank);
+
+    let mut left_pages = (budget.0 / Bytes::PAGE.0).try_into().unwrap_or(u32::MAX);
+    reads.retain_mut(|read| {
+        read.pages.end = read.pages.start + read.pages.len().min(left_pages);
+        left_pages -= read.pages.len();
+        !read.pages.is_empty()
+    });
+    reads
+}
+
+fn likely_needs(item: &Item, threshold: Probability) -> impl Iterator<Item = &Need> {
+    item.needs.iter().filter(move |need| need.chance > threshold)
+}
