@@ -1,4 +1,21 @@
+//! What prefetchd and its probes share: the records on the ring, the maps' values, and the
+//! read-only globals that fit one probe object to the running kernel.
+
 #![no_std]
 
-/// Files up to this size are read whole.
+mod globals;
+mod maps;
+mod records;
+
+pub use globals::*;
+pub use maps::*;
+pub use records::*;
+
+/// Files up to this size are read whole, so their pages are not worth tracing outside a launch.
 pub const SMALL_FILE_BYTES: u64 = 64 * 1024;
+
+/// The probes wake the daemon at once for an exec, and otherwise at most this often. After a
+/// wake-up the daemon must therefore look again this much later.
+pub const WAKE_INTERVAL_NS: u64 = 20_000_000;
+
+pub const OVERLAYFS_MAGIC: u32 = 0x794c_7630;

@@ -1,0 +1,132 @@
+//! The read-only globals that the loader fills in. The verifier takes them for constants.
+
+use bytemuck::{Pod, Zeroable};
+
+/// Declares [`Offsets`], with the places in the kernel's types where each may be found.
+macro_rules! offsets {
+    ($($field:ident: $($place:literal)|+,)*) => {
+        /// Byte offsets into kernel structures, read from the running kernel's BTF.
+        #[repr(C)]
+        #[derive(Clone, Copy, Debug, Pod, Zeroable)]
+        pub struct Offsets {
+            $(pub $field: u32,)*
+        }
+
+        impl Offsets {
+            /// `find` gets each field's places, as "type.member.member", newest kernel first.
+            pub fn resolve<E>(mut find: impl FnMut(&[&str]) -> Result<u32, E>) -> Result<Self, E> {
+                Ok(Self { $($field: find(&[$($place),+])?,)* })
+            }
+        }
+    };
+}
+
+offsets! {
+    task_pid: "task_struct.pid",
+    task_tgid: "task_struct.tgid",
+    task_exec_id: "task_struct.self_exec_id",
+    task_files: "task_struct.files",
+    task_fs: "task_struct.fs",
+    task_mm: "task_struct.mm",
+    task_signal: "task_struct.signal",
+    task_abi: "task_struct.thread_info.status" | "task_struct.thread_info.flags",
+    signal_live: "signal_struct.live",
+    files_table: "files_struct.fdt",
+    table_files: "fdtable.fd",
+    fs_root: "fs_struct.root",
+    fs_pwd: "fs_struct.pwd",
+    mm_executable: "mm_struct.exe_file",
+    mm_arguments_start: "mm_struct.arg_start",
+    mm_arguments_end: "mm_struct.arg_end",
+    vma_file: "vm_area_struct.vm_file",
+    binprm_filename: "linux_binprm.filename",
+    file_path: "file.f_path",
+    file_inode: "file.f_inode",
+    file_mapping: "file.f_mapping",
+    file_mode: "file.f_mode",
+    file_flags: "file.f_flags",
+    file_position: "file.f_pos",
+    file_last_read_end: "file.f_ra.prev_pos",
+    file_private: "file.private_data",
+    dentry_parent: "dentry.d_parent",
+    dentry_name: "dentry.d_name.name",
+    dentry_inode: "dentry.d_inode",
+    mount_vfsmount: "mount.mnt",
+    mount_root: "mount.mnt.mnt_root",
+    mount_parent: "mount.mnt_parent",
+    mount_point: "mount.mnt_mountpoint",
+    inode_mode: "inode.i_mode",
+    inode_number: "inode.i_ino",
+    inode_links: "inode.i_nlink",
+    inode_size: "inode.i_size",
+    inode_writers: "inode.i_writecount",
+    inode_modified_s: "inode.i_mtime_sec" | "inode.__i_mtime" | "inode.i_mtime",
+    inode_superblock: "inode.i_sb",
+    superblock_device: "super_block.s_dev",
+    superblock_magic: "super_block.s_magic",
+    superblock_backing: "super_block.s_bdi",
+    backing_device: "backing_dev_info.dev",
+    mapping_host: "address_space.host",
+    folio_flags: "folio.flags",
+    folio_mapping: "folio.mapping",
+    folio_index: "folio.index",
+    folio_order: "folio._folio_order" | "folio._flags_1",
+    bio_device: "bio.bi_bdev",
+    bio_operation: "bio.bi_opf",
+    bio_size: "bio.bi_iter.bi_size",
+    device_disk: "block_device.bd_disk",
+    disk_major: "gendisk.major",
+    disk_minor: "gendisk.first_minor",
+}
+
+pub const SYSCALL_SLOTS: usize = 512;
+
+/// What a system call means to the probes; the values of [`Settings::syscalls`].
+pub mod call {
+    pub const OTHER: u8 = 0;
+    /// `(path, ..) -> fd`
+    pub const OPEN: u8 = 1;
+    /// `(dirfd, path, ..) -> fd`
+    pub const OPEN_AT: u8 = 2;
+    /// `(path, ..)`
+    pub const LOOKUP: u8 = 3;
+    /// `(dirfd, path, ..)`
+    pub const LOOKUP_AT: u8 = 4;
+    /// `(fd, ..) -> bytes`, from the file position
+    pub const READ: u8 = 5;
+    /// `(fd, _, _, offset) -> bytes`
+    pub const READ_AT: u8 = 6;
+    /// `(fd, ..) -> bytes`, from an offset held elsewhere
+    pub const SPLICE: u8 = 7;
+    /// `(_, fd, ..) -> bytes`, likewise
+    pub const SEND_FILE: u8 = 8;
+    /// `(_, _, _, _, fd, _)`
+    pub const MAP: u8 = 9;
+}
+
+/// What differs between architectures and between runs.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Settings {
+    /// The daemon's pid namespace, or zeros if it is the initial one.
+    pub pid_namespace_device: u64,
+    pub pid_namespace_inode: u64,
+    /// An open of the same file by the same process within this time goes unreported.
+    pub repeat_window_ns: u64,
+    /// The bit of a folio's flags that marks a large one.
+    pub folio_head_mask: u64,
+    pub daemon_pid: u32,
+    pub has_cgroup: u32,
+    /// The machine's page size over 4 KiB.
+    pub page_scale: u32,
+    pub o_direct: u32,
+    /// The bit of [`Offsets::task_abi`] that marks a 32-bit system call.
+    pub compat_mask: u32,
+    /// Offsets into `pt_regs`.
+    pub syscall_register: u32,
+    pub instruction_register: u32,
+    pub argument_registers: [u32; 5],
+    pub syscalls: [u8; SYSCALL_SLOTS],
+}
+
+const _: () = assert!(size_of::<Settings>() == 80 + SYSCALL_SLOTS);

@@ -1,0 +1,63 @@
+//! What others ask of each disk, so that the daemon can know its load without polling.
+
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::LruHashMap;
+use aya_ebpf::programs::BtfTracePointContext;
+use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, cell};
+
+use crate::globals::{OFFSETS, get_cell};
+use crate::kernel::{Task, load, now_ns};
+use crate::processes::{is_daemon, slot_of};
+
+const REQ_OP_READ: u8 = 0;
+const REQ_OP_WRITE: u8 = 1;
+
+/// By the whole disk's device number, in the kernel's encoding.
+#[map]
+static DISK_LOADS: LruHashMap<u32, DiskLoad> = LruHashMap::with_max_entries(256, 0);
+
+#[btf_tracepoint(function = "block_bio_queue")]
+fn block_bio_queue(context: BtfTracePointContext) -> u32 {
+    queued(context.arg(0));
+    0
+}
+
+#[inline(always)]
+fn queued(bio: *const u8) -> Option<()> {
+    let operation = load::<u32>(bio, &OFFSETS.bio_operation) as u8;
+    if !matches!(operation, REQ_OP_READ | REQ_OP_WRITE) || is_ours(Task::current()) {
+        return None;
+    }
+    let disk = load(load(bio, &OFFSETS.bio_device), &OFFSETS.device_disk);
+    let device =
+        load::<u32>(disk, &OFFSETS.disk_major) << 20 | load::<u32>(disk, &OFFSETS.disk_minor);
+    let now = now_ns();
+    let idle =
+        DiskLoad { window_start_ns: now, last_request_ns: now, reads: [0; 2], bytes: [0; 2] };
+    let entry = DISK_LOADS.get_ptr_mut(device).or_else(|| {
+        DISK_LOADS.insert(device, idle, 0).ok()?;
+        DISK_LOADS.get_ptr_mut(device)
+    })?;
+    // SAFETY: plain integers in the map. A race loses a request from an estimate.
+    let entry = unsafe { &mut *entry };
+    let age_ns = now.saturating_sub(entry.window_start_ns);
+    if age_ns >= 2 * LOAD_WINDOW_NS {
+        *entry = idle;
+    } else if age_ns >= LOAD_WINDOW_NS {
+        entry.window_start_ns += LOAD_WINDOW_NS;
+        (entry.reads, entry.bytes) = ([0, entry.reads[0]], [0, entry.bytes[0]]);
+    }
+    entry.last_request_ns = now;
+    entry.reads[0] += u64::from(operation == REQ_OP_READ);
+    entry.bytes[0] += u64::from(load::<u32>(bio, &OFFSETS.bio_size));
+    Some(())
+}
+
+/// The daemon, or a launch that it is serving, which must not shut off its own prefetch.
+#[inline(always)]
+fn is_ours(task: Task) -> bool {
+    let since_ns = get_cell(cell::SERVING_SINCE_NS);
+    is_daemon(task)
+        || (since_ns != 0
+            && slot_of(task.process_id()).is_some_and(|slot| slot.exec_ns >= since_ns))
+}

@@ -1,0 +1,243 @@
+//! The kernel's objects, read through offsets from its BTF.
+
+use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel};
+use prefetchd_common::OVERLAYFS_MAGIC;
+
+use crate::globals::{OFFSETS, SETTINGS, loaded};
+
+const S_IFMT: u16 = 0o170_000;
+const S_IFREG: u16 = 0o100_000;
+const S_IFDIR: u16 = 0o040_000;
+
+/// Reads a member. A bad address reads as zero, and so do the members of a null pointer.
+#[inline(always)]
+pub fn read<T: Default>(object: u64, offset: &'static u32) -> T {
+    read_at(object + u64::from(loaded(offset)))
+}
+
+#[inline(always)]
+pub fn read_at<T: Default>(address: u64) -> T {
+    // SAFETY: the helper checks the address, and `T` is only ever plain integers.
+    unsafe { bpf_probe_read_kernel(address as *const T) }.unwrap_or_default()
+}
+
+/// Reads a member without a helper call, through a pointer whose type the verifier knows.
+#[inline(always)]
+pub fn load<T: Copy>(typed: *const u8, offset: &'static u32) -> T {
+    // SAFETY: the verifier checks the access against the kernel's BTF, and makes a fault read as zero.
+    unsafe { typed.add(loaded(offset) as usize).cast::<T>().read() }
+}
+
+#[inline(always)]
+pub fn now_ns() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_ktime_get_ns() }
+}
+
+/// A `task_struct`, by a pointer whose type the verifier knows.
+#[derive(Clone, Copy)]
+pub struct Task(pub *const u8);
+
+impl Task {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the helper has no preconditions.
+        Self(unsafe { bpf_get_current_task_btf() }.cast())
+    }
+
+    #[inline(always)]
+    pub fn process_id(self) -> u32 {
+        load(self.0, &OFFSETS.task_tgid)
+    }
+
+    #[inline(always)]
+    pub fn is_thread(self) -> bool {
+        load::<u32>(self.0, &OFFSETS.task_pid) != self.process_id()
+    }
+
+    /// Differs before and after an exec.
+    #[inline(always)]
+    pub fn exec_id(self) -> u64 {
+        load(self.0, &OFFSETS.task_exec_id)
+    }
+
+    #[inline(always)]
+    pub fn is_last_thread(self) -> bool {
+        read::<i32>(load(self.0, &OFFSETS.task_signal), &OFFSETS.signal_live) == 0
+    }
+
+    /// 32-bit system calls are numbered differently.
+    #[inline(always)]
+    pub fn is_in_compat_call(self) -> bool {
+        load::<u32>(self.0, &OFFSETS.task_abi) & loaded(&SETTINGS.compat_mask) != 0
+    }
+
+    #[inline(always)]
+    pub fn file(self, descriptor: u32) -> File {
+        let table = load(load(self.0, &OFFSETS.task_files), &OFFSETS.files_table);
+        File(read_at(load::<u64>(table, &OFFSETS.table_files) + 8 * u64::from(descriptor)))
+    }
+
+    #[inline(always)]
+    pub fn root(self) -> Path {
+        Path::from(read::<[u64; 2]>(load(self.0, &OFFSETS.task_fs), &OFFSETS.fs_root))
+    }
+
+    #[inline(always)]
+    pub fn working_directory(self) -> Path {
+        Path::from(read::<[u64; 2]>(load(self.0, &OFFSETS.task_fs), &OFFSETS.fs_pwd))
+    }
+
+    #[inline(always)]
+    pub fn executable(self) -> File {
+        File(read(load(self.0, &OFFSETS.task_mm), &OFFSETS.mm_executable))
+    }
+
+    /// The user address and the length of the arguments.
+    #[inline(always)]
+    pub fn arguments(self) -> (u64, u64) {
+        let mm = load(self.0, &OFFSETS.task_mm);
+        let start: u64 = read(mm, &OFFSETS.mm_arguments_start);
+        (start, read::<u64>(mm, &OFFSETS.mm_arguments_end).wrapping_sub(start))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Path {
+    /// A `struct mount`, not the `vfsmount` inside it.
+    pub mount: u64,
+    pub dentry: u64,
+}
+
+impl From<[u64; 2]> for Path {
+    #[inline(always)]
+    fn from([vfsmount, dentry]: [u64; 2]) -> Self {
+        Self { mount: vfsmount.wrapping_sub(loaded(&OFFSETS.mount_vfsmount).into()), dentry }
+    }
+}
+
+impl Path {
+    #[inline(always)]
+    pub fn inode(self) -> Inode {
+        Inode(read(self.dentry, &OFFSETS.dentry_inode))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct File(pub u64);
+
+impl File {
+    pub const READABLE: u32 = 1 << 0;
+    pub const WRITABLE: u32 = 1 << 1;
+    pub const CREATED: u32 = 1 << 20;
+
+    #[inline(always)]
+    pub fn path(self) -> Path {
+        Path::from(read::<[u64; 2]>(self.0, &OFFSETS.file_path))
+    }
+
+    #[inline(always)]
+    pub fn inode(self) -> Inode {
+        Inode(read(self.0, &OFFSETS.file_inode))
+    }
+
+    #[inline(always)]
+    pub fn mode(self) -> u32 {
+        read(self.0, &OFFSETS.file_mode)
+    }
+
+    #[inline(always)]
+    pub fn bypasses_cache(self) -> bool {
+        read::<u32>(self.0, &OFFSETS.file_flags) & loaded(&SETTINGS.o_direct) != 0
+    }
+
+    #[inline(always)]
+    pub fn mapping(self) -> Mapping {
+        Mapping(read(self.0, &OFFSETS.file_mapping))
+    }
+
+    /// The file whose page cache holds this one's content.
+    ///
+    /// overlayfs keeps it in `private_data`: directly before Linux 6.13, behind one more pointer
+    /// since. Its types may be in a module, so the two cases are told apart by trying.
+    #[inline(always)]
+    pub fn backing(self) -> Self {
+        if self.inode().filesystem_magic() != OVERLAYFS_MAGIC {
+            return self;
+        }
+        let private = Self(read(self.0, &OFFSETS.file_private));
+        let inode = private.inode();
+        let is_file = inode.is_regular()
+            && private.mapping().inode() == inode
+            && private.path().inode().is_regular();
+        let is_ours = is_file && inode.size_bytes() == self.inode().size_bytes();
+        if is_ours { private } else { Self(read_at(private.0)) }
+    }
+}
+
+/// An `address_space`: one file's page cache.
+#[derive(Clone, Copy)]
+pub struct Mapping(pub u64);
+
+impl Mapping {
+    #[inline(always)]
+    pub fn inode(self) -> Inode {
+        Inode(read(self.0, &OFFSETS.mapping_host))
+    }
+
+    /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
+    #[inline(always)]
+    pub fn token(self) -> u64 {
+        self.0 ^ self.inode().number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Inode(pub u64);
+
+impl Inode {
+    #[inline(always)]
+    pub fn mode(self) -> u16 {
+        read(self.0, &OFFSETS.inode_mode)
+    }
+
+    #[inline(always)]
+    pub fn is_regular(self) -> bool {
+        self.mode() & S_IFMT == S_IFREG
+    }
+
+    #[inline(always)]
+    pub fn is_directory(self) -> bool {
+        self.mode() & S_IFMT == S_IFDIR
+    }
+
+    #[inline(always)]
+    pub fn number(self) -> u64 {
+        read(self.0, &OFFSETS.inode_number)
+    }
+
+    #[inline(always)]
+    pub fn size_bytes(self) -> u64 {
+        read(self.0, &OFFSETS.inode_size)
+    }
+
+    #[inline(always)]
+    pub fn superblock(self) -> u64 {
+        read(self.0, &OFFSETS.inode_superblock)
+    }
+
+    #[inline(always)]
+    pub fn filesystem_magic(self) -> u32 {
+        read::<u64>(self.superblock(), &OFFSETS.superblock_magic) as u32
+    }
+
+    /// Has a name to be found by, and storage to be read from. procfs, tmpfs and their like all
+    /// share the one `backing_dev_info` that has no device.
+    #[inline(always)]
+    pub fn is_cacheable(self) -> bool {
+        let backing = read(self.superblock(), &OFFSETS.superblock_backing);
+        let is_stored = read::<u64>(backing, &OFFSETS.backing_device) != 0;
+        read::<u32>(self.0, &OFFSETS.inode_links) != 0
+            && (is_stored || self.filesystem_magic() == OVERLAYFS_MAGIC)
+    }
+}

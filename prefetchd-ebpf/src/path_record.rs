@@ -1,0 +1,178 @@
+//! Builds the records that carry paths.
+//!
+//! A path is taken twice. Up to the root of its filesystem, it is the same under every bind mount,
+//! chroot and namespace, and the daemon can find it in its own view. Up to the root of the process,
+//! it serves where the daemon has no such mount.
+
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::{bpf_get_current_comm, bpf_loop, generated};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
+use prefetchd_common::{NAME_MAX, PATH_MAX, PathRecord, counter, flag};
+
+use crate::globals::OFFSETS;
+use crate::kernel::{File, Path, Task, read};
+use crate::ring;
+
+/// Two paths and a text fit before this.
+const TAIL_LIMIT: usize = 4 * PATH_MAX;
+
+#[repr(C)]
+pub struct Draft {
+    /// The walk's state lies here and not on the stack, so that the verifier does not follow its values.
+    at: Path,
+    /// Where the walk stops, if it crosses mounts.
+    root: Path,
+    walk_start: usize,
+    has_arrived: usize,
+    used: usize,
+    pub record: PathRecord,
+    /// With room for one more copy from the last place that the verifier thinks possible.
+    tail: [u8; TAIL_LIMIT + PATH_MAX],
+}
+
+/// One for each program, since one may interrupt another.
+#[derive(Clone, Copy)]
+pub enum Author {
+    Syscall,
+    Exec,
+}
+
+#[map]
+static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(2, 0);
+
+impl Draft {
+    #[inline(always)]
+    pub fn of(author: Author) -> Option<&'static mut Self> {
+        // SAFETY: this CPU's and this program's own, and a program never interrupts itself.
+        DRAFTS.get_ptr_mut(author as u32).map(|draft| unsafe { &mut *draft })
+    }
+
+    #[inline(always)]
+    pub fn begin_file(&mut self, kind: u16, file: File) -> Option<()> {
+        self.begin(kind, &file.path())?;
+        self.record.cache = file.backing().mapping().token();
+        Some(())
+    }
+
+    /// Fails if the path is too long: it is never cut short.
+    #[inline(never)]
+    pub fn begin(&mut self, kind: u16, path: &Path) -> Option<()> {
+        let inode = path.inode();
+        self.record.header = ring::header(kind);
+        self.record.comm = bpf_get_current_comm().unwrap_or_default();
+        self.record.inode = inode.number();
+        self.record.size_bytes = inode.size_bytes();
+        self.record.modified_unix_s = read(inode.0, &OFFSETS.inode_modified_s);
+        self.record.device = read(inode.superblock(), &OFFSETS.superblock_device);
+        self.record.filesystem_magic = inode.filesystem_magic();
+
+        self.used = 0;
+        self.record.filesystem_path_len = self.walk(*path, Path { mount: 0, dentry: 0 })?;
+        let root = Task::current().root();
+        if root == self.at {
+            self.record.header.flags = flag::ONE_PATH;
+            self.record.seen_path_len = 0;
+        } else {
+            self.record.seen_path_len = self.walk(*path, root)?;
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn walk(&mut self, from: Path, root: Path) -> Option<u32> {
+        (self.at, self.root, self.walk_start, self.has_arrived) = (from, root, self.used, 0);
+        let mut context: *mut Self = self;
+        // SAFETY: `climb` gets `context`, which outlives the call.
+        unsafe { bpf_loop(PATH_MAX as u32, climb as *mut c_void, (&raw mut context).cast(), 0) };
+        if self.has_arrived == 0 {
+            ring::count(counter::TOO_LONG);
+            return None;
+        }
+        Some((self.used - self.walk_start) as u32)
+    }
+
+    /// Moves one directory or one mount up. Returns whether the walk goes on.
+    #[inline(always)]
+    fn step(&mut self) -> bool {
+        let at = self.at;
+        let is_mount_root =
+            self.root.mount != 0 && at.dentry == read(at.mount, &OFFSETS.mount_root);
+        let above = if is_mount_root {
+            Path {
+                mount: read(at.mount, &OFFSETS.mount_parent),
+                dentry: read(at.mount, &OFFSETS.mount_point),
+            }
+        } else {
+            Path { dentry: read(at.dentry, &OFFSETS.dentry_parent), ..at }
+        };
+        if at == self.root || above == at || (is_mount_root && above.mount == at.mount) {
+            self.has_arrived = 1;
+            return false;
+        }
+        self.at = above;
+        is_mount_root
+            || (self.push_name(at.dentry).is_some() && self.used - self.walk_start < PATH_MAX)
+    }
+
+    #[inline(always)]
+    fn end(&mut self) -> *mut c_void {
+        // SAFETY: the remainder is inside `tail`.
+        unsafe { self.tail.as_mut_ptr().add(self.used % TAIL_LIMIT).cast() }
+    }
+
+    #[inline(always)]
+    fn grow(&mut self, copied: i64) -> Option<()> {
+        self.used += usize::try_from(copied).ok()?;
+        Some(())
+    }
+
+    #[inline(always)]
+    pub fn push_name(&mut self, dentry: u64) -> Option<()> {
+        self.push_kernel_string(read(dentry, &OFFSETS.dentry_name), NAME_MAX as u32 + 1)
+    }
+
+    #[inline(always)]
+    pub fn push_kernel_string(&mut self, address: u64, limit: u32) -> Option<()> {
+        // SAFETY: callers' limits are at most PATH_MAX, for which there is room after `end`.
+        let copied =
+            unsafe { generated::bpf_probe_read_kernel_str(self.end(), limit, address as _) };
+        self.grow(copied)
+    }
+
+    #[inline(always)]
+    pub fn push_user_string(&mut self, address: u64) -> Option<()> {
+        // SAFETY: there is room for PATH_MAX after `end`.
+        let copied = unsafe {
+            generated::bpf_probe_read_user_str(self.end(), PATH_MAX as u32, address as _)
+        };
+        self.grow(copied)
+    }
+
+    /// Takes the first PATH_MAX bytes at most.
+    #[inline(always)]
+    pub fn push_user_bytes(&mut self, address: u64, length: u64) -> Option<()> {
+        let length = core::hint::black_box(length.min(PATH_MAX as u64 - 1)) % PATH_MAX as u64;
+        // SAFETY: there is room for PATH_MAX after `end`.
+        let status =
+            unsafe { generated::bpf_probe_read_user(self.end(), length as u32, address as _) };
+        self.grow(if status == 0 { length as i64 } else { status })
+    }
+
+    #[inline(never)]
+    pub fn send(&mut self) -> bool {
+        let length = size_of::<PathRecord>() + self.used % TAIL_LIMIT;
+        // SAFETY: `tail` follows `record` without padding, and the length stays inside it.
+        let bytes = unsafe {
+            let start = (&raw const *self).cast::<u8>().add(core::mem::offset_of!(Self, record));
+            core::slice::from_raw_parts(start, length)
+        };
+        ring::send(&self.record.header, bytes)
+    }
+}
+
+/// The body of the walk's loop, which ends when this returns 1.
+extern "C" fn climb(_round: u64, draft: &mut &mut Draft) -> u64 {
+    if draft.step() { 0 } else { 1 }
+}

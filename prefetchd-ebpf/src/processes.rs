@@ -1,0 +1,71 @@
+//! Which processes are watched, and which of those are being traced.
+
+use aya_ebpf::bindings::bpf_pidns_info;
+use aya_ebpf::helpers::bpf_get_ns_current_pid_tgid;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, CgroupArray};
+use prefetchd_common::{PROCESS_SLOTS, ProcessSlot};
+
+use crate::globals::{SETTINGS, loaded};
+use crate::kernel::{Task, now_ns};
+
+#[map]
+static CGROUP: CgroupArray = CgroupArray::with_max_entries(1, 0);
+
+/// An array, because the page hooks look here on every fault in the machine.
+#[map]
+static PROCESSES: Array<ProcessSlot> = Array::with_max_entries(PROCESS_SLOTS, 0);
+
+/// The current process's pid as the daemon knows it, or 0 if it has none there.
+#[inline(always)]
+pub fn pid_in_daemons_namespace(task: Task) -> u32 {
+    let inode = loaded(&SETTINGS.pid_namespace_inode);
+    if inode == 0 {
+        return task.process_id();
+    }
+    let (device, mut info) =
+        (loaded(&SETTINGS.pid_namespace_device), bpf_pidns_info { pid: 0, tgid: 0 });
+    // SAFETY: the helper fills `info`, with zeros if it fails.
+    unsafe {
+        bpf_get_ns_current_pid_tgid(
+            device,
+            inode,
+            &raw mut info,
+            size_of::<bpf_pidns_info>() as u32,
+        )
+    };
+    info.tgid
+}
+
+#[inline(always)]
+pub fn is_daemon(task: Task) -> bool {
+    pid_in_daemons_namespace(task) == loaded(&SETTINGS.daemon_pid)
+}
+
+#[inline(always)]
+pub fn is_watched(task: Task) -> bool {
+    (loaded(&SETTINGS.has_cgroup) == 0 || CGROUP.current_task_under_cgroup(0) == Ok(true))
+        && !is_daemon(task)
+}
+
+/// The slot that `pid` may take, whoever has it now.
+#[inline(always)]
+pub fn slot_for(pid: u32) -> Option<&'static mut ProcessSlot> {
+    // SAFETY: plain integers in the map. Threads that race on them miscount a budget at worst.
+    PROCESSES.get_ptr_mut(pid % PROCESS_SLOTS).map(|slot| unsafe { &mut *slot })
+}
+
+#[inline(always)]
+pub fn slot_of(pid: u32) -> Option<&'static mut ProcessSlot> {
+    slot_for(pid).filter(|slot| slot.pid == pid && pid != 0)
+}
+
+/// Takes one record from the budget of `task`, if it is being traced.
+#[inline(always)]
+pub fn spend_budget(task: Task) -> Option<()> {
+    let slot = slot_of(task.process_id())?;
+    let left = slot.budget.checked_sub(1)?;
+    let goes_on = now_ns() < slot.traced_until_ns && is_watched(task);
+    slot.budget = if goes_on { left } else { 0 };
+    goes_on.then_some(())
+}

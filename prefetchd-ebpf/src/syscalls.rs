@@ -1,0 +1,173 @@
+//! Opens, look-ups and reads, as their system calls return.
+//!
+//! One program on `sys_exit` serves them all, with a table from the loader. It runs for every system
+//! call in the machine, so the first thing it does is leave.
+
+use aya_ebpf::helpers::bpf_probe_read_user;
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::Array;
+use aya_ebpf::programs::BtfTracePointContext;
+use prefetchd_common::{ProcessSlot, SMALL_FILE_BYTES, call, flag, kind};
+
+use crate::globals::{OFFSETS, SETTINGS, loaded};
+use crate::kernel::{File, Inode, Task, load, now_ns, read};
+use crate::page_cache::send_pages;
+use crate::path_record::{Author, Draft};
+use crate::processes::{is_watched, slot_for, spend_budget};
+use crate::sched::begin_executable;
+
+const AT_FDCWD: i32 = -100;
+const ENOENT: i64 = 2;
+
+/// A large file opened outside a launch is traced this long and this much, to learn its pages.
+const EPISODE_NS: u64 = 5_000_000_000;
+const EPISODE_BUDGET: u32 = 2048;
+
+const RECENT_SLOTS: u32 = 4096;
+
+/// A digest of each recent open, and its time.
+#[map]
+static RECENT_OPENS: Array<[u64; 2]> = Array::with_max_entries(RECENT_SLOTS, 0);
+
+#[derive(Clone, Copy)]
+struct Registers(*const u8);
+
+impl Registers {
+    #[inline(always)]
+    fn argument<const N: usize>(self) -> u64 {
+        load(self.0, &SETTINGS.argument_registers[N])
+    }
+
+    /// The directory and the path.
+    #[inline(always)]
+    fn path_arguments(self, has_directory: bool) -> (i32, u64) {
+        let (first, second) = (self.argument::<0>(), self.argument::<1>());
+        if has_directory { (first as i32, second) } else { (AT_FDCWD, first) }
+    }
+}
+
+#[btf_tracepoint(function = "sys_exit")]
+fn sys_exit(context: BtfTracePointContext) -> u32 {
+    returned(Registers(context.arg(0)), context.arg(1));
+    0
+}
+
+#[inline(always)]
+fn returned(registers: Registers, result: i64) -> Option<()> {
+    let number: u32 = load(registers.0, &SETTINGS.syscall_register);
+    let call = loaded(SETTINGS.syscalls.get(number as usize)?);
+    if call == call::OTHER || (result < 0 && result != -ENOENT) {
+        return None;
+    }
+    let task = Task::current();
+    if task.is_in_compat_call() {
+        return None;
+    }
+    let flags = match call {
+        call::OPEN | call::OPEN_AT if result >= 0 => opened(task, task.file(result as u32))?,
+        call::OPEN | call::OPEN_AT | call::LOOKUP | call::LOOKUP_AT if result < 0 => flag::ABSENT,
+        call::LOOKUP | call::LOOKUP_AT => 0,
+        _ if result <= 0 => return None,
+        _ => return used(task, call, registers, result as u64),
+    };
+    let (directory, name) =
+        registers.path_arguments(matches!(call, call::OPEN_AT | call::LOOKUP_AT));
+    looked_up(task, directory, name, flags)
+}
+
+/// Reports the file if it is worth it. Returns flags for the look-up, if that is worth reporting too.
+#[inline(always)]
+fn opened(task: Task, file: File) -> Option<u16> {
+    let inode = file.inode();
+    if !is_watched(task) || is_repeat(task, inode) || !inode.is_cacheable() {
+        return None;
+    }
+    if inode.is_directory() {
+        return Some(flag::DIRECTORY);
+    }
+    let (mode, size_bytes) = (file.mode(), inode.size_bytes());
+    let is_new = mode & File::CREATED != 0;
+    let is_output = is_new || (mode & File::WRITABLE != 0 && size_bytes == 0);
+    if !inode.is_regular() || (mode & File::READABLE == 0 && !is_output) {
+        return None;
+    }
+
+    let (draft, slot) = (Draft::of(Author::Syscall)?, slot_for(task.process_id())?);
+    if slot.pid != task.process_id() {
+        begin_executable(draft, kind::FOUND, task.executable())?;
+        draft.send().then_some(())?;
+        *slot = ProcessSlot { pid: task.process_id(), budget: 0, traced_until_ns: 0, exec_ns: 0 };
+    }
+    draft.begin_file(kind::OPEN, file)?;
+    let header = &mut draft.record.header;
+    if is_output {
+        header.flags |=
+            flag::CREATED | if is_new && inode.mode() & 0o077 == 0 { flag::TEMPORARY } else { 0 };
+    } else if size_bytes > SMALL_FILE_BYTES && slot.traced_until_ns < header.time_ns {
+        (slot.budget, slot.traced_until_ns) = (EPISODE_BUDGET, header.time_ns + EPISODE_NS);
+    }
+    (draft.send() && !is_output).then_some(0)
+}
+
+/// A file that this process has just opened is cached, and says nothing new.
+#[inline(always)]
+fn is_repeat(task: Task, inode: Inode) -> bool {
+    let who = u64::from(task.process_id()) << 32 | task.exec_id() & 0xffff_ffff;
+    let digest = (inode.0 ^ who ^ inode.number() << 16).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let Some(recent) = RECENT_OPENS.get_ptr_mut((digest >> 40) as u32 % RECENT_SLOTS) else {
+        return false;
+    };
+    // SAFETY: plain integers in the map. A race reports an open twice.
+    let (recent, now) = (unsafe { &mut *recent }, now_ns());
+    let repeats =
+        recent[0] == digest && now.wrapping_sub(recent[1]) < loaded(&SETTINGS.repeat_window_ns);
+    if !repeats {
+        *recent = [digest, now];
+    }
+    repeats
+}
+
+/// Reports the path as it was asked for, since its symlinks and directories must be read too.
+#[inline(always)]
+fn looked_up(task: Task, directory: i32, name: u64, flags: u16) -> Option<()> {
+    spend_budget(task)?;
+    // SAFETY: the helper checks the address.
+    let start = match unsafe { bpf_probe_read_user(name as *const u8) }.ok()? {
+        0 => return None,
+        b'/' => task.root(),
+        _ if directory == AT_FDCWD => task.working_directory(),
+        _ => task.file(directory as u32).path(),
+    };
+    let draft = Draft::of(Author::Syscall)?;
+    draft.begin(kind::LOOKUP, &start)?;
+    draft.record.header.flags |= flags;
+    draft.push_user_string(name)?;
+    draft.send().then_some(())
+}
+
+/// A read of `length` bytes, or a mapping.
+#[inline(always)]
+fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
+    spend_budget(task)?;
+    let (first, second, fifth) =
+        (registers.argument::<0>(), registers.argument::<1>(), registers.argument::<4>());
+    let descriptor = match call {
+        call::SEND_FILE => second,
+        call::MAP => fifth,
+        _ => first,
+    };
+    let file = task.file(u32::try_from(descriptor as i32).ok()?);
+    if !file.inode().is_regular() || file.bypasses_cache() || !file.inode().is_cacheable() {
+        return None;
+    }
+    let backing = file.backing();
+    let cache = backing.mapping().token();
+    let end: u64 = match call {
+        call::MAP => return send_pages(kind::MAP, cache, 0, 0).then_some(()),
+        call::READ => read(file.0, &OFFSETS.file_position),
+        call::READ_AT => registers.argument::<3>() + length,
+        _ => read(backing.0, &OFFSETS.file_last_read_end),
+    };
+    send_pages(kind::TOUCH, cache, end.checked_sub(length)? / 4096, end.div_ceil(4096))
+        .then_some(())
+}
