@@ -1,6 +1,15 @@
 //! What unit tests share.
 
+use proptest::prelude::*;
+use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
+
+use crate::config::Config as Settings;
+use crate::event::{Action, Event, File};
+use crate::predict::{Layout, Predictor, VolumeLayout};
+use crate::types::{
+    Bytes, FileName, FileStamp, Invocation, PageRange, PageSet, Pid, Timestamp, Uid,
+};
 
 /// Property tests run the same cases every time.
 pub fn seeded() -> Config {
@@ -10,4 +19,75 @@ pub fn seeded() -> Config {
         failure_persistence: None,
         ..Config::default()
     }
+}
+
+/// `original` with a few bytes replaced, inserted or removed: input for a reader's fuzz test.
+pub fn mutations(original: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
+    let byte = prop_oneof![any::<u8>(), Just(0xff), Just(0), b'0'..=b'9'];
+    prop::collection::vec((any::<Index>(), 0..4u8, byte), 1..4).prop_map(move |edits| {
+        let mut bytes = original.clone();
+        for (place, edit, byte) in edits {
+            let place = place.index(bytes.len());
+            match edit {
+                0 => bytes.insert(place, byte),
+                1 => _ = bytes.remove(place),
+                _ => bytes[place] = byte,
+            }
+        }
+        bytes
+    })
+}
+
+/// Runs `executable` as root, with `argv` ended by NULs. It uses pages 10 to 20 of each file.
+pub fn launch(predictor: &mut Predictor, executable: &[u8], argv: &[u8], files: &[&[u8]]) {
+    let file = |path| File { name: FileName::host(path), size: Bytes::mib(1), stamp: FileStamp(7) };
+    let invocation = Invocation::new(argv, b"/");
+    let mut actions = vec![Action::Exec { executable: file(executable), invocation }];
+    actions.push(Action::Lookup(FileName::host(b"/usr/lib/")));
+    for path in files {
+        let touch = Action::Touch { file: file(path).name.id(), pages: PageRange::new(10, 20) };
+        actions.extend([Action::Open(file(path)), touch]);
+    }
+    for action in actions.into_iter().chain([Action::Exit]) {
+        predictor.observe(&Event {
+            time: Timestamp::default(),
+            pid: Pid(9),
+            user: Uid::ROOT,
+            action,
+        });
+    }
+}
+
+/// A predictor that has learned an editor and a script, as the stored fixtures have.
+pub fn taught() -> Predictor {
+    let mut predictor = Predictor::new(&Settings::default());
+    for _ in 0..3 {
+        launch(
+            &mut predictor,
+            b"/usr/bin/editor",
+            b"editor\0",
+            &[b"/usr/lib/a\n\xff.so", b"/home/u/rc"],
+        );
+        launch(&mut predictor, b"/usr/bin/python3", b"python3\0report.py\0", &[b"/opt/report.py"]);
+    }
+    let metadata = PageSet::from_iter([PageRange::new(100, 108)]);
+    let layout = Layout { volumes: vec![VolumeLayout { uuid: [0x0a; 16], metadata }] };
+    let editor = predictor.search(|name| name.bytes.ends_with(b"/editor"))[0];
+    predictor.adopt_layout(editor, layout);
+    predictor
+}
+
+/// All that a predictor would prefetch, in a form that can be compared.
+pub fn plans(predictor: &Predictor) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (key, _) in predictor.profiles() {
+        let (_, forecast) = predictor.inspect(key).unwrap();
+        lines.push(format!("{key:?} {:?}", forecast.layout));
+        lines.extend(forecast.items().iter().map(|item| {
+            let pages = item.pages_above(Settings::default().prefetch.min_chance);
+            format!("{key:?} {} {:?} {pages:?}", item.name, item.kind)
+        }));
+    }
+    lines.sort();
+    lines
 }

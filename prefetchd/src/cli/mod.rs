@@ -1,12 +1,17 @@
 //! The command line: one file for each command, or family of them.
 
 mod check;
+mod exchange;
+mod explain;
+mod forget;
 mod logging;
 mod manual;
 mod pause;
 // mod run;
 mod status;
 mod style;
+mod target;
+mod top;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -51,8 +56,13 @@ struct Cli {
 enum Command {
     // Run(run::Args),
     Status(status::Args),
+    Top(top::Args),
+    Explain(explain::Args),
+    Forget(forget::Args),
     Pause(pause::PauseArgs),
     Resume(pause::ResumeArgs),
+    Export(exchange::ExportArgs),
+    Import(exchange::ImportArgs),
     Check(check::Args),
     Install(crate::install::Args),
     /// Write the manual pages into a directory
@@ -72,8 +82,13 @@ impl Command {
         match self {
             // Self::Run(args) => run::run(args),
             Self::Status(args) => status::run(args),
+            Self::Top(args) => top::run(args),
+            Self::Explain(args) => explain::run(args),
+            Self::Forget(args) => forget::run(args),
             Self::Pause(args) => pause::pause(args),
             Self::Resume(args) => pause::resume(args),
+            Self::Export(args) => exchange::export(args),
+            Self::Import(args) => exchange::import(args),
             Self::Check(args) => check::run(args),
             Self::Install(args) => crate::install::run(args),
             Self::Manual { directory } => manual::write(&directory),

@@ -162,7 +162,7 @@ fn overlay(settings: &mut Table, later: Table) {
         match (settings.get_mut(&key), value) {
             (Some(Value::Table(table)), Value::Table(later)) => overlay(table, later),
             (Some(Value::Array(list)), Value::Array(more)) if !more.is_empty() => list.extend(more),
-            (_, value) => drop(settings.insert(key, value)),
+            (_, value) => _ = settings.insert(key, value),
         }
     }
 }

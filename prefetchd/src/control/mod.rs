@@ -2,12 +2,16 @@
 
 mod client;
 mod protocol;
+mod reports;
 mod server;
 mod status;
+mod target;
 #[cfg(test)]
 mod tests;
 
 pub use client::{Failure, ask};
 pub use protocol::*;
+pub use reports::*;
 pub use server::{Call, Server};
 pub use status::{Device, Statistics, Status};
+pub use target::{Target, select};

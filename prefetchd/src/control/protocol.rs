@@ -2,14 +2,24 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Status;
+use super::{Explanation, Launch, Status, Target};
+use crate::predict::Document;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    Pause { seconds: Option<f64> },
+    Launches,
+    Explain(Target),
+    Forget(Target),
+    ForgetAll,
+    Pause {
+        seconds: Option<f64>,
+    },
     Resume,
+    /// Every program, if none is named.
+    Export(Vec<Target>),
+    Import(Document),
 }
 
 impl Request {
@@ -23,6 +33,17 @@ impl Request {
 #[serde(rename_all = "snake_case")]
 pub enum Response {
     Status(Box<Status>),
+    /// The latest first.
+    Launches(Vec<Launch>),
+    Explanation(Explanation),
+    Forgotten {
+        profiles: usize,
+        files: usize,
+    },
+    Exported(Document),
+    Imported {
+        profiles: usize,
+    },
     Done,
     /// Only root may ask that.
     Denied,

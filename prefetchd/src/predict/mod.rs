@@ -5,6 +5,7 @@
 //! The habits say which launch comes next.
 
 mod catalog;
+mod exchange;
 mod fairness;
 mod footprints;
 mod forecast;
@@ -19,12 +20,14 @@ mod profile;
 mod recording;
 mod runs;
 mod sampler;
+mod search;
 mod snapshot;
 mod tree;
 
 use std::sync::Arc;
 
 use self::catalog::Catalog;
+pub use self::exchange::Document;
 use self::footprints::{Footprints, SMALL_FILE};
 pub use self::forecast::{Forecast, Item, Kind, Layout, Need, Rank, VolumeLayout};
 use self::habits::Habits;

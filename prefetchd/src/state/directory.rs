@@ -17,6 +17,10 @@ pub struct Directory(File);
 impl Directory {
     /// Creates the directory if need be. Fails with `WouldBlock` if another process holds it.
     pub fn lock(path: &Path) -> io::Result<Self> {
+        // Whatever we made on the root filesystem would be hidden by the mount, and stay for ever.
+        if path.starts_with("/var/lib") && !Path::new("/var/lib").exists() {
+            return Err(io::Error::other("/var is not mounted yet"));
+        }
         // Only the last component is private: the others may be an image's /var/lib.
         path.parent().map(fs::create_dir_all).transpose()?;
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;

@@ -10,8 +10,7 @@
 //! Every version keeps this header. The checksum covers the version, so a flipped bit there reads
 //! as damage and not as a newer format.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use crate::predict::Snapshot;
 
 const MAGIC: &[u8; 8] = b"PREFETCH";
 pub const VERSION: u32 = 1;
@@ -22,7 +21,7 @@ pub enum Unusable {
     Newer { version: u32 },
 }
 
-pub fn encode(snapshot: &impl Serialize) -> postcard::Result<Vec<u8>> {
+pub fn encode(snapshot: &Snapshot) -> postcard::Result<Vec<u8>> {
     Ok(seal(VERSION, &postcard::to_stdvec(snapshot)?))
 }
 
@@ -33,7 +32,7 @@ pub fn seal(version: u32, payload: &[u8]) -> Vec<u8> {
     [MAGIC.as_slice(), &checksum.finalize().to_le_bytes(), &version.to_le_bytes(), payload].concat()
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unusable> {
+pub fn decode(bytes: &[u8]) -> Result<Snapshot, Unusable> {
     let cut_short = || Unusable::Damaged("it is cut short");
     let (magic, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
     let (checksum, checked) = rest.split_first_chunk().ok_or_else(cut_short)?;

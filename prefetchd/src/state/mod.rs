@@ -20,12 +20,11 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use tracing::{info, warn};
 
-use directory::Directory;
-use format::Unusable;
+use self::directory::Directory;
+use self::format::Unusable;
+use crate::predict::Snapshot;
 
 const CURRENT: &str = "state";
 const PREVIOUS: &str = "state.previous";
@@ -68,13 +67,13 @@ impl Store {
     }
 
     /// The last good state, if there is one.
-    pub fn load<T: DeserializeOwned>(&mut self) -> Option<T> {
+    pub fn load(&mut self) -> Option<Snapshot> {
         self.contents = Contents::Unread;
         self.appeared()
     }
 
     /// State that has come into reach since the last call, for the caller to merge with its own.
-    pub fn appeared<T: DeserializeOwned>(&mut self) -> Option<T> {
+    pub fn appeared(&mut self) -> Option<Snapshot> {
         self.read_if_unread().unwrap_or_else(|error| {
             self.complain(&error);
             None
@@ -82,7 +81,7 @@ impl Store {
     }
 
     /// Whether the snapshot is now safely on disk.
-    pub fn save(&mut self, snapshot: &impl Serialize) -> bool {
+    pub fn save(&mut self, snapshot: &Snapshot) -> bool {
         let outcome = self.write(snapshot);
         match &outcome {
             Err(error) => self.complain(error),
@@ -95,7 +94,7 @@ impl Store {
     }
 
     /// Saves, and leaves no older copy. If that fails, the next save that succeeds does it.
-    pub fn save_purging(&mut self, snapshot: &impl Serialize) -> bool {
+    pub fn save_purging(&mut self, snapshot: &Snapshot) -> bool {
         self.must_purge = true;
         self.save(snapshot)
     }
@@ -115,7 +114,7 @@ impl Store {
         Ok((self.directory.insert(directory), &mut self.contents))
     }
 
-    fn read_if_unread<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+    fn read_if_unread(&mut self) -> io::Result<Option<Snapshot>> {
         let path = self.path.clone();
         let (directory, contents) = self.attach()?;
         if *contents != Contents::Unread {
@@ -146,7 +145,7 @@ impl Store {
         Ok(snapshot)
     }
 
-    fn write(&mut self, snapshot: &impl Serialize) -> io::Result<()> {
+    fn write(&mut self, snapshot: &Snapshot) -> io::Result<()> {
         let purge = self.must_purge;
         let (directory, contents) = self.attach()?;
         match *contents {

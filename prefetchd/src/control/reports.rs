@@ -1,0 +1,64 @@
+//! What only root may see: programs, their files and their launches.
+
+use serde::{Deserialize, Serialize};
+
+use crate::types::{Bytes, Pid, Probability, Uid};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Launch {
+    pub program: String,
+    pub pid: Pid,
+    pub user: Uid,
+    pub seconds_ago: f64,
+    /// It has not settled, so its figures are not final.
+    pub in_progress: bool,
+    pub prefetched_bytes: Bytes,
+    pub used_bytes: Bytes,
+    pub late_bytes: Bytes,
+    pub wasted_bytes: Bytes,
+    /// What was done for it, or why nothing was.
+    pub outcome: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Explanation {
+    /// One for each way in which the program was run, the latest first.
+    pub profiles: Vec<Profile>,
+    /// Older profiles that were left out.
+    pub more_profiles: usize,
+    pub recent_launches: Vec<Launch>,
+    /// Why nothing is known, or nothing is done.
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub program: String,
+    /// The script or document that it was given, if any.
+    pub subject: Option<String>,
+    pub user: Uid,
+    pub launches: u32,
+    /// In order of first use.
+    pub files: Vec<ProfileFile>,
+    /// Paths that are resolved but not read.
+    pub lookups: usize,
+    pub anticipation: Option<Anticipation>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProfileFile {
+    pub path: String,
+    pub chance: Probability,
+    pub size_bytes: Bytes,
+    /// The part that is likely enough to be prefetched.
+    pub planned_bytes: Bytes,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Anticipation {
+    pub chance: Probability,
+    pub reason: String,
+    /// Read ahead of its launches.
+    pub anticipated_bytes: Bytes,
+    pub used_bytes: Bytes,
+}

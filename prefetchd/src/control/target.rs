@@ -1,0 +1,87 @@
+//! What an operator means by a name or a path.
+
+use anyhow::ensure;
+use serde::{Deserialize, Serialize};
+
+use crate::predict::{LaunchKey, Predictor};
+use crate::types::text::unescape;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    /// A bare name, or an absolute path.
+    pub given: String,
+    /// The real path that it has for the client, through `PATH` and symlinks.
+    pub resolved: Option<String>,
+}
+
+impl Target {
+    pub fn is_path(&self) -> bool {
+        self.given.starts_with('/')
+    }
+
+    /// The absolute paths that it is known to have.
+    pub fn paths(&self) -> Vec<Vec<u8>> {
+        let given = Some(&self.given).filter(|_| self.is_path());
+        given.into_iter().chain(&self.resolved).map(|path| unescape(path)).collect()
+    }
+
+    /// The profiles that it stands for, the latest first. A name stands for every program that has
+    /// it. A path stands for itself or, if that is not known, for the same path in any chroot.
+    pub fn profiles(&self, predictor: &Predictor) -> Vec<LaunchKey> {
+        let (given, mut endings) = (unescape(&self.given), self.paths());
+        if self.is_path() {
+            let exact = predictor.search(|name| endings.iter().any(|path| **path == *name.bytes));
+            if !exact.is_empty() {
+                return exact;
+            }
+        } else {
+            endings.push([b"/", given.as_slice()].concat());
+        }
+        // The launches that are no program's are named `[boot]` and `[login]`.
+        let span = format!("[{}]", self.given.trim_matches(['[', ']']));
+        predictor.search(|name| {
+            *name.bytes == *span.as_bytes()
+                || endings.iter().any(|ending| name.bytes.ends_with(ending))
+        })
+    }
+}
+
+/// The profiles of `targets`, each of which must have some, or with no targets all of them.
+pub fn select(predictor: &Predictor, targets: &[Target]) -> anyhow::Result<Vec<LaunchKey>> {
+    let mut keys = Vec::new();
+    for target in targets {
+        let found = target.profiles(predictor);
+        ensure!(!found.is_empty(), "no launch of {} is known: run it first", target.given);
+        keys.extend(found);
+    }
+    if targets.is_empty() {
+        keys.extend(predictor.profiles().map(|(key, _)| key));
+    }
+    keys.sort_unstable();
+    keys.dedup();
+    Ok(keys)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{launch, taught};
+
+    #[test]
+    fn programs_are_found_by_name_path_link_script_and_chroot() {
+        let mut predictor = taught();
+        launch(&mut predictor, b"/jail/usr/bin/editor", b"editor\0", &[]);
+        launch(&mut predictor, b"/jail/usr/bin/cc", b"cc\0", &[]);
+        let found = |given: &str, resolved: Option<&str>| -> Vec<_> {
+            let target = Target { given: given.into(), resolved: resolved.map(Into::into) };
+            let name = |key: LaunchKey| predictor.name(key.program.0).unwrap().to_string();
+            target.profiles(&predictor).into_iter().map(name).collect()
+        };
+        assert_eq!(found("editor", None), ["/jail/usr/bin/editor", "/usr/bin/editor"]);
+        assert_eq!(found("/usr/bin/editor", None), ["/usr/bin/editor"]);
+        assert_eq!(found("/usr/bin/cc", None), ["/jail/usr/bin/cc"]);
+        assert_eq!(found("python", Some("/usr/bin/python3")), ["/usr/bin/python3"]);
+        assert_eq!(found("report.py", None), ["/usr/bin/python3"]);
+        assert!(found("ditor", None).is_empty() && found("rc", None).is_empty());
+    }
+}
