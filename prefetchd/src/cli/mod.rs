@@ -8,6 +8,7 @@ mod logging;
 mod manual;
 mod pause;
 // mod run;
+mod simulate;
 mod status;
 mod style;
 mod target;
@@ -65,6 +66,7 @@ enum Command {
     Import(exchange::ImportArgs),
     Check(check::Args),
     Install(crate::install::Args),
+    Simulate(simulate::Args),
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual {
@@ -91,6 +93,7 @@ impl Command {
             Self::Import(args) => exchange::import(args),
             Self::Check(args) => check::run(args),
             Self::Install(args) => crate::install::run(args),
+            Self::Simulate(args) => simulate::run(args),
             Self::Manual { directory } => manual::write(&directory),
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut Cli::command(), "prefetchd", &mut io::stdout());

@@ -10,6 +10,7 @@ mod units;
 pub use files::{Invalid, load, sources};
 pub use filter::Filter;
 pub use settings::*;
+pub use units::parse_size;
 
 /// The commented default file, which is also the source of its manual page.
 pub const SHIPPED_FILE: &str = include_str!("../../../config/prefetchd.toml");

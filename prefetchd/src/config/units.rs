@@ -39,7 +39,7 @@ fn within<T: PartialOrd + Copy, S: Display>(
     Err(format!("{value} is out of range: use {least} to {most}"))
 }
 
-fn parse_size(text: &str) -> Result<Bytes, String> {
+pub fn parse_size(text: &str) -> Result<Bytes, String> {
     let malformed = || format!("{text:?} is no size: write one like \"256 MiB\" or \"1.5 GB\"");
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let number: f64 = number.trim().parse().map_err(|_| malformed())?;
