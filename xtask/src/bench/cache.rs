@@ -142,10 +142,12 @@ pub fn create_numbered(directory: &Path, number: u64) -> Result<File> {
 }
 
 fn bootstrap(tree: &Path) -> Result<()> {
+    // The image is read-only, so the three rules that name their source must follow VPATH too.
     const FETCH_LUA: &str = "cd /usr/src && mkdir lua && \
         sed -i 's/^deb /deb-src /' /etc/apt/sources.list && apt-get -qq update && \
         apt-get -qq source --download-only lua5.4 && \
-        tar -xf lua5.4_*.orig.tar.gz -C lua --strip-components=1";
+        tar -xf lua5.4_*.orig.tar.gz -C lua --strip-components=1 && \
+        sed -i 's/-c l[a-z]*[.]c$/-c $</' lua/src/Makefile";
     debian::bootstrap(tree, &[&PACKAGES[..], &["preload", "vmtouch"]].concat())?;
     Command::new("chroot").arg(tree).args(["sh", "-c", FETCH_LUA]).run()
 }
