@@ -19,7 +19,7 @@ use self::disk::DiskKind;
 use self::programs::Program;
 use self::report::Report;
 use self::rig::Rig;
-use self::sections::{Strategy, anticipate, harm, launch, models, overhead, storm};
+use self::sections::{Strategy, anticipate, boot, harm, launch, models, overhead, storm};
 
 #[derive(clap::Args)]
 #[command(after_help = "Needs root. Images and results are kept in target/bench, or in \
@@ -45,6 +45,8 @@ enum Section {
     Storm(storm::Args),
     /// Launches that are read before they start
     Anticipate(anticipate::Args),
+    /// A guest's boot, with and without the service
+    Boot,
     /// Build the images without measuring
     Prepare,
     /// Draw the README's chart from saved results
@@ -133,6 +135,7 @@ pub fn run(Args { section, options }: Args) -> Result<()> {
         Section::Anticipate(args) => {
             measure(options, "anticipate", |rig, report| args.run(rig, report))
         }
+        Section::Boot => measure(options, "boot", boot::run),
         Section::Prepare => prepare(&Rig::new(options)?),
         Section::Chart(args) => chart::draw(&args),
         Section::ServeDisk(args) => disk::server::serve(&args),

@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use nix::NixPath;
 use nix::errno::Errno;
 
@@ -52,21 +52,31 @@ impl Survey {
             warm_seconds.push(stage.launch(program.argv(), &rig.unwatched)?.seconds);
             fs::write(self.file_list(program), opened_files(opens)?.join(&0))?;
         }
-        // preload notes a process's maps once, and only if it lasts. So each launch is held
-        // still when it has loaded most of what it will.
         let preload = Preload::start(rig, &self.preload_state(), 50)?;
         for (program, seconds) in ALL.into_iter().zip(warm_seconds) {
-            let launch = stage.start(program.argv(), &rig.unwatched)?;
-            pause(Duration::from_secs_f64(seconds * 0.7))?;
-            rig.unwatched.freeze(true)?;
-            pause(preload::CYCLE * 4)?;
-            rig.unwatched.freeze(false)?;
-            launch.finish()?;
+            show_to_preload(rig, stage, program, seconds)?;
         }
         pause(preload::CYCLE * 2)?;
         fs::copy(preload.stop()?, self.preload_state())?;
         Ok(())
     }
+}
+
+/// preload notes a process's maps once, and only if it lasts. So the launch is held still as near
+/// to its end as it can be caught.
+fn show_to_preload(rig: &Rig, stage: &Stage, program: Program, warm_seconds: f64) -> Result<()> {
+    for share in [0.8, 0.65, 0.5, 0.3, 0.1] {
+        let mut launch = stage.start(program.argv(), &rig.unwatched)?;
+        pause(Duration::from_secs_f64(warm_seconds * share))?;
+        rig.unwatched.freeze(true)?;
+        let held = pause(preload::CYCLE * 4).and_then(|()| Ok(!launch.has_ended()?));
+        rig.unwatched.freeze(false)?;
+        launch.finish()?;
+        if held? {
+            return Ok(());
+        }
+    }
+    bail!("{} ends too soon for preload to see it", name_of(program))
 }
 
 fn watch_opens(mount: &Path) -> Result<File> {

@@ -139,6 +139,10 @@ pub struct Launch<'a> {
 }
 
 impl Launch<'_> {
+    pub fn has_ended(&mut self) -> Result<bool> {
+        self.job.has_ended()
+    }
+
     /// The seconds from exec to exit.
     pub fn finish(mut self) -> Result<f64> {
         let outcome = self.job.wait(LAUNCH_LIMIT);

@@ -1,6 +1,7 @@
 //! One module for each table.
 
 pub mod anticipate;
+pub mod boot;
 pub mod harm;
 pub mod launch;
 pub mod models;
