@@ -1,6 +1,10 @@
 //! The kernel's objects, read through offsets from its BTF.
 
-use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel};
+use core::mem::MaybeUninit;
+
+use aya_ebpf::helpers::generated::{
+    bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel,
+};
 use prefetchd_common::OVERLAYFS_MAGIC;
 
 use crate::globals::{OFFSETS, SETTINGS, loaded};
@@ -11,14 +15,19 @@ const S_IFDIR: u16 = 0o040_000;
 
 /// Reads a member. A bad address reads as zero, and so do the members of a null pointer.
 #[inline(always)]
-pub fn read<T: Default>(object: u64, offset: &'static u32) -> T {
+pub fn read<T: Copy>(object: u64, offset: &'static u32) -> T {
     read_at(object + u64::from(loaded(offset)))
 }
 
 #[inline(always)]
-pub fn read_at<T: Default>(address: u64) -> T {
-    // SAFETY: the helper checks the address, and `T` is only ever plain integers.
-    unsafe { bpf_probe_read_kernel(address as *const T) }.unwrap_or_default()
+pub fn read_at<T: Copy>(address: u64) -> T {
+    let mut value = MaybeUninit::<T>::uninit();
+    // SAFETY: the helper checks the address and always fills `value`, with zeros if it fails.
+    // `T` is only ever plain integers.
+    unsafe {
+        bpf_probe_read_kernel(value.as_mut_ptr().cast(), size_of::<T>() as u32, address as _);
+        value.assume_init()
+    }
 }
 
 /// Reads a member without a helper call, through a pointer whose type the verifier knows.
@@ -188,7 +197,8 @@ impl Mapping {
     /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
     #[inline(always)]
     pub fn token(self) -> u64 {
-        self.0 ^ self.inode().number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        let inode = self.inode();
+        inode.0 ^ inode.number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 }
 

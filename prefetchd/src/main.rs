@@ -1,5 +1,6 @@
 //! prefetchd makes cold programs start like warm ones. `docs/architecture.md` maps the modules.
 
+mod cgroups;
 mod cli;
 mod config;
 mod control;
@@ -7,6 +8,7 @@ mod daemon;
 mod event;
 mod fetch;
 mod install;
+mod mounts;
 mod observe;
 mod plan;
 mod predict;

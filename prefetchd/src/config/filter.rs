@@ -41,6 +41,10 @@ impl Filter {
             && !self.excluded_paths.matches(path)
     }
 
+    pub fn excludes_path(&self, path: &[u8]) -> bool {
+        self.excluded_paths.matches(path)
+    }
+
     /// An executable under an excluded path is an excluded program: its path would be kept otherwise.
     pub fn allows_program(&self, executable: &[u8]) -> bool {
         !self.excluded_programs.matches(executable) && !self.excluded_paths.matches(executable)

@@ -92,8 +92,9 @@ impl Predictor {
             Action::Fork { parent } => self.fork(event, *parent),
             Action::Found { executable } => {
                 let program = ProgramId(self.catalog.note_name(executable, event.user, true));
-                let launches = self.tree.process(event.pid).map(|known| known.launches.clone());
-                self.enter(event, program, Invocation::default(), launches.unwrap_or_default());
+                if self.tree.process(event.pid).is_none_or(|known| known.program != program) {
+                    self.enter(event, program, Invocation::default(), Default::default());
+                }
             }
             Action::Exec { executable, invocation } => self.exec(event, executable, *invocation),
             Action::Open(file) => {

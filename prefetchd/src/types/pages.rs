@@ -29,6 +29,12 @@ impl Bytes {
         Self(count as u64 * Self::PAGE.0)
     }
 
+    /// The machine's own page size.
+    pub fn native_page() -> Self {
+        let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
+        size.map_or(Self::PAGE, |size| Self(size.cast_unsigned()))
+    }
+
     /// Rounds up.
     pub fn pages(self) -> u32 {
         self.0.div_ceil(Self::PAGE.0).try_into().unwrap_or(u32::MAX)
