@@ -15,7 +15,7 @@ body { font: 14px/1.5 sans-serif; max-width: 80em; margin: 2em auto; padding: 0 
 h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.1em }
 main { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(28em, 100%), 1fr)); gap: 1em 2em }
 figure { margin: 0 } figcaption span { display: inline-block; margin-right: 1em } svg text { font-size: 12px }
-section { overflow-x: auto } table { border-collapse: collapse; white-space: nowrap }
+section { overflow-x: auto } table { border-collapse: collapse; white-space: nowrap; font-size: 12px }
 td, th { padding: .1em .6em; text-align: right; border-bottom: 1px solid #ddd }
 td:first-child, th:first-child { text-align: left }
 </style>

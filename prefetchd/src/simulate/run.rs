@@ -124,9 +124,7 @@ impl Run {
     fn score(&mut self, file: FileId, next: &[Prediction]) {
         match self.expected.iter().find(|guess| guess.file == file) {
             Some(right) => {
-                // Chances of a chain or a group add up to more than one.
-                let claimed: f32 = self.expected.iter().map(|guess| guess.chance.get()).sum();
-                self.chance_earned += f64::from(right.chance.get() / claimed.max(1.0));
+                self.chance_earned += f64::from(right.chance.get());
                 self.counts.correct_predictions += 1;
             }
             None if self.expected.is_empty() => self.counts.absent_predictions += 1,
