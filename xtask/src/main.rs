@@ -23,7 +23,7 @@ enum Task {
     /// Rebuild the probes' object, after a change to prefetchd-ebpf or prefetchd-common
     Ebpf,
     /// Measure the daemon against its targets
-    Bench(bench::Args),
+    Bench(Box<bench::Args>),
     /// Build a .deb and an .rpm into target/package
     Package(workspace::Daemon),
     /// Test the packaged service in Debian guests, on kernels 6.1 and 6.12
@@ -35,7 +35,7 @@ fn main() -> anyhow::Result<()> {
         Task::Run(args) => run::run(args),
         Task::Test(args) => test::run(args),
         Task::Ebpf => ebpf::run(),
-        Task::Bench(args) => bench::run(args),
+        Task::Bench(args) => bench::run(*args),
         Task::Package(daemon) => package::run(daemon),
         Task::Vm(args) => vm::run(args),
     }

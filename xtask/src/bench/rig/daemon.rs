@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -151,9 +151,13 @@ impl Daemon {
         })
     }
 
-    /// Bytes passed to write calls, whichever filesystem they were for.
-    pub fn written_bytes(&self) -> Result<f64> {
-        field(&fs::read_to_string(self.proc("io"))?, "wchar:").context("no I/O accounting")
+    /// How many of the log, the state directory and its files have been written since `time`.
+    pub fn files_written_since(&self, time: SystemTime) -> Result<f64> {
+        let state = self.directory.join("state");
+        let files = fs::read_dir(&state)?.flatten().map(|entry| entry.path());
+        let written =
+            |path: &PathBuf| path.metadata().and_then(|it| it.modified()).is_ok_and(|at| at > time);
+        Ok(files.chain([self.log.clone(), state.clone()]).filter(written).count() as f64)
     }
 }
 

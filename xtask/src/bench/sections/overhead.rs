@@ -1,7 +1,7 @@
 //! What the daemon costs when it has nothing to give. "Off" means not running, probes and all.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
@@ -106,13 +106,13 @@ fn idle(rig: &Rig, report: &mut Report) -> Result<()> {
     // Long enough for the last launch to be over.
     pause(Duration::from_secs(rig.options.scaled(10, 2)))?;
     let seconds = rig.options.scaled(30, 5);
-    let (wakeups, written) = (daemon.wakeups()?, daemon.written_bytes()?);
+    let (wakeups, start) = (daemon.wakeups()?, SystemTime::now());
     pause(Duration::from_secs(seconds))?;
     let rate = (daemon.wakeups()? - wakeups).max(0.0) / seconds as f64;
     let note = format!("over {seconds} s");
     report.check("Idle wake-ups", rate, "/s", Target::AtMost(1.0), &note)?;
-    let written = daemon.written_bytes()? - written;
-    report.check("Idle writes", written, " bytes", Target::AtMost(0.0), &note)
+    let written = daemon.files_written_since(start)?;
+    report.check("Idle writes", written, " files", Target::AtMost(0.0), &note)
 }
 
 /// The probes ignore tmpfs, so the loops need a filesystem on a device.
