@@ -8,6 +8,7 @@ mod daemon;
 mod event;
 mod fetch;
 mod install;
+mod invoker;
 mod mounts;
 mod observe;
 mod plan;

@@ -7,6 +7,7 @@ mod forget;
 mod logging;
 mod manual;
 mod pause;
+mod record;
 // mod run;
 mod simulate;
 mod status;
@@ -66,6 +67,7 @@ enum Command {
     Import(exchange::ImportArgs),
     Check(check::Args),
     Install(crate::install::Args),
+    Record(record::Args),
     Simulate(simulate::Args),
     /// Write the manual pages into a directory
     #[command(hide = true)]
@@ -93,6 +95,7 @@ impl Command {
             Self::Import(args) => exchange::import(args),
             Self::Check(args) => check::run(args),
             Self::Install(args) => crate::install::run(args),
+            Self::Record(args) => record::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Manual { directory } => manual::write(&directory),
             Self::Completions { shell } => {
@@ -104,8 +107,8 @@ impl Command {
 
     /// Whether the command has work to finish even when nobody reads its output.
     fn outlives_its_reader(&self) -> bool {
-        // matches!(self, Self::Run(_))
-        false
+        // matches!(self, Self::Run(_) | Self::Record(_))
+        matches!(self, Self::Record(_))
     }
 }
 

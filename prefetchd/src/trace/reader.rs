@@ -123,12 +123,12 @@ impl<'a> Reader<'a> {
         let problem = escape(problem.chars().take(200).collect::<String>().as_bytes());
         let column = error.column();
         let mend = match str::from_utf8(self.json()) {
-    Err(_) => "save the trace as UTF-8",
-    Ok(text) if text.contains("}\r{") => "end lines with LF or CRLF, not with CR alone",
-    Ok(text) if !text.starts_with('{') => "each line must be one JSON object",
-    Ok(_) => "mend the line or delete it",
-};
-let bad = self.bad(format!("{problem} (column {column}); {mend}"));
+            Err(_) => "save the trace as UTF-8",
+            Ok(text) if text.contains("}\r{") => "end lines with LF or CRLF, not with CR alone",
+            Ok(text) if !text.starts_with('{') => "each line must be one JSON object",
+            Ok(_) => "mend the line or delete it",
+        };
+        let bad = self.bad(format!("{problem} (column {column}); {mend}"));
         if error.is_eof() && matches!(self.next_text(), Ok(false)) {
             self.cut_short_at = Some(bad.line);
             return Ok(None);

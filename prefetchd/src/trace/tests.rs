@@ -36,7 +36,8 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 /// The fixture in every form that means the same.
 fn spellings() -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{FIXTURE}");
-    let mut all: Vec<Vec<u8>> = vec![FIXTURE.replace('\n', "\r\n\r\n \t\n").into(), FIXTURE.trim().into()];
+    let mut all: Vec<Vec<u8>> =
+        vec![FIXTURE.replace('\n', "\r\n\r\n \t\n").into(), FIXTURE.trim().into()];
     for text in [FIXTURE, &marked] {
         all.push(text.into());
         all.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
