@@ -1,0 +1,248 @@
+//! A job's reads from one local filesystem: metadata first, then pages, in the device's best order.
+//!
+//! No descriptor outlives the visit that opened it, so a plan may have any number of files, and
+//! nothing pins a filesystem afterwards.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use super::cache::Cached;
+use super::device::Device;
+use super::extents;
+use super::job::{Holdback, Urgency};
+use super::run::{Run, Share};
+use super::throttle::{Clearance, Throttle};
+use super::view::{Reach, Unopened};
+use super::walk::Walker;
+use crate::config::DeviceClass;
+use crate::mounts::Mount;
+use crate::plan::load::Speed;
+use crate::plan::order::{self, Extent, Tactics, Visit};
+use crate::predict::{Item, Kind};
+use crate::types::{Bytes, PageRange, PageSet, Timestamp};
+
+/// Visits for which one more thread is worth starting.
+const VISITS_PER_THREAD: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Metadata {
+    /// Cached already, or swept by a layout that covers the whole plan.
+    Ready,
+    NeedsLookups,
+    /// The same, and a survey would save the next launch from them.
+    NeedsSurvey,
+}
+
+pub struct Lane<'a> {
+    run: &'a Run<'a>,
+    mount: &'a Mount,
+    device: Arc<Device>,
+    /// `None` if the device is to be left alone.
+    speed: Option<Speed>,
+    metadata: Metadata,
+}
+
+impl<'a> Lane<'a> {
+    /// Starts the metadata on its way.
+    pub fn begin(run: &'a Run<'a>, mount: &'a Mount) -> Self {
+        let (job, shared) = (run.job, run.shared);
+        let device = shared.devices.under(mount, &job.mounts);
+        let overrides = &job.policy.config.devices;
+        let speed = if job.urgency == Urgency::Idle && device.may_be_asleep(overrides, &shared.gauges) {
+            run.hold_back(Holdback::Asleep(device.name.clone()));
+            None
+        } else if shared.strikes.is_out(mount.device) {
+            run.hold_back(Holdback::Uncaching(mount.fs_type.clone()));
+            None
+        } else if job.policy.is_dry_run {
+            Some(device.known_speed(overrides).unwrap_or(Speed::typical(DeviceClass::Fast)))
+        } else {
+            Some(device.speed(overrides))
+        };
+        let mut lane = Self { run, mount, device, speed, metadata: Metadata::Ready };
+        if let Some(speed) = speed.filter(|_| !job.policy.is_dry_run && run.has_cold_names(mount.device)) {
+            lane.metadata = lane.sweep(speed);
+        }
+        lane
+    }
+
+    fn sweep(&self, speed: Speed) -> Metadata {
+        let job = self.run.job;
+        let volume = job.policy.config.prefetch.metadata_sweep.then(|| self.device.volume(self.mount));
+        let Some(volume) = volume.flatten() else { return Metadata::NeedsLookups };
+        let Some(layout) = job.forecast.layout.volumes.iter().find(|layout| layout.uuid == volume.uuid) else {
+            return Metadata::NeedsSurvey;
+        };
+        let throttle = Throttle::new(self.run, &self.device, speed);
+        // A layout can come from an imported profile, so it is held to the budget like the rest.
+        let mut budget = job.budget.min(Bytes::mib(64));
+        for &range in layout.metadata.bridged(Tactics::of(speed.class).join_gap).ranges() {
+            if range.bytes() > budget {
+                return Metadata::NeedsLookups;
+            }
+            budget = budget.saturating_sub(range.bytes());
+            for &pages in volume.device.missing(&PageSet::from_iter([range])).ranges() {
+                let requested = throttle.request(&volume.device, pages, self.device.piece).bytes();
+                self.run.note(|report| {
+                    report.metadata += requested;
+                    report.serial_time += speed.time_for(1, requested);
+                });
+            }
+        }
+        if job.forecast.layout_is_stale { Metadata::NeedsLookups } else { Metadata::Ready }
+    }
+
+    /// Returns whether the filesystem could have been swept, had its layout been known.
+    pub fn serve(self, share: &Share) -> bool {
+        let Some(speed) = self.speed else { return false };
+        let tactics = Tactics::of(speed.class);
+        let throttle = Throttle::new(self.run, &self.device, speed);
+        let pass = Pass { lane: &self, speed, tactics, throttle, last: Mutex::default() };
+        let items = self.run.job.forecast.items();
+        let names = share.names.iter().filter(|_| self.metadata != Metadata::Ready);
+        let names: Vec<_> = names.map(|&item| Visit::without_pages(item, items[item].rank)).collect();
+        let windows = tactics.windows(&share.reads);
+        if speed.class == DeviceClass::Spinning {
+            pass.in_disk_order(names, windows);
+        } else {
+            pass.in_order_of_use(names, windows);
+        }
+        pass.finish();
+        self.metadata == Metadata::NeedsSurvey
+    }
+}
+
+/// A lane at work.
+struct Pass<'a> {
+    lane: &'a Lane<'a>,
+    speed: Speed,
+    tactics: Tactics,
+    throttle: Throttle<'a>,
+    /// The item and the range requested last.
+    last: Mutex<Option<(usize, PageRange)>>,
+}
+
+impl Pass<'_> {
+    fn in_order_of_use(&self, mut visits: Vec<Visit>, windows: Vec<Vec<Visit>>) {
+        visits.extend(windows.into_iter().flatten());
+        visits.sort_by_key(|visit| visit.rank);
+        self.visit_all(&visits, |at, file, missing| self.request(visits[at].item, file, missing.ranges()));
+    }
+
+    /// Every look-up comes first, many at once, since each would pull the head out of a sweep.
+    fn in_disk_order(&self, mut visits: Vec<Visit>, windows: Vec<Vec<Visit>>) {
+        let mut window_of = vec![0; visits.len()];
+        for (window, own) in windows.into_iter().enumerate() {
+            visits.extend(own);
+            window_of.resize(visits.len(), window);
+        }
+        let stops = Mutex::new(Vec::new());
+        self.visit_all(&visits, |at, file, missing| {
+            let (Some(first), Some(last)) = (missing.ranges().first(), missing.ranges().last()) else { return };
+            let extents = extents::of(&file.file, PageRange::new(first.start, last.end));
+            let placed = order::place(missing, &extents, Bytes(at as u64)).into_iter();
+            let placed = placed.map(|Extent { pages, position }| (window_of[at], position, at, pages));
+            let _ = stops.lock().map(|mut stops| stops.extend(placed));
+        });
+
+        let mut stops = stops.into_inner().unwrap_or_default();
+        stops.sort_unstable();
+        for same_file in stops.chunk_by(|a, b| a.2 == b.2) {
+            let (visit, Some(clearance)) = (&visits[same_file[0].2], self.throttle.clearance()) else { return };
+            let Some(file) = self.open(visit.item, &clearance) else { continue };
+            for &(.., pages) in same_file {
+                // The program may have read some of it for itself meanwhile.
+                self.request(visit.item, &file, file.missing(&PageSet::from_iter([pages])).ranges());
+            }
+        }
+    }
+
+    /// Looks up each visit's name, from several threads, and gives `take` its index, its file and
+    /// the pages to read.
+    fn visit_all(&self, visits: &[Visit], take: impl Fn(usize, &Cached, &PageSet) + Sync) {
+        let (run, next) = (self.lane.run, AtomicUsize::new(0));
+        if self.lane.metadata != Metadata::Ready {
+            run.note(|report| {
+                report.first_read.get_or_insert_with(Timestamp::now);
+            });
+        }
+        let work = || {
+            let mut walkers = [None, None];
+            loop {
+                let at = next.fetch_add(1, Relaxed);
+                let Some(visit) = visits.get(at) else { return };
+                let Some(clearance) = self.throttle.clearance() else { return };
+                let item = self.item(visit.item);
+                if item.chance <= clearance.threshold || run.job.leash.has_passed(visit.rank) {
+                    continue;
+                }
+                if let (Kind::Lookup, Some(view)) = (item.kind, run.view_of(&item.name)) {
+                    walkers[usize::from(item.name.is_private())].get_or_insert_with(|| Walker::new(view)).load(&item.name);
+                } else if let Some(file) = self.open(visit.item, &clearance) {
+                    take(at, &file, &file.missing(&visit.pages_above(clearance.threshold).bridged(self.tactics.join_gap)));
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            for _ in 1..self.threads().min(visits.len().div_ceil(VISITS_PER_THREAD)) {
+                super::spawn_scoped(scope, work);
+            }
+            work();
+        });
+    }
+
+    /// Requests do not block, so threads serve mainly to have many look-ups waiting at once.
+    fn threads(&self) -> usize {
+        let job = self.lane.run.job;
+        match (job.urgency, self.lane.metadata) {
+            (Urgency::Launch, Metadata::Ready) => job.policy.config.prefetch.threads.min(2),
+            (Urgency::Launch, _) => job.policy.config.prefetch.threads,
+            _ => 1,
+        }
+    }
+
+    fn item(&self, index: usize) -> &Item {
+        &self.lane.run.job.forecast.items()[index]
+    }
+
+    fn open(&self, index: usize, clearance: &Clearance) -> Option<Cached> {
+        let (run, item) = (self.lane.run, self.item(index));
+        let reach = if run.job.policy.is_dry_run { Reach::CachedOnly } else { Reach::Device };
+        let opened = run.view_of(&item.name)?.open(&item.name.bytes, self.lane.mount, reach, &clearance.leased);
+        match opened {
+            Err(Unopened::Gone) => run.note(|report| report.vanished.push(item.file)),
+            Err(Unopened::NameNotCached) if run.job.policy.is_dry_run => run.note(|report| {
+                report.fetched.insert(item.file, item.pages_above(clearance.threshold));
+            }),
+            _ => {}
+        }
+        opened.ok()
+    }
+
+    fn request(&self, index: usize, file: &Cached, ranges: &[PageRange]) {
+        let lane = self.lane;
+        for &pages in ranges {
+            let requested = self.throttle.request(file, pages, lane.device.piece_for(lane.mount));
+            if requested.is_empty() {
+                return;
+            }
+            let _ = self.last.lock().map(|mut last| *last = Some((index, requested)));
+            lane.run.note(|report| {
+                report.fetched.entry(self.item(index).file).or_default().insert(requested);
+                report.serial_time += self.speed.time_for(1, requested.bytes());
+            });
+        }
+    }
+
+    /// Waits for the last request, and checks that the filesystem kept it.
+    fn finish(&self) -> Option<()> {
+        let lane = self.lane;
+        let (index, pages) = (*self.last.lock().ok()?).filter(|_| !lane.run.job.policy.is_dry_run)?;
+        lane.device.note_read();
+        let file = self.open(index, &self.throttle.clearance()?)?;
+        file.wait_for(pages);
+        let kept = file.missing(&PageSet::from_iter([PageRange::new(pages.end - 1, pages.end)])).is_empty();
+        lane.run.shared.strikes.note(lane.mount.device, kept);
+        Some(())
+    }
+}

@@ -1,0 +1,110 @@
+//! Opens learned paths safely.
+//!
+//! Any user can choose these paths and swap what they lead to. So no symlink is followed, and a
+//! file is first held by an `O_PATH` descriptor, which opens nothing, and opened for reading only
+//! once that has proved to be a regular file.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+
+use bstr::ByteSlice;
+use nix::errno::Errno;
+use nix::fcntl::{OFlag, OpenHow, ResolveFlag, open, openat, openat2};
+use nix::sys::stat::{FileStat, Mode, fstat};
+
+use super::cache::Cached;
+use super::leases::Leased;
+use crate::mounts::{DeviceNumber, Mount, Mounts};
+use crate::types::{Bytes, Pid};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unopened {
+    /// There is no regular file by this name any more.
+    Gone,
+    /// Finding it would take I/O, and [`Reach::CachedOnly`] was asked for.
+    NameNotCached,
+    /// Leased, forbidden or out of reach for now.
+    Unavailable,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    CachedOnly,
+    Device,
+}
+
+/// A root directory and the mounts under it.
+pub struct View {
+    root: OwnedFd,
+    descriptors: OwnedFd,
+    pub mounts: Arc<Mounts>,
+}
+
+impl View {
+    pub fn own(mounts: Arc<Mounts>) -> Option<Self> {
+        Some(Self { root: directory("/")?, descriptors: directory("/proc/self/fd")?, mounts })
+    }
+
+    pub fn of_process(pid: Pid) -> Option<Self> {
+        let root = directory(&format!("/proc/{}/root", pid.0))?;
+        let mut mounts = Mounts::read(format!("/proc/{}/mountinfo", pid.0)).ok()?;
+        mounts.assume_root_on(device_of(&root)?);
+        Some(Self { root, descriptors: directory("/proc/self/fd")?, mounts: Arc::new(mounts) })
+    }
+
+    /// Holds whatever `path` names, a symlink included, without opening it.
+    /// The caller has checked which mount it is on.
+    pub fn hold(&self, path: &[u8], reach: Reach) -> Result<(OwnedFd, FileStat), Unopened> {
+        // It could lead off the mount that was checked.
+        if path.split_str("/").any(|component| component == b"..") {
+            return Err(Unopened::Gone);
+        }
+        let mut resolve = ResolveFlag::RESOLVE_IN_ROOT | ResolveFlag::RESOLVE_NO_SYMLINKS;
+        if reach == Reach::CachedOnly {
+            resolve |= ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
+        }
+        let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC).resolve(resolve);
+        let path: &[u8] = if path.is_empty() { b"/" } else { path };
+        let held = openat2(&self.root, path, how).map_err(|errno| match errno {
+            Errno::EAGAIN => Unopened::NameNotCached,
+            Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP => Unopened::Gone,
+            _ => Unopened::Unavailable,
+        })?;
+        let status = fstat(&held).map_err(|_| Unopened::Unavailable)?;
+        Ok((held, status))
+    }
+
+    /// Opens a held regular file or directory for reading.
+    pub fn reopen(&self, held: &OwnedFd) -> Option<File> {
+        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOATIME | OFlag::O_CLOEXEC;
+        openat(&self.descriptors, held.as_raw_fd().to_string().as_str(), flags, Mode::empty()).ok().map(File::from)
+    }
+
+    pub fn open(&self, path: &[u8], mount: &Mount, reach: Reach, leased: &Leased) -> Result<Cached, Unopened> {
+        let (held, status) = self.hold(path, reach)?;
+        if status.st_mode & libc::S_IFMT != libc::S_IFREG {
+            return Err(Unopened::Gone);
+        }
+        if leased.contains(&status.st_ino) {
+            return Err(Unopened::Unavailable);
+        }
+        let file = self.reopen(&held).ok_or(Unopened::Unavailable)?;
+        Ok(Cached { file, size: Bytes(status.st_size.cast_unsigned()), is_stacked: mount.fs_type == "overlay" })
+    }
+}
+
+fn directory(path: &str) -> Option<OwnedFd> {
+    open(path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty()).ok()
+}
+
+/// Asks no server, which `fstat` might.
+fn device_of(held: &OwnedFd) -> Option<DeviceNumber> {
+    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+    // SAFETY: `statx` is plain integers, and the call fills it.
+    let (result, status) = unsafe {
+        let mut status: libc::statx = std::mem::zeroed();
+        (libc::statx(held.as_raw_fd(), c"".as_ptr(), flags, 0, &raw mut status), status)
+    };
+    (result == 0).then(|| DeviceNumber::new(status.stx_dev_major, status.stx_dev_minor))
+}

@@ -1,0 +1,114 @@
+//! Resolves paths as a program would, to load the directories, inodes and symlinks on the way.
+//!
+//! Symlinks are followed here and not by the kernel, so that each step can be checked against the
+//! mount table before it is taken. Nothing is opened but directories.
+
+use std::os::unix::ffi::OsStringExt;
+
+use bstr::ByteSlice;
+use foldhash::HashMap;
+use nix::dir::Dir;
+use nix::fcntl::readlinkat;
+
+use super::view::{Reach, View};
+use crate::mounts::Storage;
+use crate::types::{FileName, Scope};
+
+/// The kernel's own limit.
+const MAX_SYMLINKS: u8 = 40;
+/// Entries read of a directory. A program that searches a larger one uses its index.
+const MAX_LISTED: usize = 4096;
+
+pub struct Node {
+    pub inode: u64,
+    pub shape: Shape,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Shape {
+    Directory { was_searched: bool },
+    Symlink(Vec<u8>),
+    Other,
+}
+
+pub struct Walker<'a> {
+    view: &'a View,
+    /// By path without symlinks; `None` where there is nothing, or nothing safe to touch.
+    nodes: HashMap<Vec<u8>, Option<Node>>,
+}
+
+impl<'a> Walker<'a> {
+    pub fn new(view: &'a View) -> Self {
+        Self { view, nodes: HashMap::default() }
+    }
+
+    /// Everything met so far.
+    pub fn nodes(&self) -> impl Iterator<Item = (&[u8], &Node)> {
+        self.nodes.iter().filter_map(|(path, node)| Some((path.as_slice(), node.as_ref()?)))
+    }
+
+    /// Returns the directory that `name` says to list, if it does.
+    pub fn resolve(&mut self, name: &FileName) -> Option<Vec<u8>> {
+        let root_len = if let Scope::Chroot { root_len } = name.scope { root_len.into() } else { 0 };
+        let (root, path) = name.bytes.split_at_checked(root_len)?;
+        let mut links_left = MAX_SYMLINKS;
+        let target = self.follow(root, root.to_vec(), path, &mut links_left)?;
+        (name.bytes.ends_with(b"/") && self.search(&target)).then_some(target)
+    }
+
+    /// Resolves `name`, and reads the directory if it is one that was listed.
+    pub fn load(&mut self, name: &FileName) -> Option<()> {
+        let directory = self.resolve(name)?;
+        let (held, status) = self.view.hold(&directory, Reach::Device).ok()?;
+        (status.st_mode & libc::S_IFMT == libc::S_IFDIR).then_some(())?;
+        Dir::from_fd(self.view.reopen(&held)?.into()).ok()?.iter().take(MAX_LISTED).for_each(drop);
+        Some(())
+    }
+
+    fn follow(&mut self, root: &[u8], mut at: Vec<u8>, path: &[u8], links_left: &mut u8) -> Option<Vec<u8>> {
+        for component in path.split_str("/").filter(|&component| !matches!(component, b"" | b".")) {
+            if component == b".." {
+                at.truncate(at.rfind_byte(b'/').unwrap_or(0).max(root.len()));
+                continue;
+            }
+            self.search(&at).then_some(())?;
+            let next = [&at, b"/".as_slice(), component].concat();
+            at = match self.node(&next)?.shape.clone() {
+                Shape::Symlink(target) => {
+                    *links_left = links_left.checked_sub(1)?;
+                    let start = if target.starts_with(b"/") { root.to_vec() } else { at };
+                    self.follow(root, start, &target, links_left)?
+                }
+                _ => next,
+            };
+        }
+        Some(at)
+    }
+
+    /// Returns whether `path` is a directory, and notes that its entries were needed.
+    fn search(&mut self, path: &[u8]) -> bool {
+        let Some(Node { shape: Shape::Directory { was_searched }, .. }) = self.node(path) else { return false };
+        *was_searched = true;
+        true
+    }
+
+    fn node(&mut self, path: &[u8]) -> Option<&mut Node> {
+        if !self.nodes.contains_key(path) {
+            self.nodes.insert(path.to_vec(), self.inspect(path));
+        }
+        self.nodes.get_mut(path)?.as_mut()
+    }
+
+    fn inspect(&self, path: &[u8]) -> Option<Node> {
+        let mount = self.view.mounts.holding(path)?;
+        // A local filesystem can be mounted below a tmpfs, so that is passed through.
+        (mount.storage == Storage::Local || mount.fs_type == "tmpfs").then_some(())?;
+        let (held, status) = self.view.hold(path, Reach::Device).ok()?;
+        let shape = match status.st_mode & libc::S_IFMT {
+            libc::S_IFDIR => Shape::Directory { was_searched: false },
+            libc::S_IFLNK => Shape::Symlink(readlinkat(&held, "").ok()?.into_vec()),
+            _ => Shape::Other,
+        };
+        Some(Node { inode: status.st_ino, shape })
+    }
+}

@@ -1,0 +1,37 @@
+//! How much may be read without causing swapping or pushing out pages in use.
+
+use crate::config::Memory;
+use crate::types::{Bytes, Probability};
+
+/// The machine's memory, or what a cgroup's limit allows of it.
+#[derive(Clone, Copy, Debug)]
+pub struct Pool {
+    pub total: Bytes,
+    pub free: Bytes,
+    /// Clean cache that nothing has used lately.
+    pub idle_cache: Bytes,
+}
+
+/// What one plan may take of `pool`, while tasks stall on memory for the share `pressure` of the time.
+pub fn room(pool: Pool, pressure: Probability, limits: &Memory) -> Bytes {
+    // Under pressure the cache is not as idle as it looks. Free memory still is free: reading back
+    // what was evicted counts as pressure too, and that must not stop the prefetch that would help.
+    let spare_cache = if pressure > limits.max_pressure { Bytes::ZERO } else { pool.idle_cache };
+    // Half, because the program that is starting needs memory too.
+    (pool.free + spare_cache).saturating_sub(limits.reserve.of(pool.total)).scaled(0.5)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Amount;
+
+    #[test]
+    fn room_shrinks_to_free_memory_under_pressure_and_to_nothing_at_the_reserve() {
+        let limits = Memory { reserve: Amount::Size(Bytes::mib(100)), max_pressure: Probability::new(0.05) };
+        let pool = Pool { total: Bytes::mib(1000), free: Bytes::mib(140), idle_cache: Bytes::mib(200) };
+        assert_eq!(room(pool, Probability::NEVER, &limits), Bytes::mib(120));
+        assert_eq!(room(pool, Probability::new(0.2), &limits), Bytes::mib(20));
+        assert_eq!(room(Pool { free: Bytes::mib(90), ..pool }, Probability::new(0.2), &limits), Bytes::ZERO);
+    }
+}
