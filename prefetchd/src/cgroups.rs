@@ -25,6 +25,9 @@ fn membership(process: &str, controller: &str) -> Option<String> {
     let table = std::fs::read_to_string(format!("/proc/{process}/cgroup")).ok()?;
     table.lines().find_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
-        controllers.split(',').any(|name| name == controller).then(|| path.trim_start_matches('/').to_owned())
+        controllers
+            .split(',')
+            .any(|name| name == controller)
+            .then(|| path.trim_start_matches('/').to_owned())
     })
 }

@@ -77,20 +77,22 @@ impl Mount {
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ');
         let mut text = || fields.next()?.to_str().ok();
-        let (id, parent, device) = (text()?.parse().ok()?, text()?.parse().ok(), DeviceNumber::parse(text()?)?);
+        let (id, parent, device) =
+            (text()?.parse().ok()?, text()?.parse().ok(), DeviceNumber::parse(text()?)?);
         let mut path = || Some(unescape(fields.next()?.trim_end_with(|c| c == '/')));
         let (root, point) = (path()?, path()?);
         let mut fields = fields.skip_while(|&field| field != b"-").skip(1);
         let fs_type = fields.next()?.to_str_lossy().into_owned();
-        let storage = if fs_type.split('.').next().is_some_and(|base| base == "fuse" || base == "fuseblk")
-            || NETWORK_TYPES.contains(&&*fs_type)
-        {
-            Storage::Remote
-        } else if !device.is_anonymous() || LOCAL_TYPES.contains(&&*fs_type) {
-            Storage::Local
-        } else {
-            Storage::None
-        };
+        let storage =
+            if fs_type.split('.').next().is_some_and(|base| base == "fuse" || base == "fuseblk")
+                || NETWORK_TYPES.contains(&&*fs_type)
+            {
+                Storage::Remote
+            } else if !device.is_anonymous() || LOCAL_TYPES.contains(&&*fs_type) {
+                Storage::Local
+            } else {
+                Storage::None
+            };
         let (source, options) = (unescape(fields.next()?), unescape(fields.next()?));
         Some(Self { id, parent, device, root, point, fs_type, source, options, storage })
     }
@@ -118,9 +120,20 @@ impl Mounts {
     pub fn parse(mountinfo: &[u8]) -> Self {
         let all: Vec<_> = mountinfo.lines().filter_map(Mount::parse).collect();
         let ids: HashSet<_> = all.iter().map(|mount| mount.id).collect();
+        let remote =
+            all.iter().filter(|mount| mount.storage == Storage::Remote && !mount.point.is_empty());
+        let remote_points: Vec<_> = remote.map(|mount| mount.point.clone()).collect();
         let mut mounts = Self::default();
         for mut mount in all {
-            mount.parent = mount.parent.filter(|parent| *parent != mount.id && ids.contains(parent));
+            mount.parent =
+                mount.parent.filter(|parent| *parent != mount.id && ids.contains(parent));
+            // The way to it leads through a server.
+            if remote_points
+                .iter()
+                .any(|point| below(&mount.point, point).is_some_and(|rest| !rest.is_empty()))
+            {
+                mount.storage = Storage::Remote;
+            }
             let mount = Arc::new(mount);
             mounts.by_point.entry(mount.point.clone()).or_default().push(Arc::clone(&mount));
             mounts.by_device.entry(mount.device).or_default().push(mount);
@@ -147,7 +160,9 @@ impl Mounts {
         for end in path.find_iter("/").chain([path.len()]) {
             let Some(here) = self.by_point.get(&path[..end]) else { continue };
             // Each may be mounted over by the next.
-            while let Some(above) = here.iter().find(|mount| mount.parent == current.map(|below| below.id)) {
+            while let Some(above) =
+                here.iter().find(|mount| mount.parent == current.map(|below| below.id))
+            {
                 current = Some(above);
             }
         }
@@ -156,7 +171,12 @@ impl Mounts {
 
     /// Where a file appears, given its path within the filesystem on `device`. Of several places,
     /// `preferred` is taken if it is one.
-    pub fn locate(&self, device: DeviceNumber, within: &[u8], preferred: &[u8]) -> Option<(Vec<u8>, &Arc<Mount>)> {
+    pub fn locate(
+        &self,
+        device: DeviceNumber,
+        within: &[u8],
+        preferred: &[u8],
+    ) -> Option<(Vec<u8>, &Arc<Mount>)> {
         let candidates = self.by_device.get(&device)?;
         if let Some(mount) = self.holding(preferred)
             && mount.device == device
@@ -244,7 +264,8 @@ mod tests {
     fn a_file_is_located_through_subvolumes_and_binds_but_not_under_another_mount() {
         let mounts = Mounts::parse(TABLE);
         let locate = |device, within: &str, seen: &str| {
-            let found = mounts.locate(DeviceNumber::parse(device)?, within.as_bytes(), seen.as_bytes());
+            let found =
+                mounts.locate(DeviceNumber::parse(device)?, within.as_bytes(), seen.as_bytes());
             String::from_utf8(found?.0).ok()
         };
         assert_eq!(locate("0:30", "/@home/x", "/x").as_deref(), Some("/home/x"));

@@ -8,7 +8,7 @@ mod logging;
 mod manual;
 mod pause;
 mod record;
-// mod run;
+mod run;
 mod simulate;
 mod status;
 mod style;
@@ -56,7 +56,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    // Run(run::Args),
+    Run(run::Args),
+    Try(crate::trial::Args),
     Status(status::Args),
     Top(top::Args),
     Explain(explain::Args),
@@ -69,6 +70,9 @@ enum Command {
     Install(crate::install::Args),
     Record(record::Args),
     Simulate(simulate::Args),
+    /// Read from a network or FUSE filesystem for the daemon
+    #[command(hide = true)]
+    FetchRemote,
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual {
@@ -84,7 +88,9 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
-            // Self::Run(args) => run::run(args),
+            Self::Run(args) => run::run(args),
+            Self::Try(args) => crate::trial::run(args),
+            Self::FetchRemote => crate::fetch::serve_remote(),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),
             Self::Explain(args) => explain::run(args),
@@ -107,8 +113,7 @@ impl Command {
 
     /// Whether the command has work to finish even when nobody reads its output.
     fn outlives_its_reader(&self) -> bool {
-        // matches!(self, Self::Run(_) | Self::Record(_))
-        matches!(self, Self::Record(_))
+        matches!(self, Self::Run(_) | Self::Try(_) | Self::Record(_))
     }
 }
 

@@ -31,7 +31,9 @@ impl Cached {
             match self.count_cached(range) {
                 Some(0) => missing.insert(range),
                 Some(cached) if cached >= range.len().into() => {}
-                _ => range.pieces(MINCORE_SPAN).for_each(|piece| self.find_missing(piece, &mut missing)),
+                _ => range
+                    .pieces(MINCORE_SPAN)
+                    .for_each(|piece| self.find_missing(piece, &mut missing)),
             }
         }
         missing
@@ -62,7 +64,12 @@ impl Cached {
 
     fn advise(&self, pages: PageRange, advice: PosixFadviseAdvice) {
         // Advice that fails leaves the program to read for itself, as it would have.
-        let _ = posix_fadvise(&self.file, pages.offset().0.cast_signed(), pages.bytes().0.cast_signed(), advice);
+        let _ = posix_fadvise(
+            &self.file,
+            pages.offset().0.cast_signed(),
+            pages.bytes().0.cast_signed(),
+            advice,
+        );
     }
 
     /// Counts pages still on their way too. Needs Linux 6.5.
@@ -72,7 +79,15 @@ impl Cached {
         }
         let (range, mut counts) = ([pages.offset().0, pages.bytes().0], [0u64; 5]);
         // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
-        let status = unsafe { libc::syscall(SYS_CACHESTAT, self.file.as_raw_fd(), &raw const range, &raw mut counts, 0) };
+        let status = unsafe {
+            libc::syscall(
+                SYS_CACHESTAT,
+                self.file.as_raw_fd(),
+                &raw const range,
+                &raw mut counts,
+                0,
+            )
+        };
         (status == 0).then(|| counts[0] * u64::from(Bytes::native_page().pages()))
     }
 
@@ -84,7 +99,14 @@ impl Cached {
             let offset = aligned.offset().0.cast_signed();
             // SAFETY: a fresh mapping that is never touched, only asked about, with one flag for each page.
             unsafe {
-                if let Ok(mapping) = mmap(None, length, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, &self.file, offset) {
+                if let Ok(mapping) = mmap(
+                    None,
+                    length,
+                    ProtFlags::PROT_NONE,
+                    MapFlags::MAP_SHARED,
+                    &self.file,
+                    offset,
+                ) {
                     libc::mincore(mapping.as_ptr(), length.get(), flags.as_mut_ptr());
                     let _ = munmap(mapping, length.get());
                 }
@@ -92,6 +114,7 @@ impl Cached {
         }
         let starts = (aligned.start..).step_by(scale as usize);
         let absent = flags.iter().zip(starts).filter(|&(flag, _)| flag & 1 == 0);
-        missing.extend(absent.map(|(_, start)| PageRange::new(start, start + scale).intersect(pages)));
+        missing
+            .extend(absent.map(|(_, start)| PageRange::new(start, start + scale).intersect(pages)));
     }
 }

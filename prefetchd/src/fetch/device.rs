@@ -66,7 +66,8 @@ impl Disk {
         let link = fs::read_link(format!("/sys/dev/block/{}", self.filesystem)).ok()?;
         let node = Path::new("/dev").join(link.file_name()?);
         let status = fs::metadata(&node).ok()?;
-        let is_ours = status.file_type().is_block_device() && DeviceNumber::from_stat(status.rdev()) == self.filesystem;
+        let is_ours = status.file_type().is_block_device()
+            && DeviceNumber::from_stat(status.rdev()) == self.filesystem;
         is_ours.then(|| File::options().read(true).custom_flags(flags).open(node).ok())?
     }
 
@@ -102,7 +103,9 @@ fn attribute(sysfs: &Path, name: &str) -> Option<u64> {
 
 impl Device {
     fn new(disk: Option<Disk>, mount: &Mount) -> Self {
-        let name = disk.as_ref().and_then(|disk| Some(fs::canonicalize(&disk.sysfs).ok()?.file_name()?.to_str()?.to_owned()));
+        let name = disk.as_ref().and_then(|disk| {
+            Some(fs::canonicalize(&disk.sysfs).ok()?.file_name()?.to_str()?.to_owned())
+        });
         let piece = disk.as_ref().and_then(|disk| attribute(&disk.sysfs, "queue/max_sectors_kb"));
         Self {
             name: name.unwrap_or_else(|| mount.fs_type.clone()),
@@ -124,7 +127,10 @@ impl Device {
             return speed;
         }
         let measured = self.disk.as_ref().and_then(|disk| {
-            Some(Speed::measured(disk.time_reads().or_else(|| disk.mean_latency())?, disk.claims_to_spin()))
+            Some(Speed::measured(
+                disk.time_reads().or_else(|| disk.mean_latency())?,
+                disk.claims_to_spin(),
+            ))
         });
         let speed = measured.unwrap_or(Speed::typical(DeviceClass::Limited));
         tracing::debug!("{} is {:?}, at {:?} a read", self.name, speed.class, speed.latency);
@@ -133,8 +139,12 @@ impl Device {
     }
 
     pub fn known_speed(&self, overrides: &BTreeMap<String, DeviceClass>) -> Option<Speed> {
-        let measured = || self.speed.lock().ok()?.filter(|(then, _)| then.elapsed() < SPEED_LIFETIME);
-        overrides.get(&self.name).map(|&class| Speed::typical(class)).or_else(|| Some(measured()?.1))
+        let measured =
+            || self.speed.lock().ok()?.filter(|(then, _)| then.elapsed() < SPEED_LIFETIME);
+        overrides
+            .get(&self.name)
+            .map(|&class| Speed::typical(class))
+            .or_else(|| Some(measured()?.1))
     }
 
     pub fn utilisation(&self, speed: Speed, gauges: &Gauges) -> Probability {
@@ -146,12 +156,20 @@ impl Device {
         let _ = self.last_read.lock().map(|mut last| *last = Some(Instant::now()));
     }
 
-    pub fn may_be_asleep(&self, overrides: &BTreeMap<String, DeviceClass>, gauges: &Gauges) -> bool {
+    pub fn may_be_asleep(
+        &self,
+        overrides: &BTreeMap<String, DeviceClass>,
+        gauges: &Gauges,
+    ) -> bool {
         let Some(disk) = &self.disk else { return false };
-        let power = fs::read_to_string(disk.sysfs.join("device/power/runtime_status")).unwrap_or_default();
-        let spins = self.known_speed(overrides).map_or_else(|| disk.claims_to_spin(), |speed| speed.class == DeviceClass::Spinning);
+        let power =
+            fs::read_to_string(disk.sysfs.join("device/power/runtime_status")).unwrap_or_default();
+        let spins = self
+            .known_speed(overrides)
+            .map_or_else(|| disk.claims_to_spin(), |speed| speed.class == DeviceClass::Spinning);
         let ours = self.last_read.lock().ok().and_then(|last| last.map(|last| last.elapsed()));
-        let idle = ours.into_iter().chain(gauges.demand(disk.number).map(|demand| demand.idle)).min();
+        let idle =
+            ours.into_iter().chain(gauges.demand(disk.number).map(|demand| demand.idle)).min();
         power.starts_with("suspend") || (spins && idle.is_none_or(|idle| idle > SURELY_AWAKE_FOR))
     }
 
@@ -173,7 +191,8 @@ impl Devices {
     pub fn under(&self, mount: &Mount, host: &Mounts) -> Arc<Device> {
         let lower = mount.lowest_layer().and_then(|layer| host.holding(layer));
         let stored = lower.map_or(mount, |lower| lower);
-        let number = if stored.device.is_anonymous() { source_device(stored) } else { Some(stored.device) };
+        let number =
+            if stored.device.is_anonymous() { source_device(stored) } else { Some(stored.device) };
         let disk = number.and_then(Disk::find);
         let Ok(mut devices) = self.0.lock() else { return Arc::new(Device::new(disk, stored)) };
         let key = number.unwrap_or(stored.device);
@@ -191,7 +210,11 @@ impl Devices {
     /// One for each name.
     pub fn all(&self) -> Vec<Arc<Device>> {
         let devices = self.0.lock().map(|devices| devices.values().cloned().collect::<Vec<_>>());
-        let by_name: BTreeMap<_, _> = devices.unwrap_or_default().into_iter().map(|device| (device.name.clone(), device)).collect();
+        let by_name: BTreeMap<_, _> = devices
+            .unwrap_or_default()
+            .into_iter()
+            .map(|device| (device.name.clone(), device))
+            .collect();
         by_name.into_values().collect()
     }
 }

@@ -46,17 +46,23 @@ impl Volume {
             inodes_per_group: field(0x28).into(),
             inode_size: (field(0x58) & 0xffff).into(),
             descriptor_size: if has(INCOMPAT_64BIT) { (field(0xfc) >> 16).into() } else { 32 },
-            first_scattered_descriptors: if has(INCOMPAT_META_BG) { field(0x104).max(1).into() } else { u64::MAX },
+            first_scattered_descriptors: if has(INCOMPAT_META_BG) {
+                field(0x104).max(1).into()
+            } else {
+                u64::MAX
+            },
             device,
         };
-        let is_sane = volume.inodes_per_group > 0 && (32..=volume.block_size).contains(&volume.descriptor_size);
+        let is_sane = volume.inodes_per_group > 0
+            && (32..=volume.block_size).contains(&volume.descriptor_size);
         (field(0x38) & 0xffff == MAGIC && is_sane).then_some(volume)
     }
 
     /// The pages of the device that hold `inode`.
     pub fn locate_inode(&self, inode: u64) -> Option<PageRange> {
         let index = u64::from(u32::try_from(inode).ok()?.checked_sub(1)?);
-        let table = self.inode_table(index / self.inodes_per_group)?.checked_mul(self.block_size)?;
+        let table =
+            self.inode_table(index / self.inodes_per_group)?.checked_mul(self.block_size)?;
         let position = table.checked_add(index % self.inodes_per_group * self.inode_size)?;
         Some(PageRange::covering(Bytes(position), Bytes(self.inode_size)))
     }
@@ -68,9 +74,14 @@ impl Volume {
         } else {
             self.first_data_block + (group - group % per_block) * self.blocks_per_group
         };
-        let position = block.checked_mul(self.block_size)?.checked_add(group % per_block * self.descriptor_size)?;
+        let position = block
+            .checked_mul(self.block_size)?
+            .checked_add(group % per_block * self.descriptor_size)?;
         let mut descriptor = [0; 64];
-        self.device.file.read_exact_at(&mut descriptor[..self.descriptor_size.min(64) as usize], position).ok()?;
+        self.device
+            .file
+            .read_exact_at(&mut descriptor[..self.descriptor_size.min(64) as usize], position)
+            .ok()?;
         Some(u64::from(word(&descriptor, 0x28)) << 32 | u64::from(word(&descriptor, 0x08)))
     }
 }

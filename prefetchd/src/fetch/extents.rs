@@ -46,16 +46,25 @@ pub fn of(file: impl AsFd, span: PageRange) -> Vec<Extent> {
     let mut extents = Vec::new();
     let (mut start, end) = (span.offset().0, Bytes::of_pages(span.end).0);
     while start < end && extents.len() < MAX_EXTENTS {
-        let mut map = Fiemap { start, length: end - start, capacity: EXTENTS_PER_CALL as u32, ..Fiemap::zeroed() };
+        let mut map = Fiemap {
+            start,
+            length: end - start,
+            capacity: EXTENTS_PER_CALL as u32,
+            ..Fiemap::zeroed()
+        };
         // SAFETY: `map` is a `struct fiemap` with room for `capacity` extents.
         let _ = unsafe { fiemap(file.as_fd().as_raw_fd(), &raw mut map) };
         let found = &map.extents[..(map.mapped as usize).min(EXTENTS_PER_CALL)];
-        extents.extend(found.iter().filter(|extent| extent.flags & UNPLACED == 0).map(|extent| Extent {
-            pages: PageRange::covering(Bytes(extent.logical), Bytes(extent.length)),
-            position: Bytes(extent.physical),
+        extents.extend(found.iter().filter(|extent| extent.flags & UNPLACED == 0).map(|extent| {
+            Extent {
+                pages: PageRange::covering(Bytes(extent.logical), Bytes(extent.length)),
+                position: Bytes(extent.physical),
+            }
         }));
         match found.get(EXTENTS_PER_CALL - 1) {
-            Some(last) if last.flags & LAST == 0 => start = (last.logical + last.length).max(start + 1),
+            Some(last) if last.flags & LAST == 0 => {
+                start = (last.logical + last.length).max(start + 1)
+            }
             _ => break,
         }
     }

@@ -38,6 +38,10 @@ pub struct Job {
     pub process: Option<Pid>,
     /// Whether a missing or stale layout is worth finding.
     pub may_survey: bool,
+    /// During a boot, all the load on a device is the launch's own.
+    pub owns_the_load: bool,
+    /// Pages are being evicted as it is, so only free memory may be filled.
+    pub spares_the_cache: bool,
     pub threshold: Threshold,
     pub budget: Bytes,
     pub mounts: Arc<Mounts>,
@@ -105,7 +109,6 @@ pub struct Report {
     /// How long the same requests would have taken one after another.
     pub serial_time: Duration,
     pub elapsed: Duration,
-    pub vanished: Vec<FileId>,
     pub layout: Option<Layout>,
     pub holdbacks: Vec<Holdback>,
 }

@@ -48,19 +48,22 @@ impl<'a> Lane<'a> {
         let (job, shared) = (run.job, run.shared);
         let device = shared.devices.under(mount, &job.mounts);
         let overrides = &job.policy.config.devices;
-        let speed = if job.urgency == Urgency::Idle && device.may_be_asleep(overrides, &shared.gauges) {
-            run.hold_back(Holdback::Asleep(device.name.clone()));
-            None
-        } else if shared.strikes.is_out(mount.device) {
-            run.hold_back(Holdback::Uncaching(mount.fs_type.clone()));
-            None
-        } else if job.policy.is_dry_run {
-            Some(device.known_speed(overrides).unwrap_or(Speed::typical(DeviceClass::Fast)))
-        } else {
-            Some(device.speed(overrides))
-        };
+        let speed =
+            if job.urgency == Urgency::Idle && device.may_be_asleep(overrides, &shared.gauges) {
+                run.hold_back(Holdback::Asleep(device.name.clone()));
+                None
+            } else if shared.strikes.is_out(mount.device) {
+                run.hold_back(Holdback::Uncaching(mount.fs_type.clone()));
+                None
+            } else if job.policy.is_dry_run {
+                Some(device.known_speed(overrides).unwrap_or(Speed::typical(DeviceClass::Fast)))
+            } else {
+                Some(device.speed(overrides))
+            };
         let mut lane = Self { run, mount, device, speed, metadata: Metadata::Ready };
-        if let Some(speed) = speed.filter(|_| !job.policy.is_dry_run && run.has_cold_names(mount.device)) {
+        if let Some(speed) =
+            speed.filter(|_| !job.policy.is_dry_run && run.has_cold_names(mount.device))
+        {
             lane.metadata = lane.sweep(speed);
         }
         lane
@@ -68,9 +71,12 @@ impl<'a> Lane<'a> {
 
     fn sweep(&self, speed: Speed) -> Metadata {
         let job = self.run.job;
-        let volume = job.policy.config.prefetch.metadata_sweep.then(|| self.device.volume(self.mount));
+        let volume =
+            job.policy.config.prefetch.metadata_sweep.then(|| self.device.volume(self.mount));
         let Some(volume) = volume.flatten() else { return Metadata::NeedsLookups };
-        let Some(layout) = job.forecast.layout.volumes.iter().find(|layout| layout.uuid == volume.uuid) else {
+        let Some(layout) =
+            job.forecast.layout.volumes.iter().find(|layout| layout.uuid == volume.uuid)
+        else {
             return Metadata::NeedsSurvey;
         };
         let throttle = Throttle::new(self.run, &self.device, speed);
@@ -100,7 +106,8 @@ impl<'a> Lane<'a> {
         let pass = Pass { lane: &self, speed, tactics, throttle, last: Mutex::default() };
         let items = self.run.job.forecast.items();
         let names = share.names.iter().filter(|_| self.metadata != Metadata::Ready);
-        let names: Vec<_> = names.map(|&item| Visit::without_pages(item, items[item].rank)).collect();
+        let names: Vec<_> =
+            names.map(|&item| Visit::without_pages(item, items[item].rank)).collect();
         let windows = tactics.windows(&share.reads);
         if speed.class == DeviceClass::Spinning {
             pass.in_disk_order(names, windows);
@@ -126,7 +133,9 @@ impl Pass<'_> {
     fn in_order_of_use(&self, mut visits: Vec<Visit>, windows: Vec<Vec<Visit>>) {
         visits.extend(windows.into_iter().flatten());
         visits.sort_by_key(|visit| visit.rank);
-        self.visit_all(&visits, |at, file, missing| self.request(visits[at].item, file, missing.ranges()));
+        self.visit_all(&visits, |at, file, missing| {
+            self.request(visits[at].item, file, missing.ranges())
+        });
     }
 
     /// Every look-up comes first, many at once, since each would pull the head out of a sweep.
@@ -138,21 +147,32 @@ impl Pass<'_> {
         }
         let stops = Mutex::new(Vec::new());
         self.visit_all(&visits, |at, file, missing| {
-            let (Some(first), Some(last)) = (missing.ranges().first(), missing.ranges().last()) else { return };
+            let (Some(first), Some(last)) = (missing.ranges().first(), missing.ranges().last())
+            else {
+                return;
+            };
             let extents = extents::of(&file.file, PageRange::new(first.start, last.end));
             let placed = order::place(missing, &extents, Bytes(at as u64)).into_iter();
-            let placed = placed.map(|Extent { pages, position }| (window_of[at], position, at, pages));
+            let placed =
+                placed.map(|Extent { pages, position }| (window_of[at], position, at, pages));
             let _ = stops.lock().map(|mut stops| stops.extend(placed));
         });
 
         let mut stops = stops.into_inner().unwrap_or_default();
         stops.sort_unstable();
         for same_file in stops.chunk_by(|a, b| a.2 == b.2) {
-            let (visit, Some(clearance)) = (&visits[same_file[0].2], self.throttle.clearance()) else { return };
+            let (visit, Some(clearance)) = (&visits[same_file[0].2], self.throttle.clearance())
+            else {
+                return;
+            };
             let Some(file) = self.open(visit.item, &clearance) else { continue };
             for &(.., pages) in same_file {
                 // The program may have read some of it for itself meanwhile.
-                self.request(visit.item, &file, file.missing(&PageSet::from_iter([pages])).ranges());
+                self.request(
+                    visit.item,
+                    &file,
+                    file.missing(&PageSet::from_iter([pages])).ranges(),
+                );
             }
         }
     }
@@ -177,9 +197,17 @@ impl Pass<'_> {
                     continue;
                 }
                 if let (Kind::Lookup, Some(view)) = (item.kind, run.view_of(&item.name)) {
-                    walkers[usize::from(item.name.is_private())].get_or_insert_with(|| Walker::new(view)).load(&item.name);
+                    walkers[usize::from(item.name.is_private())]
+                        .get_or_insert_with(|| Walker::new(view))
+                        .load(&item.name);
                 } else if let Some(file) = self.open(visit.item, &clearance) {
-                    take(at, &file, &file.missing(&visit.pages_above(clearance.threshold).bridged(self.tactics.join_gap)));
+                    take(
+                        at,
+                        &file,
+                        &file.missing(
+                            &visit.pages_above(clearance.threshold).bridged(self.tactics.join_gap),
+                        ),
+                    );
                 }
             }
         };
@@ -208,13 +236,16 @@ impl Pass<'_> {
     fn open(&self, index: usize, clearance: &Clearance) -> Option<Cached> {
         let (run, item) = (self.lane.run, self.item(index));
         let reach = if run.job.policy.is_dry_run { Reach::CachedOnly } else { Reach::Device };
-        let opened = run.view_of(&item.name)?.open(&item.name.bytes, self.lane.mount, reach, &clearance.leased);
-        match opened {
-            Err(Unopened::Gone) => run.note(|report| report.vanished.push(item.file)),
-            Err(Unopened::NameNotCached) if run.job.policy.is_dry_run => run.note(|report| {
+        let opened = run.view_of(&item.name)?.open(
+            &item.name.bytes,
+            self.lane.mount,
+            reach,
+            &clearance.leased,
+        );
+        if run.job.policy.is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
+            run.note(|report| {
                 report.fetched.insert(item.file, item.pages_above(clearance.threshold));
-            }),
-            _ => {}
+            });
         }
         opened.ok()
     }
@@ -237,11 +268,14 @@ impl Pass<'_> {
     /// Waits for the last request, and checks that the filesystem kept it.
     fn finish(&self) -> Option<()> {
         let lane = self.lane;
-        let (index, pages) = (*self.last.lock().ok()?).filter(|_| !lane.run.job.policy.is_dry_run)?;
+        let (index, pages) =
+            (*self.last.lock().ok()?).filter(|_| !lane.run.job.policy.is_dry_run)?;
         lane.device.note_read();
         let file = self.open(index, &self.throttle.clearance()?)?;
         file.wait_for(pages);
-        let kept = file.missing(&PageSet::from_iter([PageRange::new(pages.end - 1, pages.end)])).is_empty();
+        let kept = file
+            .missing(&PageSet::from_iter([PageRange::new(pages.end - 1, pages.end)]))
+            .is_empty();
         lane.run.shared.strikes.note(lane.mount.device, kept);
         Some(())
     }

@@ -22,18 +22,23 @@ impl Leases {
     pub fn current(&self, gauges: &Gauges) -> Leased {
         let Ok(mut held) = self.0.lock() else { return Leased::default() };
         let has_news = gauges.take_new_leases();
-        held.take_if(|(read, leased)| has_news || (!leased.is_empty() && read.elapsed() > LIST_LIFETIME));
+        held.take_if(|(read, leased)| {
+            has_news || (!leased.is_empty() && read.elapsed() > LIST_LIFETIME)
+        });
         Arc::clone(&held.get_or_insert_with(|| (Instant::now(), read())).1)
     }
 }
 
 pub fn read() -> Leased {
     let locks = std::fs::read_to_string("/proc/locks").unwrap_or_default();
-    let inodes = locks.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "LEASE" | "DELEG", state, access, _, file, ..] if access != "READ" || state != "ACTIVE" => {
-            file.rsplit(':').next()?.parse().ok()
-        }
-        _ => None,
-    });
+    let inodes =
+        locks.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [_, "LEASE" | "DELEG", state, access, _, file, ..]
+                if access != "READ" || state != "ACTIVE" =>
+            {
+                file.rsplit(':').next()?.parse().ok()
+            }
+            _ => None,
+        });
     Arc::new(inodes.collect())
 }

@@ -8,6 +8,7 @@ mod job;
 mod lane;
 mod leases;
 mod memory;
+mod power;
 mod remote;
 mod run;
 mod strikes;
@@ -18,6 +19,7 @@ mod walk;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
 pub use self::cache::Cached;
@@ -39,6 +41,8 @@ struct Shared {
     leases: leases::Leases,
     strikes: strikes::Strikes,
     children: remote::Children,
+    /// Launches that are being read for. Anticipation gives way to them.
+    cold_launches: AtomicUsize,
 }
 
 #[derive(Clone)]
@@ -56,6 +60,7 @@ impl Fetcher {
             leases,
             strikes: Default::default(),
             children: Default::default(),
+            cold_launches: Default::default(),
         }))
     }
 
@@ -81,11 +86,22 @@ impl Fetcher {
     }
 
     /// Opens, one at a time, each of `names` that is a local file in the daemon's view.
-    pub fn open_each(&self, mounts: Arc<Mounts>, names: &[FileName], mut take: impl FnMut(&FileName, Cached)) {
-        let (Some(view), leased) = (View::own(mounts), self.0.leases.current(&self.0.gauges)) else { return };
+    pub fn open_each(
+        &self,
+        mounts: Arc<Mounts>,
+        names: &[FileName],
+        mut take: impl FnMut(&FileName, Cached),
+    ) {
+        let (Some(view), leased) = (View::own(mounts), self.0.leases.current(&self.0.gauges))
+        else {
+            return;
+        };
         for name in names.iter().filter(|name| !name.is_private()) {
-            let mount = view.mounts.holding(&name.bytes).filter(|mount| mount.storage == Storage::Local);
-            if let Some(Ok(file)) = mount.map(|mount| view.open(&name.bytes, mount, Reach::CachedOnly, &leased)) {
+            let mount =
+                view.mounts.holding(&name.bytes).filter(|mount| mount.storage == Storage::Local);
+            if let Some(Ok(file)) =
+                mount.map(|mount| view.open(&name.bytes, mount, Reach::CachedOnly, &leased))
+            {
                 take(name, file);
             }
         }

@@ -51,7 +51,9 @@ impl Run<'_> {
         }
         let outcome = self.supervise(mount, reads);
         let Ok(mut children) = self.shared.children.lock() else { return };
-        match outcome.inspect_err(|error| tracing::debug!("cannot read from {}: {error:#}", mount.fs_type)) {
+        match outcome
+            .inspect_err(|error| tracing::debug!("cannot read from {}: {error:#}", mount.fs_type))
+        {
             Ok(Some(stuck)) => children.insert(mount.device, Some(stuck)),
             _ => children.remove(&mount.device),
         };
@@ -59,7 +61,9 @@ impl Run<'_> {
 
     fn claim(&self, filesystem: DeviceNumber) -> bool {
         let Ok(mut children) = self.shared.children.lock() else { return false };
-        children.retain(|_, child| child.as_mut().is_none_or(|child| matches!(child.try_wait(), Ok(None))));
+        children.retain(|_, child| {
+            child.as_mut().is_none_or(|child| matches!(child.try_wait(), Ok(None)))
+        });
         !children.contains_key(&filesystem) && children.insert(filesystem, None).is_none()
     }
 
@@ -75,7 +79,12 @@ impl Run<'_> {
         input.write_all(&postcard::to_stdvec(&orders.collect::<Vec<_>>())?)?;
         input.rewind()?;
         let mut command = Command::new("/proc/self/exe");
-        let mut child = command.arg("fetch-remote").stdin(input).stdout(output.try_clone()?).stderr(Stdio::null()).spawn()?;
+        let mut child = command
+            .arg("fetch-remote")
+            .stdin(input)
+            .stdout(output.try_clone()?)
+            .stderr(Stdio::null())
+            .spawn()?;
 
         let start = Instant::now();
         while child.try_wait()?.is_none() && self.goes_on() && start.elapsed() < PATIENCE {
@@ -99,7 +108,11 @@ impl Run<'_> {
             match progress {
                 Progress::Kept(kept) => self.shared.strikes.note(mount.device, kept),
                 Progress::Fetched(name, pages) => self.note(|report| {
-                    report.fetched.entry(name.id()).or_default().extend(pages.ranges().iter().copied());
+                    report
+                        .fetched
+                        .entry(name.id())
+                        .or_default()
+                        .extend(pages.ranges().iter().copied());
                 }),
             }
         }
@@ -111,10 +124,13 @@ impl Run<'_> {
 pub fn serve() -> anyhow::Result<()> {
     let mut bytes = Vec::new();
     io::stdin().read_to_end(&mut bytes)?;
-    let orders: Vec<(FileName, PageSet)> = postcard::from_bytes(&bytes).context("only the daemon runs this command")?;
+    let orders: Vec<(FileName, PageSet)> =
+        postcard::from_bytes(&bytes).context("only the daemon runs this command")?;
     let view = View::own(Arc::new(Mounts::read(OWN_TABLE)?)).context("/proc is not mounted")?;
     let leased = super::leases::read();
-    let open = |name: &FileName| view.open(&name.bytes, view.mounts.holding(&name.bytes)?, Reach::Device, &leased).ok();
+    let open = |name: &FileName| {
+        view.open(&name.bytes, view.mounts.holding(&name.bytes)?, Reach::Device, &leased).ok()
+    };
     let tell = |progress: Progress| -> anyhow::Result<()> {
         io::stdout().write_all(&postcard::to_stdvec(&progress)?)?;
         Ok(io::stdout().flush()?)
@@ -125,7 +141,11 @@ pub fn serve() -> anyhow::Result<()> {
         let Some(file) = open(&name) else { continue };
         let missing = file.missing(&wanted);
         let Some(&last) = missing.ranges().last() else { continue };
-        missing.ranges().iter().flat_map(|range| range.pieces(PIECE)).for_each(|piece| file.request(piece));
+        missing
+            .ranges()
+            .iter()
+            .flat_map(|range| range.pieces(PIECE))
+            .for_each(|piece| file.request(piece));
         tell(Progress::Fetched(name.clone(), missing))?;
         // Many such filesystems empty a file's cache whenever it is opened.
         if std::mem::take(&mut is_first) {

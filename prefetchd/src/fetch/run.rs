@@ -1,14 +1,16 @@
 //! One job, from finding out whether there is anything to read to handing each device its share.
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
-use super::Shared;
 use super::job::{Holdback, Job, Report, Urgency};
 use super::lane::Lane;
 use super::leases::Leased;
 use super::view::{Reach, Unopened, View};
+use super::{Shared, power};
 use crate::mounts::{DeviceNumber, Mount, Storage};
 use crate::plan::select::{self, Read};
 use crate::predict::{Item, Kind};
@@ -43,11 +45,18 @@ impl<'a> Run<'a> {
         let lacks_layout = run.first_cold_item().is_some_and(|cold| run.fetch(cold));
         let (is_finished, elapsed) = (run.goes_on(), start.elapsed());
 
-        let may_survey = job.may_survey && job.policy.config.prefetch.metadata_sweep && !job.policy.is_dry_run;
+        let may_survey =
+            job.may_survey && job.policy.config.prefetch.metadata_sweep && !job.policy.is_dry_run;
         // The survey looks everything up, which is only free if everything is cached.
         let is_cached = run.report.lock().is_ok_and(|report| report.holdbacks.is_empty());
-        let layout = (may_survey && is_cached && (lacks_layout || job.forecast.layout_is_stale)).then(|| run.survey());
-        Report { is_finished, elapsed, layout: layout.flatten(), ..run.report.into_inner().unwrap_or_default() }
+        let layout = (may_survey && is_cached && (lacks_layout || job.forecast.layout_is_stale))
+            .then(|| run.survey());
+        Report {
+            is_finished,
+            elapsed,
+            layout: layout.flatten(),
+            ..run.report.into_inner().unwrap_or_default()
+        }
     }
 
     pub fn goes_on(&self) -> bool {
@@ -100,7 +109,9 @@ impl<'a> Run<'a> {
         let is_readable = match mount.storage {
             Storage::Local => true,
             Storage::Remote => {
-                item.kind == Kind::File && !item.name.is_private() && filter.allows_remote_filesystem(&mount.fs_type)
+                item.kind == Kind::File
+                    && !item.name.is_private()
+                    && filter.allows_remote_filesystem(&mount.fs_type)
             }
             Storage::None => false,
         };
@@ -112,10 +123,14 @@ impl<'a> Run<'a> {
         let (floor, leased) = (self.job.threshold.floor, self.leased());
         let files = self.likely_items().map(|(_, item)| item).filter(|item| !item.needs.is_empty());
         let stride = (self.job.forecast.items().len() / (2 * SAMPLED_FILES)).max(1);
-        let sample = files.enumerate().filter(|(at, item)| at % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM);
+        let sample = files
+            .enumerate()
+            .filter(|(at, item)| at % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM);
         sample.map(|(_, item)| item).take_while(|_| self.goes_on()).find(|item| {
             let wanted = select::pages_left(item, &self.job.under_way, floor);
-            let Some((view, mount)) = self.locate(item).filter(|_| !wanted.is_empty()) else { return false };
+            let Some((view, mount)) = self.locate(item).filter(|_| !wanted.is_empty()) else {
+                return false;
+            };
             // Even looking at a remote file can hang.
             mount.storage == Storage::Remote
                 || match view.open(&item.name.bytes, mount, Reach::CachedOnly, &leased) {
@@ -128,11 +143,13 @@ impl<'a> Run<'a> {
     /// Whether the directories and inodes of the plan on `device` have to be read.
     pub fn has_cold_names(&self, device: DeviceNumber) -> bool {
         let stride = (self.job.forecast.items().len() / SAMPLED_FILES).max(1);
-        let files = self.likely_items().map(|(_, item)| item).filter(|item| item.kind == Kind::File);
+        let files =
+            self.likely_items().map(|(_, item)| item).filter(|item| item.kind == Kind::File);
         files.step_by(stride).filter(|item| !self.is_under_way(item)).any(|item| {
             self.locate(item).is_some_and(|(view, mount)| {
                 mount.device == device
-                    && view.hold(&item.name.bytes, Reach::CachedOnly).err() == Some(Unopened::NameNotCached)
+                    && view.hold(&item.name.bytes, Reach::CachedOnly).err()
+                        == Some(Unopened::NameNotCached)
             })
         })
     }
@@ -140,22 +157,40 @@ impl<'a> Run<'a> {
     /// Returns whether a filesystem could have been swept, had its layout been known.
     fn fetch(&self, first_cold: &Item) -> bool {
         self.note(|report| report.was_cold = true);
-        let limits = &self.job.policy.config.memory;
-        if self.shared.memory.machine_room(limits) == Bytes::ZERO {
+        let may_drain =
+            self.job.urgency != Urgency::Idle || self.job.policy.config.anticipate.on_battery;
+        if !may_drain && power::is_on_battery(Path::new(power::SUPPLIES)) {
+            self.hold_back(Holdback::Battery);
+            return false;
+        }
+        if self.shared.memory.machine_room(self.job) == Bytes::ZERO {
             self.hold_back(Holdback::Memory);
             return false;
         }
+        let launches = usize::from(self.job.urgency == Urgency::Launch);
+        self.shared.cold_launches.fetch_add(launches, Relaxed);
+        let lacks_layout = self.serve_all(first_cold);
+        self.shared.cold_launches.fetch_sub(launches, Relaxed);
+        lacks_layout
+    }
+
+    fn serve_all(&self, first_cold: &Item) -> bool {
         // The device of the first file is set to work before the rest is even planned.
-        let mut first = self.locate(first_cold).and_then(|(_, mount)| Some((mount.device, self.lane(mount)?)));
+        let first =
+            self.locate(first_cold).and_then(|(_, mount)| Some((mount.device, self.lane(mount)?)));
         let mut shares = self.shares();
-        let own = first.take().and_then(|(device, lane)| Some((lane, shares.remove(&device)?.1)));
+        let own = first.and_then(|(device, lane)| Some((lane, shares.remove(&device)?.1)));
         std::thread::scope(|scope| {
             let others: Vec<_> = shares
                 .values()
-                .filter_map(|(mount, share)| super::spawn_scoped(scope, move || self.serve(mount, share)))
+                .filter_map(|(mount, share)| {
+                    super::spawn_scoped(scope, move || self.serve(mount, share))
+                })
                 .collect();
             let lacks_layout = own.is_some_and(|(lane, share)| lane.serve(&share));
-            others.into_iter().fold(lacks_layout, |lacks, other| other.join().unwrap_or(false) || lacks)
+            others
+                .into_iter()
+                .fold(lacks_layout, |lacks, other| other.join().unwrap_or(false) || lacks)
         })
     }
 
@@ -172,10 +207,15 @@ impl<'a> Run<'a> {
 
     fn shares(&self) -> BTreeMap<DeviceNumber, (&Arc<Mount>, Share)> {
         let Job { forecast, under_way, threshold, .. } = self.job;
-        let room = self.shared.memory.room(&self.job.policy.config.memory, self.job.process);
-        let (reads, is_cut) = select::reads(forecast, under_way, threshold.floor, self.job.budget.min(room));
+        let room = self.shared.memory.room(self.job);
+        let (reads, is_cut) =
+            select::reads(forecast, under_way, threshold.floor, self.job.budget.min(room));
         if is_cut {
-            self.hold_back(if room < self.job.budget { Holdback::Memory } else { Holdback::Budget });
+            self.hold_back(if room < self.job.budget {
+                Holdback::Memory
+            } else {
+                Holdback::Budget
+            });
         }
 
         let mut shares = BTreeMap::new();
@@ -185,14 +225,16 @@ impl<'a> Run<'a> {
         for (index, item) in self.likely_items() {
             let Some((_, mount)) = self.locate(item) else { continue };
             devices[index] = Some(mount.device);
-            let (_, share) = shares.entry(mount.device).or_insert_with(|| (mount, Share::default()));
+            let (_, share) =
+                shares.entry(mount.device).or_insert_with(|| (mount, Share::default()));
             let is_wanted = self.job.urgency != Urgency::Guess && (!is_cut || item.rank < horizon);
             if item.needs.is_empty() && is_wanted && !self.is_under_way(item) {
                 share.names.push(index);
             }
         }
         for read in reads {
-            if let Some((_, share)) = devices[read.item].and_then(|device| shares.get_mut(&device)) {
+            if let Some((_, share)) = devices[read.item].and_then(|device| shares.get_mut(&device))
+            {
                 share.reads.push(read);
             }
         }

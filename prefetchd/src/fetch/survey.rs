@@ -19,9 +19,12 @@ impl Run<'_> {
     pub(super) fn survey(&self) -> Option<Layout> {
         let mut volumes = HashMap::<DeviceNumber, Option<(Volume, PageSet)>>::default();
         for is_private in [false, true] {
-            let items = self.likely_items().filter(|(_, item)| item.name.is_private() == is_private);
+            let items =
+                self.likely_items().filter(|(_, item)| item.name.is_private() == is_private);
             let mut items = items.peekable();
-            let Some(view) = items.peek().and_then(|(_, item)| self.view_of(&item.name)) else { continue };
+            let Some(view) = items.peek().and_then(|(_, item)| self.view_of(&item.name)) else {
+                continue;
+            };
             let mut walker = Walker::new(view);
             for (_, item) in items {
                 self.goes_on().then_some(())?;
@@ -30,7 +33,12 @@ impl Run<'_> {
             for (path, node) in walker.nodes() {
                 self.goes_on().then_some(())?;
                 let Some(mount) = view.mounts.holding(path) else { continue };
-                let open = || Some((self.shared.devices.under(mount, &self.job.mounts).volume(mount)?, PageSet::default()));
+                let open = || {
+                    Some((
+                        self.shared.devices.under(mount, &self.job.mounts).volume(mount)?,
+                        PageSet::default(),
+                    ))
+                };
                 if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {
                     metadata.extend(volume.locate_inode(node.inode));
                     metadata.extend(directory_blocks(view, path, node).unwrap_or_default());
@@ -38,7 +46,11 @@ impl Run<'_> {
             }
         }
         let volumes = volumes.into_values().flatten();
-        Some(Layout { volumes: volumes.map(|(volume, metadata)| VolumeLayout { uuid: volume.uuid, metadata }).collect() })
+        Some(Layout {
+            volumes: volumes
+                .map(|(volume, metadata)| VolumeLayout { uuid: volume.uuid, metadata })
+                .collect(),
+        })
     }
 }
 
@@ -49,5 +61,11 @@ fn directory_blocks(view: &View, path: &[u8], node: &Node) -> Option<Vec<PageRan
     let size = Bytes(status.st_size.cast_unsigned());
     let span = PageRange::whole(if size <= WHOLE_DIRECTORY { size } else { Bytes::PAGE });
     let extents = extents::of(view.reopen(&held)?, span).into_iter();
-    Some(extents.map(|extent| PageRange::covering(extent.position, extent.pages.intersect(span).bytes())).collect())
+    Some(
+        extents
+            .map(|extent| {
+                PageRange::covering(extent.position, extent.pages.intersect(span).bytes())
+            })
+            .collect(),
+    )
 }

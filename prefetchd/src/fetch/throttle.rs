@@ -1,6 +1,7 @@
 //! Decides, request by request, whether a lane may go on, and at what pace.
 
 use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::cache::Cached;
@@ -44,8 +45,19 @@ pub struct Throttle<'a> {
 
 impl<'a> Throttle<'a> {
     pub fn new(run: &'a Run<'a>, device: &'a Device, speed: Speed) -> Self {
-        let best_chance = run.likely_items().take(16).map(|(_, item)| item.chance).fold(Probability::NEVER, Probability::max);
-        Self { run, device, speed, best_chance, latest: Mutex::default(), outstanding: Mutex::default() }
+        let best_chance = run
+            .likely_items()
+            .take(16)
+            .map(|(_, item)| item.chance)
+            .fold(Probability::NEVER, Probability::max);
+        Self {
+            run,
+            device,
+            speed,
+            best_chance,
+            latest: Mutex::default(),
+            outstanding: Mutex::default(),
+        }
     }
 
     /// `None` means stop.
@@ -63,16 +75,25 @@ impl<'a> Throttle<'a> {
     fn check(&self, is_first: bool) -> Option<Clearance> {
         let (run, job) = (self.run, self.run.job);
         // The job has only just looked at memory when its lanes begin.
-        if !is_first && run.shared.memory.machine_room(&job.policy.config.memory) == Bytes::ZERO {
+        if !is_first && run.shared.memory.machine_room(job) == Bytes::ZERO {
             run.hold_back(Holdback::Memory);
             return None;
         }
         let start = Instant::now();
         loop {
-            let load = self.device.utilisation(self.speed, &run.shared.gauges);
+            let load = match job.urgency {
+                _ if job.owns_the_load => Probability::NEVER,
+                Urgency::Idle if run.shared.cold_launches.load(Relaxed) > 0 => Probability::CERTAIN,
+                _ => self.device.utilisation(self.speed, &run.shared.gauges),
+            };
             let threshold = job.threshold.at(load);
-            let is_clear = if job.urgency == Urgency::Idle { load < IDLE_BELOW } else { threshold < self.best_chance };
-            let gives_up = job.urgency != Urgency::Launch || !run.goes_on() || start.elapsed() > PATIENCE;
+            let is_clear = if job.urgency == Urgency::Idle {
+                load < IDLE_BELOW
+            } else {
+                threshold < self.best_chance
+            };
+            let gives_up =
+                job.urgency != Urgency::Launch || !run.goes_on() || start.elapsed() > PATIENCE;
             if (is_clear && load > job.threshold.floor) || (!is_clear && gives_up) {
                 run.hold_back(Holdback::Busy(self.device.name.clone()));
             }

@@ -64,7 +64,9 @@ impl View {
         if reach == Reach::CachedOnly {
             resolve |= ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
         }
-        let how = OpenHow::new().flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC).resolve(resolve);
+        let how = OpenHow::new()
+            .flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC)
+            .resolve(resolve);
         let path: &[u8] = if path.is_empty() { b"/" } else { path };
         let held = openat2(&self.root, path, how).map_err(|errno| match errno {
             Errno::EAGAIN => Unopened::NameNotCached,
@@ -78,10 +80,18 @@ impl View {
     /// Opens a held regular file or directory for reading.
     pub fn reopen(&self, held: &OwnedFd) -> Option<File> {
         let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOATIME | OFlag::O_CLOEXEC;
-        openat(&self.descriptors, held.as_raw_fd().to_string().as_str(), flags, Mode::empty()).ok().map(File::from)
+        openat(&self.descriptors, held.as_raw_fd().to_string().as_str(), flags, Mode::empty())
+            .ok()
+            .map(File::from)
     }
 
-    pub fn open(&self, path: &[u8], mount: &Mount, reach: Reach, leased: &Leased) -> Result<Cached, Unopened> {
+    pub fn open(
+        &self,
+        path: &[u8],
+        mount: &Mount,
+        reach: Reach,
+        leased: &Leased,
+    ) -> Result<Cached, Unopened> {
         let (held, status) = self.hold(path, reach)?;
         if status.st_mode & libc::S_IFMT != libc::S_IFREG {
             return Err(Unopened::Gone);
@@ -90,7 +100,11 @@ impl View {
             return Err(Unopened::Unavailable);
         }
         let file = self.reopen(&held).ok_or(Unopened::Unavailable)?;
-        Ok(Cached { file, size: Bytes(status.st_size.cast_unsigned()), is_stacked: mount.fs_type == "overlay" })
+        Ok(Cached {
+            file,
+            size: Bytes(status.st_size.cast_unsigned()),
+            is_stacked: mount.fs_type == "overlay",
+        })
     }
 }
 

@@ -49,7 +49,8 @@ impl<'a> Walker<'a> {
 
     /// Returns the directory that `name` says to list, if it does.
     pub fn resolve(&mut self, name: &FileName) -> Option<Vec<u8>> {
-        let root_len = if let Scope::Chroot { root_len } = name.scope { root_len.into() } else { 0 };
+        let root_len =
+            if let Scope::Chroot { root_len } = name.scope { root_len.into() } else { 0 };
         let (root, path) = name.bytes.split_at_checked(root_len)?;
         let mut links_left = MAX_SYMLINKS;
         let target = self.follow(root, root.to_vec(), path, &mut links_left)?;
@@ -65,7 +66,13 @@ impl<'a> Walker<'a> {
         Some(())
     }
 
-    fn follow(&mut self, root: &[u8], mut at: Vec<u8>, path: &[u8], links_left: &mut u8) -> Option<Vec<u8>> {
+    fn follow(
+        &mut self,
+        root: &[u8],
+        mut at: Vec<u8>,
+        path: &[u8],
+        links_left: &mut u8,
+    ) -> Option<Vec<u8>> {
         for component in path.split_str("/").filter(|&component| !matches!(component, b"" | b".")) {
             if component == b".." {
                 at.truncate(at.rfind_byte(b'/').unwrap_or(0).max(root.len()));
@@ -87,7 +94,9 @@ impl<'a> Walker<'a> {
 
     /// Returns whether `path` is a directory, and notes that its entries were needed.
     fn search(&mut self, path: &[u8]) -> bool {
-        let Some(Node { shape: Shape::Directory { was_searched }, .. }) = self.node(path) else { return false };
+        let Some(Node { shape: Shape::Directory { was_searched }, .. }) = self.node(path) else {
+            return false;
+        };
         *was_searched = true;
         true
     }

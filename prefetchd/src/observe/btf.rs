@@ -44,8 +44,10 @@ impl<'a> Btf<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         (u16::from_ne_bytes(*bytes.first_chunk()?) == MAGIC).then_some(())?;
         let data = bytes.get(word(bytes, 1)? as usize..)?;
-        let section = |at| data.get(word(bytes, at)? as usize..)?.get(..word(bytes, at + 1)? as usize);
-        let mut btf = Self { types: vec![Type::default()], strings: section(4)?, named: HashMap::default() };
+        let section =
+            |at| data.get(word(bytes, at)? as usize..)?.get(..word(bytes, at + 1)? as usize);
+        let mut btf =
+            Self { types: vec![Type::default()], strings: section(4)?, named: HashMap::default() };
 
         let mut rest = section(2)?;
         while !rest.is_empty() {
@@ -121,11 +123,15 @@ mod tests {
 
     #[test]
     fn offsets_come_from_the_running_kernel_and_a_cut_file_is_refused() {
-        let bytes = std::fs::read(super::super::support::KERNEL_BTF).expect("this kernel has no BTF");
+        let bytes =
+            std::fs::read(super::super::support::KERNEL_BTF).expect("this kernel has no BTF");
         let btf = Btf::parse(&bytes).unwrap();
         assert_eq!(btf.offset("list_head.prev"), Some(8));
         // `len` lies in an anonymous struct in an anonymous union.
-        assert_eq!(btf.offset("dentry.d_name.len"), btf.offset("dentry.d_name").map(|name| name + 4));
+        assert_eq!(
+            btf.offset("dentry.d_name.len"),
+            btf.offset("dentry.d_name").map(|name| name + 4)
+        );
         assert_eq!(btf.offset("dentry.no_such_member"), None);
         assert_eq!(btf.enum_value("pageflags", "PG_locked"), Some(0));
         assert!(Btf::parse(&bytes[..bytes.len() / 2]).is_none());

@@ -18,10 +18,12 @@ pub struct OwnCgroup {
 impl OwnCgroup {
     /// Made below this process's own, so that the command keeps its limits.
     pub fn create() -> Result<Self> {
-        let parent = cgroups::unified_directory("self")
-            .context("cgroup v2 is not mounted: `mount -t cgroup2 none /sys/fs/cgroup` mounts it")?;
+        let parent = cgroups::unified_directory("self").context(
+            "cgroup v2 is not mounted: `mount -t cgroup2 none /sys/fs/cgroup` mounts it",
+        )?;
         let path = parent.join(format!("prefetchd-{}", std::process::id()));
-        fs::create_dir_all(&path).with_context(|| format!("cannot make the cgroup {}: run as root", path.display()))?;
+        fs::create_dir_all(&path)
+            .with_context(|| format!("cannot make the cgroup {}: run as root", path.display()))?;
         Ok(Self { path })
     }
 

@@ -57,7 +57,8 @@ impl Decoder {
     }
 
     pub fn decode(&mut self, header: Header, bytes: &[u8]) -> Option<Event> {
-        let (time, pid, user) = (Timestamp { nanos: header.time_ns }, Pid(header.pid), Uid(header.uid));
+        let (time, pid, user) =
+            (Timestamp { nanos: header.time_ns }, Pid(header.pid), Uid(header.uid));
         let action = match header.kind {
             kind::EXIT => {
                 self.muted.pop(&pid);
@@ -65,11 +66,16 @@ impl Decoder {
             }
             kind::FORK => {
                 let parent = Pid(header.value);
-                self.set_muted(pid, self.muted.contains(&parent) || !self.namer.filter.allows_user(user))?;
+                self.set_muted(
+                    pid,
+                    self.muted.contains(&parent) || !self.namer.filter.allows_user(user),
+                )?;
                 Action::Fork { parent }
             }
             // To the models, a process that turns into an excluded one has gone.
-            kind::EXEC | kind::FOUND => self.program(&Sighting::parse(bytes)?).unwrap_or(Action::Exit),
+            kind::EXEC | kind::FOUND => {
+                self.program(&Sighting::parse(bytes)?).unwrap_or(Action::Exit)
+            }
             _ if self.muted.contains(&pid) || !self.namer.filter.allows_user(user) => return None,
             kind::OPEN => self.open(&Sighting::parse(bytes)?, time)?,
             kind::LOOKUP => Action::Lookup(self.lookup(&Sighting::parse(bytes)?)?),
@@ -105,7 +111,9 @@ impl Decoder {
         self.local_pids.put(Pid(header.pid), Pid(header.value));
         let (directory, arguments) = sighting.text.split_once_str("\0")?;
         // A program that cannot be prefetched itself still has a launch to learn.
-        let is_readable = is_readable && !sighting.has(flag::UNCACHEABLE) && self.namer.allows(&name, &sighting.seen);
+        let is_readable = is_readable
+            && !sighting.has(flag::UNCACHEABLE)
+            && self.namer.allows(&name, &sighting.seen);
         let mut executable = self.remember(sighting, name);
         if !is_readable {
             executable.size = Bytes::ZERO;
@@ -119,7 +127,8 @@ impl Decoder {
         if sighting.has(flag::TEMPORARY) {
             self.temporary.put(id, time);
         }
-        let is_temporary = self.temporary.peek(&id).is_some_and(|&made| time - made < TEMPORARY_FOR);
+        let is_temporary =
+            self.temporary.peek(&id).is_some_and(|&made| time - made < TEMPORARY_FOR);
         let is_wanted = is_readable && self.namer.allows(&name, &sighting.seen);
         if is_wanted && !is_temporary && !sighting.has(flag::CREATED) {
             return Some(Action::Open(self.remember(sighting, name)));
@@ -143,7 +152,8 @@ impl Decoder {
     }
 
     fn pages(&mut self, record: PageRecord) -> Option<Action> {
-        let (file, pages) = (*self.files.get(&record.cache)?, PageRange::new(record.first_page, record.end_page));
+        let (file, pages) =
+            (*self.files.get(&record.cache)?, PageRange::new(record.first_page, record.end_page));
         match record.header.kind {
             kind::TOUCH => Some(Action::Touch { file, pages }),
             kind::MISS => Some(Action::Miss { file, pages }),

@@ -37,7 +37,8 @@ pub struct Gauges {
 
 impl Gauges {
     pub(super) fn take_from(probes: &mut Ebpf) -> Result<Self> {
-        let mut map = |name| probes.take_map(name).with_context(|| format!("the probes have no map {name}"));
+        let mut map =
+            |name| probes.take_map(name).with_context(|| format!("the probes have no map {name}"));
         Ok(Self {
             cells: Mutex::new(map("CELLS")?.try_into()?),
             processes: Mutex::new(map("PROCESSES")?.try_into()?),
@@ -56,7 +57,8 @@ impl Gauges {
         let Plain(load) = self.disk_loads.get(&disk.0, 0).ok()?;
         let now = Timestamp::now();
         Some(Demand {
-            span: now - Timestamp { nanos: load.window_start_ns } + Duration::from_nanos(LOAD_WINDOW_NS),
+            span: now - Timestamp { nanos: load.window_start_ns }
+                + Duration::from_nanos(LOAD_WINDOW_NS),
             idle: now - Timestamp { nanos: load.last_request_ns },
             reads: load.reads.iter().sum(),
             bytes: Bytes(load.bytes.iter().sum()),
@@ -74,7 +76,10 @@ impl Gauges {
 
     /// Whether any file may have been leased since the last call.
     pub fn take_new_leases(&self) -> bool {
-        let is_unchanged = self.cells.lock().is_ok_and(|cells| cells.get(&cell::NO_NEW_LEASE, 0).is_ok_and(|word| word == 1));
+        let is_unchanged = self
+            .cells
+            .lock()
+            .is_ok_and(|cells| cells.get(&cell::NO_NEW_LEASE, 0).is_ok_and(|word| word == 1));
         if !is_unchanged {
             self.set(cell::NO_NEW_LEASE, 1);
         }

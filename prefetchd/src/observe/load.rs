@@ -28,33 +28,41 @@ pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<
         .load(OBJECT)
         .context("the kernel refused the probes' maps: run as root outside any container, without lockdown")?;
     if let Some(cgroup) = cgroup {
-        CgroupArray::try_from(probes.map_mut("CGROUP").context("the probes have no cgroup map")?)?.set(0, cgroup, 0)?;
+        CgroupArray::try_from(probes.map_mut("CGROUP").context("the probes have no cgroup map")?)?
+            .set(0, cgroup, 0)?;
     }
     let btf = Btf::from_sys_fs()?;
     for hook in &kernel.hooks {
-        program(&mut probes, hook)?
-            .load(hook, &btf)
-            .with_context(|| format!("the kernel refused the probe for {hook}: please report this, with `uname -r`"))?;
+        program(&mut probes, hook)?.load(hook, &btf).with_context(|| {
+            format!("the kernel refused the probe for {hook}: please report this, with `uname -r`")
+        })?;
     }
     Ok(probes)
 }
 
 pub fn attach(probes: &mut Ebpf, kernel: &Kernel) -> Result<()> {
     for hook in &kernel.hooks {
-        program(probes, hook)?.attach().with_context(|| format!("cannot attach to the tracepoint {hook}"))?;
+        program(probes, hook)?
+            .attach()
+            .with_context(|| format!("cannot attach to the tracepoint {hook}"))?;
     }
     Ok(())
 }
 
 fn program<'a>(probes: &'a mut Ebpf, hook: &str) -> Result<&'a mut BtfTracePoint> {
-    Ok(probes.program_mut(hook).with_context(|| format!("there is no probe for {hook}"))?.try_into()?)
+    Ok(probes
+        .program_mut(hook)
+        .with_context(|| format!("there is no probe for {hook}"))?
+        .try_into()?)
 }
 
 fn open_cgroup(path: &Path) -> Result<File> {
     let mend = "give --cgroup a directory under the mount that `findmnt -t cgroup2` shows";
-    let directory = File::open(path).with_context(|| format!("cannot open {}: {mend}", path.display()))?;
+    let directory =
+        File::open(path).with_context(|| format!("cannot open {}: {mend}", path.display()))?;
     ensure!(
-        fstatfs(&directory)?.filesystem_type() == CGROUP2_SUPER_MAGIC && directory.metadata()?.is_dir(),
+        fstatfs(&directory)?.filesystem_type() == CGROUP2_SUPER_MAGIC
+            && directory.metadata()?.is_dir(),
         "{} is not a cgroup v2 directory: {mend}",
         path.display()
     );

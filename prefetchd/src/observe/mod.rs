@@ -24,7 +24,7 @@ use self::decode::Decoder;
 pub use self::gauges::{Gauges, Losses};
 use self::naming::Namer;
 use self::support::Kernel;
-pub use self::support::Support;
+pub use self::support::{Support, require_privileges};
 use crate::config::{Config, Filter};
 use crate::event::Event;
 use crate::mounts::Mounts;
@@ -51,6 +51,8 @@ pub struct Observer {
     records: u64,
     evictions: u64,
     is_alarm_set: bool,
+    /// This process is in the initial pid namespace, whose pids the probes report.
+    shares_pids: bool,
     /// Dropping this detaches the probes.
     _probes: Ebpf,
 }
@@ -63,7 +65,8 @@ impl Observer {
         if repeats == Repeats::Skip {
             kernel.skip_repeats_within(Duration::from_secs(1));
         }
-        let namer = Namer::new(Filter::new(config)?).context("cannot read the mount table: mount /proc")?;
+        let namer =
+            Namer::new(Filter::new(config)?).context("cannot read the mount table: mount /proc")?;
         let mut probes = load::load(&kernel, cgroup, config.learn.ring_size)?;
         let ring = probes.take_map("EVENTS").context("the probes have no ring")?.try_into()?;
         let (gauges, log) = (Gauges::take_from(&mut probes)?, EbpfLogger::init(&mut probes)?);
@@ -78,6 +81,7 @@ impl Observer {
             records: 0,
             evictions: 0,
             is_alarm_set: false,
+            shares_pids: kernel.settings.pid_namespace_inode == 0,
             _probes: probes,
         })
     }
@@ -124,7 +128,7 @@ impl Observer {
 
     /// The pid under this process's /proc of one that has just executed.
     pub fn local_pid(&self, pid: Pid) -> Option<Pid> {
-        self.decoder.local_pid(pid)
+        if self.shares_pids { Some(pid) } else { self.decoder.local_pid(pid) }
     }
 
     pub fn mounts(&self) -> &Arc<Mounts> {

@@ -11,7 +11,8 @@ use crate::mounts::{DeviceNumber, LiveMounts, Mount, Mounts, Storage};
 use crate::types::{FileName, FileStamp, Scope};
 
 /// btrfs, overlayfs, ZFS, bcachefs and EROFS, which are local though their device is anonymous.
-const LOCAL_MAGICS: [u32; 5] = [0x9123_683e, OVERLAYFS_MAGIC, 0x2fc1_2fc1, 0xca45_1a4e, 0xe0f5_e1e2];
+const LOCAL_MAGICS: [u32; 5] =
+    [0x9123_683e, OVERLAYFS_MAGIC, 0x2fc1_2fc1, 0xca45_1a4e, 0xe0f5_e1e2];
 const FUSE_MAGIC: u32 = 0x6573_5546;
 
 /// A [`PathRecord`] and what follows it.
@@ -29,7 +30,11 @@ impl<'a> Sighting<'a> {
         let (within, tail) = tail.split_at_checked(record.filesystem_path_len as usize)?;
         let (seen, text) = tail.split_at_checked(record.seen_path_len as usize)?;
         let within_filesystem = root_first(within);
-        let seen = if record.header.flags & flag::ONE_PATH == 0 { root_first(seen) } else { within_filesystem.clone() };
+        let seen = if record.header.flags & flag::ONE_PATH == 0 {
+            root_first(seen)
+        } else {
+            within_filesystem.clone()
+        };
         Some(Self { record, within_filesystem, seen, text })
     }
 
@@ -43,13 +48,15 @@ impl<'a> Sighting<'a> {
 
     fn is_local(&self) -> bool {
         let magic = self.record.filesystem_magic;
-        magic != FUSE_MAGIC && (!DeviceNumber(self.record.device).is_anonymous() || LOCAL_MAGICS.contains(&magic))
+        magic != FUSE_MAGIC
+            && (!DeviceNumber(self.record.device).is_anonymous() || LOCAL_MAGICS.contains(&magic))
     }
 }
 
 fn root_first(leaf_first: &[u8]) -> Vec<u8> {
     let mut path = Vec::with_capacity(leaf_first.len());
-    for component in leaf_first.rsplit(|&byte| byte == 0).filter(|component| !component.is_empty()) {
+    for component in leaf_first.rsplit(|&byte| byte == 0).filter(|component| !component.is_empty())
+    {
         path.push(b'/');
         path.extend_from_slice(component);
     }
@@ -68,7 +75,13 @@ pub struct Namer {
 
 impl Namer {
     pub fn new(filter: Filter) -> io::Result<Self> {
-        Ok(Self { filter, mounts: LiveMounts::open()?, retired: None, mount_changes: 0, too_long: 0 })
+        Ok(Self {
+            filter,
+            mounts: LiveMounts::open()?,
+            retired: None,
+            mount_changes: 0,
+            too_long: 0,
+        })
     }
 
     pub fn mounts(&self) -> &Arc<Mounts> {
@@ -90,7 +103,10 @@ impl Namer {
     pub fn file(&mut self, sighting: &Sighting) -> (FileName, bool) {
         match self.locate(sighting) {
             Some((path, is_readable)) => (FileName::host(&path), is_readable),
-            None => (FileName::new(Scope::Private(sighting.stamp()), &sighting.seen), sighting.is_local()),
+            None => (
+                FileName::new(Scope::Private(sighting.stamp()), &sighting.seen),
+                sighting.is_local(),
+            ),
         }
     }
 
@@ -105,7 +121,8 @@ impl Namer {
         let asked = start.text.strip_suffix(b"\0")?;
         let (directory, scope) = match self.locate(start) {
             Some((host, _)) => {
-                let root_len = host.strip_suffix(&*start.seen).map_or(0, <[u8]>::len).try_into().ok()?;
+                let root_len =
+                    host.strip_suffix(&*start.seen).map_or(0, <[u8]>::len).try_into().ok()?;
                 (host, if root_len == 0 { Scope::Host } else { Scope::Chroot { root_len } })
             }
             None => (start.seen.clone(), Scope::Private(FileStamp::default())),
@@ -134,7 +151,8 @@ impl Namer {
         let (device, within) = (DeviceNumber(sighting.record.device), &sighting.within_filesystem);
         let search = |namer: &Self| {
             let mut tables = [Some(namer.mounts()), namer.retired.as_ref()].into_iter().flatten();
-            let (path, mount) = tables.find_map(|table| table.locate(device, within, &sighting.seen))?;
+            let (path, mount) =
+                tables.find_map(|table| table.locate(device, within, &sighting.seen))?;
             Some((path, namer.may_read(mount)))
         };
         let found = search(self).or_else(|| self.refresh_mounts().then(|| search(self))?)?;

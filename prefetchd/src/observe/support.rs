@@ -33,7 +33,11 @@ const HOOKS: [(&str, &str, bool); 10] = [
     ("sys_exit", "opens, look-ups and reads", true),
     ("mm_filemap_add_to_page_cache", "cache misses", true),
     ("mm_filemap_delete_from_page_cache", "evictions", true),
-    ("mm_filemap_fault", "faults; without it, mapped files are learned from misses and residency", false),
+    (
+        "mm_filemap_fault",
+        "faults; without it, mapped files are learned from misses and residency",
+        false,
+    ),
     (FAULT_HOOK, "faults on cached pages; likewise", false),
     ("block_bio_queue", "the load on each disk", true),
     ("generic_add_lease", "leases; absent where files cannot be leased", false),
@@ -48,8 +52,13 @@ mod arch {
     pub const COMPAT_MASK: u32 = 1 << 1;
     pub const SYSCALL: (&str, u32) = ("pt_regs.orig_ax", 0);
     pub const INSTRUCTION: (&str, u32) = ("pt_regs.ip", 0);
-    pub const ARGUMENTS: [(&str, u32); 5] =
-        [("pt_regs.di", 0), ("pt_regs.si", 0), ("pt_regs.dx", 0), ("pt_regs.r10", 0), ("pt_regs.r8", 0)];
+    pub const ARGUMENTS: [(&str, u32); 5] = [
+        ("pt_regs.di", 0),
+        ("pt_regs.si", 0),
+        ("pt_regs.dx", 0),
+        ("pt_regs.r10", 0),
+        ("pt_regs.r8", 0),
+    ];
     pub const CALLS: &[(u8, &[libc::c_long])] = &[
         (call::OPEN, &[libc::SYS_open, libc::SYS_creat]),
         (call::LOOKUP, &[libc::SYS_stat, libc::SYS_lstat, libc::SYS_access, libc::SYS_readlink]),
@@ -64,8 +73,13 @@ mod arch {
     pub const SYSCALL: (&str, u32) = ("pt_regs.syscallno", 0);
     pub const INSTRUCTION: (&str, u32) = ("pt_regs.pc", 0);
     /// The result has overwritten x0.
-    pub const ARGUMENTS: [(&str, u32); 5] =
-        [("pt_regs.orig_x0", 0), ("pt_regs.regs", 8), ("pt_regs.regs", 16), ("pt_regs.regs", 24), ("pt_regs.regs", 32)];
+    pub const ARGUMENTS: [(&str, u32); 5] = [
+        ("pt_regs.orig_x0", 0),
+        ("pt_regs.regs", 8),
+        ("pt_regs.regs", 16),
+        ("pt_regs.regs", 24),
+        ("pt_regs.regs", 32),
+    ];
     pub const CALLS: &[(u8, &[libc::c_long])] = &[];
     pub const SENDFILE: libc::c_long = 71;
 }
@@ -74,7 +88,13 @@ const CALLS: &[(u8, &[libc::c_long])] = &[
     (call::OPEN_AT, &[libc::SYS_openat, libc::SYS_openat2]),
     (
         call::LOOKUP_AT,
-        &[libc::SYS_newfstatat, libc::SYS_statx, libc::SYS_faccessat, libc::SYS_faccessat2, libc::SYS_readlinkat],
+        &[
+            libc::SYS_newfstatat,
+            libc::SYS_statx,
+            libc::SYS_faccessat,
+            libc::SYS_faccessat2,
+            libc::SYS_readlinkat,
+        ],
     ),
     (call::READ, &[libc::SYS_read, libc::SYS_readv]),
     (call::READ_AT, &[libc::SYS_pread64, libc::SYS_preadv]),
@@ -99,7 +119,9 @@ impl Support {
         let bytes = std::fs::read(KERNEL_BTF).unwrap_or_default();
         let btf = Btf::parse(&bytes);
         Self {
-            kernel: nix::sys::utsname::uname().map(|name| name.release().display().to_string()).unwrap_or_default(),
+            kernel: nix::sys::utsname::uname()
+                .map(|name| name.release().display().to_string())
+                .unwrap_or_default(),
             btf: btf.is_some(),
             privileged: require_privileges().is_ok(),
             hooks: hooks(btf.as_ref()),
@@ -110,15 +132,25 @@ impl Support {
 
 fn hooks(btf: Option<&Btf>) -> Vec<Hook> {
     let is_present = |name| btf.is_some_and(|btf| btf.has_tracepoint(name));
-    HOOKS.map(|(name, purpose, required)| Hook { name, purpose, required, present: is_present(name) }).into()
+    HOOKS
+        .map(|(name, purpose, required)| Hook {
+            name,
+            purpose,
+            required,
+            present: is_present(name),
+        })
+        .into()
 }
 
 pub fn require_privileges() -> Result<()> {
     let has = |capability| caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false);
-    if has(Capability::CAP_SYS_ADMIN) || (has(Capability::CAP_BPF) && has(Capability::CAP_PERFMON)) {
+    if has(Capability::CAP_SYS_ADMIN) || (has(Capability::CAP_BPF) && has(Capability::CAP_PERFMON))
+    {
         return Ok(());
     }
-    bail!("loading the probes needs CAP_BPF and CAP_PERFMON: run this as root, for example with sudo")
+    bail!(
+        "loading the probes needs CAP_BPF and CAP_PERFMON: run this as root, for example with sudo"
+    )
 }
 
 /// What the probes must be told of the running kernel.
@@ -133,9 +165,12 @@ impl Kernel {
         let bytes = std::fs::read(KERNEL_BTF).with_context(|| {
             format!("cannot read {KERNEL_BTF}: boot a kernel with CONFIG_DEBUG_INFO_BTF=y, and have /sys mounted")
         })?;
-        let btf = Btf::parse(&bytes).with_context(|| format!("{KERNEL_BTF} is not BTF: boot another kernel"))?;
+        let btf = Btf::parse(&bytes)
+            .with_context(|| format!("{KERNEL_BTF} is not BTF: boot another kernel"))?;
         let hooks = hooks(Some(&btf));
-        if let Some(Hook { name, purpose, .. }) = hooks.iter().find(|hook| hook.required && !hook.present) {
+        if let Some(Hook { name, purpose, .. }) =
+            hooks.iter().find(|hook| hook.required && !hook.present)
+        {
             bail!(
                 "this kernel lacks the tracepoint {name}, which reports {purpose}: \
                  boot one with CONFIG_BPF_EVENTS=y and CONFIG_FTRACE_SYSCALLS=y"
@@ -143,15 +178,23 @@ impl Kernel {
         }
         let offset = |places: &[&str]| {
             places.iter().find_map(|place| btf.offset(place)).ok_or_else(|| {
-                anyhow!("this kernel has no {}: use Linux 6.1 or later, or a newer prefetchd", places[0])
+                anyhow!(
+                    "this kernel has no {}: use Linux 6.1 or later, or a newer prefetchd",
+                    places[0]
+                )
             })
         };
         let register = |(place, within): (&str, u32)| offset(&[place]).map(|start| start + within);
-        let hooks: Vec<_> = hooks.iter().filter(|hook| hook.present).map(|hook| hook.name).collect();
+        let hooks: Vec<_> =
+            hooks.iter().filter(|hook| hook.present).map(|hook| hook.name).collect();
 
-        let namespace = std::fs::metadata("/proc/self/ns/pid").ok().filter(|ns| ns.ino() != INITIAL_PID_NAMESPACE);
+        let namespace = std::fs::metadata("/proc/self/ns/pid")
+            .ok()
+            .filter(|ns| ns.ino() != INITIAL_PID_NAMESPACE);
         let mut settings = Settings {
-            pid_namespace_device: namespace.as_ref().map_or(0, |ns| DeviceNumber::from_stat(ns.dev()).0.into()),
+            pid_namespace_device: namespace
+                .as_ref()
+                .map_or(0, |ns| DeviceNumber::from_stat(ns.dev()).0.into()),
             pid_namespace_inode: namespace.map_or(0, |ns| ns.ino()),
             folio_head_mask: btf.enum_value("pageflags", "PG_head").map_or(0, |bit| 1 << bit),
             daemon_pid: std::process::id(),

@@ -53,7 +53,8 @@ impl Speed {
     /// How long `reads` take, one after another, to move `bytes`.
     pub fn time_for(self, reads: u64, bytes: Bytes) -> Duration {
         let bytes_per_second = if self.class == DeviceClass::Fast { 1000e6 } else { 140e6 };
-        self.latency.mul_f64(reads as f64) + Duration::from_secs_f64(bytes.0 as f64 / bytes_per_second)
+        self.latency.mul_f64(reads as f64)
+            + Duration::from_secs_f64(bytes.0 as f64 / bytes_per_second)
     }
 
     /// A burst that has ended is no load, however recent: the device is free now.
@@ -72,7 +73,8 @@ mod tests {
 
     #[test]
     fn a_disk_that_claims_to_spin_is_judged_by_its_latency() {
-        let class = |latency_us, claim| Speed::measured(Duration::from_micros(latency_us), claim).class;
+        let class =
+            |latency_us, claim| Speed::measured(Duration::from_micros(latency_us), claim).class;
         assert_eq!(class(100, true), DeviceClass::Fast);
         assert_eq!(class(1200, true), DeviceClass::Limited);
         assert_eq!(class(8000, true), DeviceClass::Spinning);
@@ -84,6 +86,9 @@ mod tests {
         let speed = Speed::typical(DeviceClass::Limited);
         let demand = Demand { span: Duration::from_millis(400), reads: 100, ..Demand::default() };
         assert!((speed.utilisation(demand).get() - 0.25).abs() < 1e-6);
-        assert_eq!(speed.utilisation(Demand { idle: Duration::from_millis(100), ..demand }), Probability::NEVER);
+        assert_eq!(
+            speed.utilisation(Demand { idle: Duration::from_millis(100), ..demand }),
+            Probability::NEVER
+        );
     }
 }

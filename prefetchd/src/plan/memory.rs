@@ -28,10 +28,15 @@ mod tests {
 
     #[test]
     fn room_shrinks_to_free_memory_under_pressure_and_to_nothing_at_the_reserve() {
-        let limits = Memory { reserve: Amount::Size(Bytes::mib(100)), max_pressure: Probability::new(0.05) };
-        let pool = Pool { total: Bytes::mib(1000), free: Bytes::mib(140), idle_cache: Bytes::mib(200) };
+        let limits =
+            Memory { reserve: Amount::Size(Bytes::mib(100)), max_pressure: Probability::new(0.05) };
+        let pool =
+            Pool { total: Bytes::mib(1000), free: Bytes::mib(140), idle_cache: Bytes::mib(200) };
         assert_eq!(room(pool, Probability::NEVER, &limits), Bytes::mib(120));
         assert_eq!(room(pool, Probability::new(0.2), &limits), Bytes::mib(20));
-        assert_eq!(room(Pool { free: Bytes::mib(90), ..pool }, Probability::new(0.2), &limits), Bytes::ZERO);
+        assert_eq!(
+            room(Pool { free: Bytes::mib(90), ..pool }, Probability::new(0.2), &limits),
+            Bytes::ZERO
+        );
     }
 }

@@ -21,10 +21,6 @@ pub struct Tactics {
     largest_window: Bytes,
 }
 
-pub fn tune(name: &str, default: u64) -> u64 {
-    std::fs::read_to_string(format!("/tmp/tune/{name}")).ok().and_then(|t| t.trim().parse().ok()).unwrap_or(default)
-}
-
 impl Tactics {
     pub fn of(class: DeviceClass) -> Self {
         let (join_gap, first_window, growth, largest_window) = match class {
@@ -78,7 +74,11 @@ impl Visit {
     }
 
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
-        self.ranges.iter().filter(|&&(_, chance)| chance > threshold).map(|&(pages, _)| pages).collect()
+        self.ranges
+            .iter()
+            .filter(|&&(_, chance)| chance > threshold)
+            .map(|&(pages, _)| pages)
+            .collect()
     }
 }
 
@@ -132,7 +132,10 @@ mod tests {
 
     #[test]
     fn a_range_is_split_where_the_file_is_fragmented() {
-        let extent = |start, end, kib| Extent { pages: PageRange::new(start, end), position: Bytes::kib(kib) };
+        let extent = |start, end, kib| Extent {
+            pages: PageRange::new(start, end),
+            position: Bytes::kib(kib),
+        };
         let wanted = PageSet::from_iter([PageRange::new(2, 25)]);
         assert_eq!(
             place(&wanted, &[extent(0, 10, 4000), extent(10, 20, 400)], Bytes::ZERO),

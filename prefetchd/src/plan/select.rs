@@ -21,28 +21,47 @@ pub fn will_stay_cached(plan: u64, cache: u64) -> bool {
 }
 
 /// The ranges of `forecast` that are likelier than `threshold` and in none of the plans `under_way`,
-/// in order of first use, up to `budget`.
-pub fn reads(forecast: &Forecast, under_way: &[Arc<Forecast>], threshold: Probability, budget: Bytes) -> Vec<Read> {
+/// in order of first use, up to `budget`; and whether the budget cut them short.
+pub fn reads(
+    forecast: &Forecast,
+    under_way: &[Arc<Forecast>],
+    threshold: Probability,
+    budget: Bytes,
+) -> (Vec<Read>, bool) {
     let mut reads = Vec::new();
     for (index, item) in forecast.items().iter().enumerate() {
-        let taken = under_way.iter().filter_map(|other| other.get(item.file));
-        let taken = taken.flat_map(|other| likely_needs(other, threshold).map(|need| need.pages));
-        let taken: PageSet = taken.collect();
-        for &Need { pages, rank, chance } in likely_needs(item, threshold) {
-            reads.extend(taken.missing(pages).map(|pages| Read { item: index, pages, rank, chance }));
+        let taken = taken(item, under_way, threshold);
+        for &Need { pages, rank, chance } in
+            item.needs.iter().filter(|need| need.chance > threshold)
+        {
+            reads.extend(taken.missing(pages).map(|pages| Read {
+                item: index,
+                pages,
+                rank,
+                chance,
+            }));
         }
     }
     reads.sort_by_key(|read| read.rank);
 
+    let is_cut = reads.iter().map(|read| read.pages.bytes()).sum::<Bytes>() > budget;
     let mut left_pages = (budget.0 / Bytes::PAGE.0).try_into().unwrap_or(u32::MAX);
     reads.retain_mut(|read| {
         read.pages.end = read.pages.start + read.pages.len().min(left_pages);
         left_pages -= read.pages.len();
         !read.pages.is_empty()
     });
-    reads
+    (reads, is_cut)
 }
 
-fn likely_needs(item: &Item, threshold: Probability) -> impl Iterator<Item = &Need> {
-    item.needs.iter().filter(move |need| need.chance > threshold)
+/// The pages of `item` that are likelier than `threshold` and in none of the plans `under_way`.
+pub fn pages_left(item: &Item, under_way: &[Arc<Forecast>], threshold: Probability) -> PageSet {
+    let taken = taken(item, under_way, threshold);
+    item.pages_above(threshold).ranges().iter().flat_map(|&range| taken.missing(range)).collect()
+}
+
+fn taken(item: &Item, under_way: &[Arc<Forecast>], threshold: Probability) -> PageSet {
+    let needs =
+        under_way.iter().filter_map(|other| other.get(item.file)).flat_map(|other| &other.needs);
+    needs.filter(|need| need.chance > threshold).map(|need| need.pages).collect()
 }

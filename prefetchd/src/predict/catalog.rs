@@ -106,12 +106,6 @@ impl Catalog {
         }
     }
 
-    pub fn remove(&mut self, id: FileId) {
-        if let Some(known) = self.files.remove(&id) {
-            self.size_bytes -= known.size_bytes();
-        }
-    }
-
     pub fn retain(&mut self, keep: impl Fn(FileId, &Known) -> bool) {
         self.files.retain(|&id, known| keep(id, known));
         self.files.shrink_to_fit();

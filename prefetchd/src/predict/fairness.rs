@@ -13,7 +13,10 @@ pub struct Claim<K, W> {
 }
 
 /// The claims to drop in order to free `wanted_bytes`.
-pub fn victims<K, W: Ord>(claims: impl Iterator<Item = Claim<K, W>>, wanted_bytes: usize) -> Vec<K> {
+pub fn victims<K, W: Ord>(
+    claims: impl Iterator<Item = Claim<K, W>>,
+    wanted_bytes: usize,
+) -> Vec<K> {
     let mut by_owner = BTreeMap::<Uid, Vec<_>>::new();
     for claim in claims {
         by_owner.entry(claim.owner).or_default().push(claim);

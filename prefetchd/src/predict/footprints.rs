@@ -59,7 +59,8 @@ impl Footprints {
         if size <= SMALL_FILE {
             return PageSet::from_iter([PageRange::whole(size)]);
         }
-        let visits = self.0.peek(&(program, file)).into_iter().flat_map(|f| [&f.latest, &f.previous]);
+        let visits =
+            self.0.peek(&(program, file)).into_iter().flat_map(|f| [&f.latest, &f.previous]);
         visits.flat_map(PageSet::ranges).copied().collect()
     }
 
@@ -75,7 +76,9 @@ impl Footprints {
 
     pub fn retain(&mut self, keep: impl Fn(FileId) -> bool) {
         let keys = self.0.iter().map(|(&key, _)| key);
-        for key in keys.filter(|&(program, file)| !keep(program.0) || !keep(file)).collect::<Vec<_>>() {
+        for key in
+            keys.filter(|&(program, file)| !keep(program.0) || !keep(file)).collect::<Vec<_>>()
+        {
             self.0.pop(&key);
         }
     }

@@ -76,7 +76,8 @@ impl Habits {
     pub fn note(&mut self, key: LaunchKey, used: Bytes, now: Timestamp, half_life: Duration) {
         let context = self.contexts.entry(key.user).or_default();
         let is_large = used >= LARGE_LAUNCH;
-        let large = context.latest_large.filter(|_| is_large && context.latest != context.latest_large);
+        let large =
+            context.latest_large.filter(|_| is_large && context.latest != context.latest_large);
         // A large launch is followed by the next large one, whatever comes between.
         let latest = context.latest.filter(|_| is_large || context.latest != context.latest_large);
         for predecessor in [latest, large].into_iter().flatten() {
@@ -110,7 +111,8 @@ impl Habits {
                 offer(key, 0.2 * weight / (weight + 2.0), Reason::Habitual);
             }
         }
-        let contexts = self.contexts.values().flat_map(|context| [context.latest, context.latest_large]);
+        let contexts =
+            self.contexts.values().flat_map(|context| [context.latest, context.latest_large]);
         for predecessor in contexts.flatten() {
             let Some(habit) = self.habits.get(&predecessor) else { continue };
             let total: f32 = habit.successors.iter().map(|(_, weight)| weight).sum();
@@ -136,7 +138,8 @@ impl Habits {
     }
 
     pub fn to_vec(&self, now: Timestamp, half_life: Duration) -> Vec<(LaunchKey, Habit)> {
-        let faded = |habit: &Habit| Habit { weight: habit.weight_at(now, half_life), ..habit.clone() };
+        let faded =
+            |habit: &Habit| Habit { weight: habit.weight_at(now, half_life), ..habit.clone() };
         self.habits.iter().map(|(&key, habit)| (key, faded(habit))).collect()
     }
 

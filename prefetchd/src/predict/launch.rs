@@ -91,7 +91,8 @@ impl Launch {
 
     pub fn deadline(&self, limits: &Learn) -> Timestamp {
         // A boot or a login waits on devices, networks and people, so it is given longer.
-        let quiet = if self.started.span == Span::Program { limits.quiet } else { 3 * limits.quiet };
+        let quiet =
+            if self.started.span == Span::Program { limits.quiet } else { 3 * limits.quiet };
         (self.started.time + limits.window).min(self.last_news + quiet)
     }
 
@@ -118,7 +119,14 @@ impl Launch {
 
     pub fn into_ended(self, unseen: Vec<FileName>) -> Ended {
         let Started { launch, key, time, forecast, .. } = self.started;
-        Ended { launch, key, duration: self.last_news - time, forecast, recording: self.recording, unseen }
+        Ended {
+            launch,
+            key,
+            duration: self.last_news - time,
+            forecast,
+            recording: self.recording,
+            unseen,
+        }
     }
 
     fn used(&self) -> Bytes {

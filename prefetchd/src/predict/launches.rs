@@ -6,7 +6,9 @@ use super::launch::Launch;
 use super::models::ModelKind;
 use super::{LaunchId, LaunchKey, Layout, Notice, Predictor, Rank, Recording, Span, Started};
 use crate::event::Event;
-use crate::types::{FileId, FileName, FileStamp, Invocation, PageSet, Pid, ProgramId, Timestamp, Uid};
+use crate::types::{
+    FileId, FileName, FileStamp, Invocation, PageSet, Pid, ProgramId, Timestamp, Uid,
+};
 
 /// People, by the custom of login.defs.
 const LOGIN_USERS: std::ops::RangeInclusive<u32> = 1000..=60_000;
@@ -14,7 +16,8 @@ const LOGIN_USERS: std::ops::RangeInclusive<u32> = 1000..=60_000;
 impl Predictor {
     /// Treats all that happens from now on as one launch, named `[boot]`.
     pub fn begin_boot(&mut self, now: Timestamp) {
-        let program = ProgramId(self.catalog.note_name(&FileName::host(b"[boot]"), Uid::ROOT, true));
+        let program =
+            ProgramId(self.catalog.note_name(&FileName::host(b"[boot]"), Uid::ROOT, true));
         let key = LaunchKey { program, invocation: Invocation::default(), user: Uid::ROOT };
         self.begin_launch(key, Span::Boot, Pid(1), now);
     }
@@ -23,16 +26,24 @@ impl Predictor {
     /// cron job differ in that process, and so have a profile each.
     pub(super) fn notice_login(&mut self, event: &Event, first: LaunchKey) {
         let anticipate = &self.config.anticipate;
-        let is_first = LOGIN_USERS.contains(&event.user.0) && !self.tree.has_processes_of(event.user);
+        let is_first =
+            LOGIN_USERS.contains(&event.user.0) && !self.tree.has_processes_of(event.user);
         if anticipate.enabled && anticipate.login && is_first {
-            let program = ProgramId(self.catalog.note_name(&FileName::host(b"[login]"), event.user, true));
+            let program =
+                ProgramId(self.catalog.note_name(&FileName::host(b"[login]"), event.user, true));
             let invocation = Invocation { subject: first.program.0.0 as u16, ..first.invocation };
             let key = LaunchKey { program, invocation, user: event.user };
             self.begin_launch(key, Span::Login, event.pid, event.time);
         }
     }
 
-    pub(super) fn begin_launch(&mut self, key: LaunchKey, span: Span, pid: Pid, time: Timestamp) -> LaunchId {
+    pub(super) fn begin_launch(
+        &mut self,
+        key: LaunchKey,
+        span: Span,
+        pid: Pid,
+        time: Timestamp,
+    ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
         let (mut forecast, mut is_borrowed) = (None, false);
@@ -134,7 +145,9 @@ impl Predictor {
         let Some(launch) = self.tree.end(id) else { return };
         let Started { key, span, .. } = launch.started;
         let as_forecast = launch.went_as_forecast();
-        if let Some(sampler) = self.library.sampler(key).filter(|_| launch.is_traced || !as_forecast) {
+        if let Some(sampler) =
+            self.library.sampler(key).filter(|_| launch.is_traced || !as_forecast)
+        {
             sampler.note(as_forecast);
         }
 
@@ -160,7 +173,8 @@ impl Predictor {
     }
 
     fn is_part_of_a_program(&self, launch: &Launch) -> bool {
-        let mut enclosing = launch.started.enclosing.iter().filter_map(|id| self.tree.launches.get(id));
+        let mut enclosing =
+            launch.started.enclosing.iter().filter_map(|id| self.tree.launches.get(id));
         enclosing.any(|outer| outer.started.span == Span::Program)
     }
 
@@ -170,7 +184,9 @@ impl Predictor {
         let unseen = launch.recording.iter().filter(|&(file, usage)| {
             launch.is_traced
                 && usage.is_unseen
-                && profile.and_then(|profile| profile.entry(file)).is_none_or(|old| old.stamp != usage.stamp)
+                && profile
+                    .and_then(|profile| profile.entry(file))
+                    .is_none_or(|old| old.stamp != usage.stamp)
         });
         unseen.filter_map(|(file, _)| self.name(file).cloned()).collect()
     }

@@ -41,7 +41,12 @@ pub struct Library {
 
 impl Default for Library {
     fn default() -> Self {
-        Self { families: HashMap::default(), ready: LruCache::new(READY_FORECASTS), launches: 0, size_bytes: 0 }
+        Self {
+            families: HashMap::default(),
+            ready: LruCache::new(READY_FORECASTS),
+            launches: 0,
+            size_bytes: 0,
+        }
     }
 }
 
@@ -85,11 +90,16 @@ impl Library {
     pub fn borrow(&mut self, key: LaunchKey, catalog: &Catalog) -> Option<Arc<Forecast>> {
         let likeness = |other: &LaunchKey| {
             let (ours, theirs) = (key.invocation, other.invocation);
-            (ours.arguments == theirs.arguments, ours.subject == theirs.subject, key.user == other.user)
+            (
+                ours.arguments == theirs.arguments,
+                ours.subject == theirs.subject,
+                key.user == other.user,
+            )
         };
         let profiles = &self.families.get(&key.program)?.profiles;
         let nearest = profiles.keys().map(likeness).max()?;
-        let mut relatives: Vec<_> = profiles.keys().copied().filter(|other| likeness(other) == nearest).collect();
+        let mut relatives: Vec<_> =
+            profiles.keys().copied().filter(|other| likeness(other) == nearest).collect();
         relatives.sort_unstable_by_key(|other| (Reverse(profiles[other].0.last_launch), *other));
         relatives.truncate(MAX_RELATIVES);
         if let [only] = relatives[..] {
@@ -98,7 +108,8 @@ impl Library {
         if let Some(ready) = self.ready.get(&relatives) {
             return Some(Arc::clone(ready));
         }
-        let forecasts: Vec<_> = relatives.iter().filter_map(|&other| self.forecast(other, catalog)).collect();
+        let forecasts: Vec<_> =
+            relatives.iter().filter_map(|&other| self.forecast(other, catalog)).collect();
         let common = Arc::new(Forecast::common_to(&forecasts));
         self.ready.put(relatives, Arc::clone(&common));
         Some(common)
@@ -133,7 +144,11 @@ impl Library {
         self.make_room_in_family(key);
         self.launches = self.launches.max(profile.last_launch);
         self.size_bytes += profile.size_bytes();
-        self.families.entry(key.program).or_default().profiles.insert(key, (profile, Sampler::default()));
+        self.families
+            .entry(key.program)
+            .or_default()
+            .profiles
+            .insert(key, (profile, Sampler::default()));
         true
     }
 
@@ -193,7 +208,8 @@ impl Library {
 
     fn spoil(&mut self, key: LaunchKey) {
         let sources = self.ready.iter().map(|(sources, _)| sources);
-        for sources in sources.filter(|sources| sources.contains(&key)).cloned().collect::<Vec<_>>() {
+        for sources in sources.filter(|sources| sources.contains(&key)).cloned().collect::<Vec<_>>()
+        {
             self.ready.pop(&sources);
         }
     }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::{LaunchKey, Predictor};
+use super::Predictor;
 use crate::types::{Bytes, FileId, FileName, Uid};
 
 /// What the predictor may keep when something is forgotten or excluded.
@@ -14,7 +14,10 @@ pub struct Keep<'a> {
 
 impl Predictor {
     pub fn size(&self) -> Bytes {
-        Bytes((self.catalog.size_bytes() + self.library.size_bytes() + self.model.size_bytes()) as u64)
+        Bytes(
+            (self.catalog.size_bytes() + self.library.size_bytes() + self.model.size_bytes())
+                as u64,
+        )
     }
 
     pub(super) fn enforce_limits(&mut self) {
@@ -28,7 +31,8 @@ impl Predictor {
         while self.library.size_bytes() as u64 > max_memory.0 / 4 {
             self.library.evict();
         }
-        while self.catalog.len() > max_files || (self.size() > max_memory && self.catalog.len() > 0) {
+        while self.catalog.len() > max_files || (self.size() > max_memory && self.catalog.len() > 0)
+        {
             let worth = self.worth_of_files();
             self.catalog.evict(|file| worth.get(&file).copied().unwrap_or(0));
             self.drop_nameless();
@@ -61,21 +65,12 @@ impl Predictor {
         self.revision += 1;
     }
 
-    /// Drops files that were found to be gone from the profile of `key`, and their names.
-    pub fn forget_vanished(&mut self, key: Option<LaunchKey>, files: &[FileId]) {
-        files.iter().for_each(|&file| self.catalog.remove(file));
-        if let Some(key) = key.filter(|_| !files.is_empty()) {
-            self.library.update(key, |profile| {
-                profile.entries.retain(|entry| self.catalog.contains(entry.file));
-                true
-            });
-        }
-    }
-
     /// Forgets all that fails `keep`. Returns whether there was any.
     pub fn purge(&mut self, keep: &Keep) -> bool {
         let is_barred = |file| {
-            self.catalog.get(file).is_some_and(|known| known.executed && !(keep.program)(&known.name))
+            self.catalog
+                .get(file)
+                .is_some_and(|known| known.executed && !(keep.program)(&known.name))
         };
         // A parent's profile holds its children's files, with nothing to tell them from its own.
         let profiles = self.library.iter().filter(|(key, profile)| {
@@ -84,7 +79,8 @@ impl Predictor {
                 || profile.entries.iter().any(|entry| is_barred(entry.file))
         });
         let doomed: Vec<_> = profiles.map(|(key, _)| key).collect();
-        let loses_a_program = !doomed.is_empty() || self.catalog.iter().any(|(file, _)| is_barred(file));
+        let loses_a_program =
+            !doomed.is_empty() || self.catalog.iter().any(|(file, _)| is_barred(file));
         doomed.into_iter().for_each(|key| self.library.remove(key));
 
         // Nothing says who used a file outside a launch, so all of those go with any program.
@@ -93,7 +89,8 @@ impl Predictor {
         let before = self.catalog.len();
         self.catalog.retain(|file, known| {
             let is_in_a_profile = in_profiles.contains_key(&file);
-            (keep.file)(&known.name) && (is_in_a_profile || (!loses_a_program && (keep.user)(known.owner)))
+            (keep.file)(&known.name)
+                && (is_in_a_profile || (!loses_a_program && (keep.user)(known.owner)))
         });
         let purged = loses_a_program || self.catalog.len() < before;
         if purged {

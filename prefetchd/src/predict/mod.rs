@@ -42,7 +42,9 @@ pub use self::snapshot::Snapshot;
 use self::tree::{Process, Tree};
 use crate::config::Config;
 use crate::event::{Action, Event, File};
-use crate::types::{FileId, FileName, FileStamp, Invocation, PageRange, Pid, ProgramId, Timestamp};
+use crate::types::{
+    FileId, FileName, FileStamp, Invocation, PageRange, Pid, ProgramId, Timestamp, Uid,
+};
 
 /// Guesses remembered per process, so that the same ones are not made after every open.
 const MAX_GUESSED: usize = 512;
@@ -104,7 +106,9 @@ impl Predictor {
             Action::Create(file) => self.record(event, |recording| recording.create(*file)),
             Action::Lookup(name) => self.lookup(event, name),
             Action::Touch { file, pages } => self.touch(event, *file, *pages),
-            Action::Miss { file, pages } => self.record(event, |recording| recording.miss(*file, *pages)),
+            Action::Miss { file, pages } => {
+                self.record(event, |recording| recording.miss(*file, *pages))
+            }
             Action::MapUnseen(file) => self.record(event, |recording| recording.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
         }
@@ -120,20 +124,25 @@ impl Predictor {
     /// What the sequence model expects after the latest open of `pid`, at most once per open.
     pub fn guess(&mut self, pid: Pid, reach: usize) -> Vec<models::Prediction> {
         let mut predictions = Vec::new();
-        if let Some(access) = self.tree.process_mut(pid).and_then(|process| process.unguessed.take()) {
+        if let Some(access) =
+            self.tree.process_mut(pid).and_then(|process| process.unguessed.take())
+        {
             let launches = self.tree.launches_of(pid, access.user);
-            let relied_on = || launches.iter().map(|id| &self.tree.launches[id]).filter(|l| l.is_relied_on);
+            let relied_on =
+                || launches.iter().map(|id| &self.tree.launches[id]).filter(|l| l.is_relied_on);
             let is_foreseen = |file| relied_on().any(|launch| launch.foresees(file));
             if !is_foreseen(access.file) {
                 self.model.predict(&access, reach, &mut predictions);
-                predictions.retain(|guess| self.catalog.contains(guess.file) && !is_foreseen(guess.file));
+                predictions
+                    .retain(|guess| self.catalog.contains(guess.file) && !is_foreseen(guess.file));
             }
         }
         predictions
     }
 
-    /// [`Self::guess`] as page ranges, less what has lately been guessed for the same process.
-    pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<Forecast> {
+    /// [`Self::guess`] as page ranges, less what has lately been guessed for the same process,
+    /// with the user that it runs as.
+    pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<(Uid, Forecast)> {
         let mut predictions = self.guess(pid, reach);
         let process = self.tree.process_mut(pid)?;
         if process.guessed.len() > MAX_GUESSED {
@@ -148,7 +157,8 @@ impl Predictor {
             let (name, size) = (known.name.clone(), known.size);
             Some(Item { file: guess.file, name, size, kind: Kind::File, rank, chance, needs })
         });
-        Some(Forecast::new(items.collect())).filter(|forecast| !forecast.items().is_empty())
+        let forecast = Forecast::new(items.collect());
+        (!forecast.items().is_empty()).then_some((process.user, forecast))
     }
 
     /// The forecast from the profile of `key`.
@@ -182,7 +192,13 @@ impl Predictor {
         self.revision
     }
 
-    fn enter(&mut self, event: &Event, program: ProgramId, invocation: Invocation, launches: tree::LaunchIds) {
+    fn enter(
+        &mut self,
+        event: &Event,
+        program: ProgramId,
+        invocation: Invocation,
+        launches: tree::LaunchIds,
+    ) {
         let process = Process {
             program,
             invocation,
@@ -213,7 +229,8 @@ impl Predictor {
         let file = self.catalog.note_file(executable, event.user, true);
         let key = LaunchKey { program: ProgramId(file), invocation, user: event.user };
         self.notice_login(event, key);
-        let mut launches = self.tree.process(event.pid).map(|p| p.launches.clone()).unwrap_or_default();
+        let mut launches =
+            self.tree.process(event.pid).map(|p| p.launches.clone()).unwrap_or_default();
         launches.push(self.begin_launch(key, Span::Program, event.pid, event.time));
         self.enter(event, key.program, invocation, launches);
         self.open(event, file, executable, true);
@@ -224,7 +241,8 @@ impl Predictor {
         self.record_open(event, id, file.stamp);
         let Some(process) = self.tree.process_mut(event.pid) else { return };
         let (program, invocation) = (process.program, process.invocation);
-        let access = Access { pid: event.pid, user: event.user, program, invocation, file: id, is_exec };
+        let access =
+            Access { pid: event.pid, user: event.user, program, invocation, file: id, is_exec };
         process.last_seen = event.time;
         process.unguessed = Some(access);
         // Once used, a guess may be made again: the file can be cold by the next time round.

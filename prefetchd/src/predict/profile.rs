@@ -57,7 +57,8 @@ impl Profile {
             let usage = recording.get(entry.file);
             let tally = if entry.kind == Kind::File { &mut files } else { &mut lookups };
             tally.count(entry.history, usage.is_some(), 1);
-            lost_a_steady_file |= usage.is_none() && entry.kind == Kind::File && entry.history.is_steady();
+            lost_a_steady_file |=
+                usage.is_none() && entry.kind == Kind::File && entry.history.is_steady();
             entry.history = entry.history.then(usage.is_some());
             let Some(usage) = usage else { continue };
 

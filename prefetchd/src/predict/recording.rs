@@ -87,13 +87,16 @@ impl Recording {
     }
 
     pub fn touch(&mut self, file: FileId, pages: PageRange) {
-        let Some(usage) = self.files.get_mut(&file).filter(|_| self.runs < MAX_RUNS) else { return };
+        let Some(usage) = self.files.get_mut(&file).filter(|_| self.runs < MAX_RUNS) else {
+            return;
+        };
         let fresh: SmallVec<[PageRange; 2]> = usage.pages.missing(pages).collect();
         for range in fresh {
             match usage.runs.last_mut() {
                 Some((run, rank))
                     if run.end == range.start
-                        && (self.progress.0 - rank.0).saturating_sub(run.len()) <= RUN_SLACK_PAGES =>
+                        && (self.progress.0 - rank.0).saturating_sub(run.len())
+                            <= RUN_SLACK_PAGES =>
                 {
                     run.end = range.end;
                 }
@@ -108,7 +111,9 @@ impl Recording {
     }
 
     pub fn miss(&mut self, file: FileId, pages: PageRange) {
-        let Some(usage) = self.files.get_mut(&file).filter(|_| self.runs < MAX_RUNS) else { return };
+        let Some(usage) = self.files.get_mut(&file).filter(|_| self.runs < MAX_RUNS) else {
+            return;
+        };
         let before = usage.missed.ranges().len();
         usage.missed.insert(pages);
         self.runs += usage.missed.ranges().len().saturating_sub(before);

@@ -62,7 +62,9 @@ impl Predictor {
             && !snapshot.model.is_empty()
             && let Err(error) = self.model.restore(&snapshot.model)
         {
-            tracing::warn!("the stored sequence model does not fit these settings ({error}); it starts afresh");
+            tracing::warn!(
+                "the stored sequence model does not fit these settings ({error}); it starts afresh"
+            );
         }
         self.enforce_limits();
 

@@ -123,7 +123,11 @@ impl Tree {
     pub fn excess_launch(&self) -> Option<LaunchId> {
         let entries = |launch: &Launch| launch.recording.entries();
         if self.launches.values().map(entries).sum::<usize>() > MAX_ENTRIES {
-            return self.launches.iter().max_by_key(|(_, launch)| entries(launch)).map(|(&id, _)| id);
+            return self
+                .launches
+                .iter()
+                .max_by_key(|(_, launch)| entries(launch))
+                .map(|(&id, _)| id);
         }
         if self.launches.len() <= MAX_LAUNCHES {
             return None;
@@ -140,7 +144,8 @@ impl Tree {
         if self.processes.len() <= MAX_PROCESSES {
             return Vec::new();
         }
-        let mut by_age: Vec<_> = self.processes.iter().map(|(&pid, p)| (p.last_seen, pid)).collect();
+        let mut by_age: Vec<_> =
+            self.processes.iter().map(|(&pid, p)| (p.last_seen, pid)).collect();
         by_age.sort_unstable();
         by_age.into_iter().take(MAX_PROCESSES / 4).map(|(_, pid)| pid).collect()
     }

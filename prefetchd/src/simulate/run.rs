@@ -148,7 +148,7 @@ impl Run {
     fn plan_launch(&self, forecast: &Forecast) -> Vec<Prediction> {
         let (prefetch, capacity) = (&self.config.prefetch, self.cache.capacity);
         let threshold = self.threshold().unwrap_or(prefetch.min_chance);
-        let mut reads = select::reads(forecast, &[], threshold, prefetch.max_per_launch);
+        let (mut reads, _) = select::reads(forecast, &[], threshold, prefetch.max_per_launch);
         reads.dedup_by_key(|read| read.item);
         let mut room = capacity.amount() / LOOKAHEAD_SHARE;
         let fitting = reads.iter().map_while(|read| {

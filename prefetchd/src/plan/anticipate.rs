@@ -1,0 +1,185 @@
+//! Which launches to have warm before they come: the best expected wait saved per byte.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::load::Speed;
+use crate::config::DeviceClass;
+use crate::predict::{Expectation, Forecast, LaunchKey, Reason};
+use crate::types::{Bytes, FileId, PageSet, Probability, Timestamp};
+
+/// When not all fit, a launch must be at least this likely relative to the likeliest. Memory that
+/// scarce will be reused soon, and an outsider would be evicted before its turn.
+const SCARCE_RATIO: f32 = 1.0 / 3.0;
+
+/// Times that a plan may be evicted unused before it is rested.
+const FREE_EVICTIONS: u32 = 3;
+const FIRST_REST: Duration = Duration::from_secs(30);
+const LONGEST_REST: Duration = Duration::from_secs(6 * 3600);
+
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub expectation: Expectation,
+    pub forecast: Arc<Forecast>,
+}
+
+impl Candidate {
+    /// Seconds per byte. Many small files save more than a few large ones.
+    fn worth(&self, floor: Probability) -> f64 {
+        let (requests, bytes) =
+            (self.forecast.items().len() as u64, self.forecast.bytes_above(floor));
+        let wait = Speed::typical(DeviceClass::Limited).time_for(requests, bytes);
+        f64::from(self.expectation.chance.get()) * wait.as_secs_f64() / bytes.0.max(1) as f64
+    }
+}
+
+/// The candidates that fit in `budget`, best first. Pages that several share count once.
+pub fn choose(candidates: Vec<Candidate>, floor: Probability, budget: Bytes) -> Vec<Candidate> {
+    let is_asked_for = |candidate: &Candidate| candidate.expectation.reason == Reason::Configured;
+    let mut ranked: Vec<_> =
+        candidates.into_iter().map(|c| (is_asked_for(&c), c.worth(floor), c)).collect();
+    ranked.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
+    let ranked: Vec<_> = ranked.into_iter().map(|(.., candidate)| candidate).collect();
+    if ranked.iter().map(|candidate| candidate.forecast.bytes_above(floor)).sum::<Bytes>() <= budget
+    {
+        return ranked;
+    }
+    let all = fitting(&ranked, floor, budget);
+    if all.len() == ranked.len() {
+        return all;
+    }
+    let learned = ranked.iter().filter(|candidate| !is_asked_for(candidate));
+    let best = learned
+        .map(|candidate| candidate.expectation.chance)
+        .fold(Probability::NEVER, Probability::max);
+    let is_contender =
+        |candidate: &&Candidate| candidate.expectation.chance.get() >= best.get() * SCARCE_RATIO;
+    fitting(ranked.iter().filter(is_contender), floor, budget)
+}
+
+fn fitting<'a>(
+    ranked: impl IntoIterator<Item = &'a Candidate>,
+    floor: Probability,
+    mut room: Bytes,
+) -> Vec<Candidate> {
+    let mut taken = HashMap::<FileId, PageSet>::default();
+    let fits = |candidate: &&Candidate| {
+        let wanted: Vec<_> = candidate
+            .forecast
+            .items()
+            .iter()
+            .map(|item| (item.file, item.pages_above(floor)))
+            .collect();
+        let shared =
+            |file, pages: &PageSet| taken.get(file).map_or(Bytes::ZERO, |held| held.overlap(pages));
+        let extra: Bytes = wanted
+            .iter()
+            .map(|(file, pages)| pages.bytes().saturating_sub(shared(file, pages)))
+            .sum();
+        if extra > room {
+            return false;
+        }
+        room = room.saturating_sub(extra);
+        wanted.into_iter().for_each(|(file, pages)| {
+            taken.entry(file).or_default().extend(pages.ranges().iter().copied())
+        });
+        true
+    };
+    ranked.into_iter().filter(fits).cloned().collect()
+}
+
+/// Rests the plans that keep being evicted before they are used, for twice as long each time.
+#[derive(Default)]
+pub struct Backoff {
+    /// Loads since the launch last ran, and the time of the latest.
+    loads: HashMap<LaunchKey, (u32, Timestamp)>,
+}
+
+impl Backoff {
+    pub fn note_load(&mut self, key: LaunchKey, now: Timestamp) {
+        self.loads.retain(|_, &mut (_, last)| now - last < 2 * LONGEST_REST);
+        let (loads, last) = self.loads.entry(key).or_default();
+        (*loads, *last) = (*loads + 1, now);
+    }
+
+    pub fn note_launch(&mut self, key: LaunchKey) {
+        self.loads.remove(&key);
+    }
+
+    /// Pages that went with an unmount were not competed for.
+    pub fn clear(&mut self) {
+        self.loads.clear();
+    }
+
+    pub fn rests_until(&self, key: LaunchKey) -> Option<Timestamp> {
+        let &(loads, last) = self.loads.get(&key)?;
+        let doublings = loads.checked_sub(FREE_EVICTIONS + 1)?;
+        Some(last + (FIRST_REST * (1 << doublings.min(16))).min(LONGEST_REST))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::predict::{Item, Kind, Need, Rank};
+    use crate::types::{FileName, Invocation, PageRange, ProgramId, Uid};
+
+    fn key(program: u64) -> LaunchKey {
+        LaunchKey {
+            program: ProgramId(FileId(program)),
+            invocation: Invocation::default(),
+            user: Uid::ROOT,
+        }
+    }
+
+    /// Each file is 1 MiB.
+    fn candidate(program: u64, chance: f32, files: std::ops::Range<u64>) -> Candidate {
+        let (size, rank, certain) = (Bytes::mib(1), Rank(0), Probability::CERTAIN);
+        let items = files.map(|file| Item {
+            file: FileId(file),
+            name: FileName::host(b"/file"),
+            size,
+            kind: Kind::File,
+            rank,
+            chance: certain,
+            needs: vec![Need { pages: PageRange::whole(size), rank, chance: certain }],
+        });
+        Candidate {
+            expectation: Expectation {
+                key: key(program),
+                chance: Probability::new(chance),
+                reason: Reason::Habitual,
+            },
+            forecast: Arc::new(Forecast::new(items.collect())),
+        }
+    }
+
+    #[test]
+    fn the_likeliest_come_first_shared_pages_count_once_and_outsiders_need_spare_room() {
+        let chosen = |budget_mib| -> Vec<u64> {
+            let candidates =
+                vec![candidate(1, 0.1, 20..21), candidate(2, 0.9, 0..10), candidate(3, 0.5, 5..15)];
+            let chosen = choose(candidates, Probability::NEVER, Bytes::mib(budget_mib));
+            chosen.iter().map(|candidate| candidate.expectation.key.program.0.0).collect()
+        };
+        assert_eq!(chosen(16), [2, 3, 1]);
+        assert_eq!(chosen(15), [2, 3]);
+        assert_eq!(chosen(12), [2]);
+    }
+
+    #[test]
+    fn a_plan_that_keeps_being_evicted_rests_ever_longer_until_it_is_launched() {
+        let (mut backoff, now) = (Backoff::default(), Timestamp::default());
+        let rests: Vec<_> = (0..6)
+            .map(|_| {
+                backoff.note_load(key(1), now);
+                backoff.rests_until(key(1)).map(|until| (until - now).as_secs())
+            })
+            .collect();
+        assert_eq!(rests, [None, None, None, Some(30), Some(60), Some(120)]);
+        backoff.note_launch(key(1));
+        assert_eq!(backoff.rests_until(key(1)), None);
+    }
+}
