@@ -22,6 +22,8 @@ mod runs;
 mod sampler;
 mod search;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 use std::sync::Arc;
