@@ -10,7 +10,8 @@ mod requests;
 mod storage;
 
 use std::fs::File;
-use std::os::fd::AsFd;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -119,12 +120,8 @@ impl Daemon {
     }
 
     async fn serve(&mut self, server: Server, inbox: &mut Inbox) -> Result<()> {
-        let ring = AsyncFd::with_interest(
-            self.engine.observer.as_fd().try_clone_to_owned()?,
-            Interest::READABLE,
-        )?;
-        let mounts =
-            AsyncFd::with_interest(File::open(crate::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
+        let ring = watch(self.engine.observer.as_fd(), Interest::READABLE)?;
+        let mounts = watch(File::open(crate::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
         let (caller, mut calls) = mpsc::channel(16);
         tokio::spawn(server.serve(caller));
         // On this thread, so that it falls silent if the loop hangs.
@@ -174,6 +171,13 @@ impl Daemon {
         self.purge_excluded();
         info!("the configuration was reloaded");
     }
+}
+
+/// Registers a copy of `descriptor` with the runtime.
+pub fn watch(descriptor: impl AsFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
+    let copy = descriptor.as_fd().try_clone_to_owned()?;
+    // SAFETY: the copy is owned, so it stays open and the same until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(copy, interest) }?)
 }
 
 async fn sleep_until(deadline: Option<Timestamp>) {

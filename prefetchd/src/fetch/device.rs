@@ -78,7 +78,7 @@ impl Disk {
         let mut file = self.open(libc::O_DIRECT)?;
         let blocks = file.seek(SeekFrom::End(0)).ok()? / 4096;
         let (mut quickest, mut spent) = (Duration::MAX, Duration::ZERO);
-        for sevenths in [6, 1, 4, 2, 5, 3].into_iter().cycle() {
+        for sevenths in [6, 1, 4, 2, 5, 3] {
             let start = Instant::now();
             file.read_exact_at(&mut Block([0; 4096]).0, blocks * sevenths / 7 * 4096).ok()?;
             (quickest, spent) = (quickest.min(start.elapsed()), spent + start.elapsed());

@@ -48,28 +48,34 @@ impl<'a> Lane<'a> {
         let (job, shared) = (run.job, run.shared);
         let device = shared.devices.under(mount, &job.mounts);
         let overrides = &job.policy.config.devices;
-        let speed =
-            if job.urgency == Urgency::Idle && device.may_be_asleep(overrides, &shared.gauges) {
-                run.hold_back(Holdback::Asleep(device.name.clone()));
-                None
-            } else if shared.strikes.is_out(mount.device) {
-                run.hold_back(Holdback::Uncaching(mount.fs_type.clone()));
-                None
-            } else if job.policy.is_dry_run {
-                Some(device.known_speed(overrides).unwrap_or(Speed::typical(DeviceClass::Fast)))
-            } else {
-                Some(device.speed(overrides))
-            };
-        let mut lane = Self { run, mount, device, speed, metadata: Metadata::Ready };
-        if let Some(speed) =
-            speed.filter(|_| !job.policy.is_dry_run && run.has_cold_names(mount.device))
-        {
-            lane.metadata = lane.sweep(speed);
+        let mut lane = Self { run, mount, device, speed: None, metadata: Metadata::Ready };
+        if job.urgency == Urgency::Idle && lane.device.may_be_asleep(overrides, &shared.gauges) {
+            run.hold_back(Holdback::Asleep(lane.device.name.clone()));
+            return lane;
+        }
+        if shared.strikes.is_out(mount.device) {
+            run.hold_back(Holdback::Uncaching(mount.fs_type.clone()));
+            return lane;
+        }
+        let known = lane.device.known_speed(overrides);
+        let assumed = known.unwrap_or(Speed::typical(DeviceClass::Limited));
+        if job.policy.is_dry_run {
+            return Self { speed: Some(assumed), ..lane };
+        }
+        let has_cold_names = run.has_cold_names(mount.device);
+        if has_cold_names && known.is_none() {
+            // Something useful for the device to do first, and too little to spoil the measurement.
+            lane.sweep(assumed, 1);
+        }
+        let speed = lane.device.speed(overrides);
+        lane.speed = Some(speed);
+        if has_cold_names {
+            lane.metadata = lane.sweep(speed, usize::MAX);
         }
         lane
     }
 
-    fn sweep(&self, speed: Speed) -> Metadata {
+    fn sweep(&self, speed: Speed, max_ranges: usize) -> Metadata {
         let job = self.run.job;
         let volume =
             job.policy.config.prefetch.metadata_sweep.then(|| self.device.volume(self.mount));
@@ -82,7 +88,13 @@ impl<'a> Lane<'a> {
         let throttle = Throttle::new(self.run, &self.device, speed);
         // A layout can come from an imported profile, so it is held to the budget like the rest.
         let mut budget = job.budget.min(Bytes::mib(64));
-        for &range in layout.metadata.bridged(Tactics::of(speed.class).join_gap).ranges() {
+        for &range in layout
+            .metadata
+            .bridged(Tactics::of(speed.class).join_gap)
+            .ranges()
+            .iter()
+            .take(max_ranges)
+        {
             if range.bytes() > budget {
                 return Metadata::NeedsLookups;
             }

@@ -3,10 +3,7 @@
 //! Device and inode numbers change with reboots, upgrades and copies, so a file is known by its
 //! path. The path is free of symlinks and spelt as the daemon sees it, however it was opened.
 
-use std::ffi::OsStr;
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -56,10 +53,6 @@ impl FileName {
 
     pub fn host(path: &[u8]) -> Self {
         Self::new(Scope::Host, path)
-    }
-
-    pub fn path(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.bytes))
     }
 
     pub fn id(&self) -> FileId {
