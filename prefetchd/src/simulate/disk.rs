@@ -29,13 +29,15 @@ pub struct Disk {
     busy_until: Duration,
     /// How long the device would have been busy without prefetching.
     demanded: Duration,
+/// How long those reads would have taken on an idle device.
+demanded_wait: Duration,
     pub stalled: Duration,
 }
 
 impl Disk {
     pub fn new(timing: Timing) -> Self {
         let zero = Duration::ZERO;
-        Self { timing, start: None, now: zero, busy_until: zero, demanded: zero, stalled: zero }
+        Self { timing, start: None, now: zero, busy_until: zero, demanded: zero, demanded_wait: zero, stalled: zero }
     }
 
     pub fn advance(&mut self, time: Timestamp) {
@@ -67,15 +69,15 @@ impl Disk {
 
     /// Counts a read that would have been a miss without prefetching.
     pub fn note_demand(&mut self, size: Bytes) {
-        self.demanded = self.demanded.saturating_add(self.service(size));
+        let (service, latency) = (self.service(size), self.timing.device.latency);
+self.demanded = self.demanded.saturating_add(service);
+self.demanded_wait = self.demanded_wait.saturating_add(service).saturating_add(latency);
     }
 
-    /// Tuah's ρ′: how busy others keep the device. A trace that waits for its reads has no others.
+    /// Tuah's ρ′: how busy the device would be without prefetching.
     pub fn utilisation(&self) -> Probability {
-        if self.timing.is_open_loop {
-            Probability::new(self.demanded.div_duration_f32(self.now))
-        } else {
-            Probability::NEVER
-        }
+        let elapsed = if self.timing.is_open_loop {
+self.now } else { self.now.saturating_sub(self.stalled).saturating_add(self.demanded_wait) };
+Probability::new(self.demanded.div_duration_f32(elapsed))
     }
 }

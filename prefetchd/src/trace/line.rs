@@ -84,6 +84,18 @@ pub enum What {
     Unknown,
 }
 
+impl What {
+    /// Takes in `next` if it goes on where this range ends: read-ahead comes page by page.
+    pub fn absorb(&mut self, next: &Self) -> bool {
+        match (self, next) {
+            (Self::Touch { file, pages }, Self::Touch { file: other, pages: more })
+            | (Self::Miss { file, pages }, Self::Miss { file: other, pages: more })
+                if file.0 == other.0 && pages[1] == more[0] => { pages[1] = more[1]; true }
+            _ => false,
+        }
+    }
+}
+
 /// A file id in hexadecimal, since many JSON tools round large numbers.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]

@@ -111,6 +111,18 @@ fn the_writer_never_makes_a_line_that_the_reader_refuses() {
 }
 
 #[test]
+fn adjoining_ranges_are_written_as_one() {
+    let mut events = events(FIXTURE)[..2].to_vec();
+    let exec = events[1].clone();
+    let miss = |(start, end)| {
+        let (file, pages) = (FileName::host(b"/f").id(), PageRange::new(start, end));
+        Event { action: Action::Miss { file, pages }, ..exec.clone() }
+    };
+    events.extend([(0, 1), (1, 4), (5, 6)].map(miss));
+    assert_eq!(self::events(written(&events))[2..], [(0, 4), (5, 6)].map(miss));
+}
+
+#[test]
 fn anonymized_events_lose_their_names_and_keep_their_identities() {
     let mut events = events(FIXTURE);
     let pages = PageRange::new(0, 1);
