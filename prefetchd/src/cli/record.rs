@@ -195,8 +195,10 @@ async fn record(args: Args) -> Result<()> {
     let flushed = writer.finish().and_then(|mut buffer| buffer.flush());
     copied.and(flushed).and_then(|()| output.close()).with_context(cannot_write)?;
     tracing::info!("wrote {lines} opens and execs to {name}");
-    if left_out > 0 { tracing::warn!("{left_out} events between opens did not fit their line and are missing"); }
-if lost > 0 {
+    if left_out > 0 {
+        tracing::warn!("{left_out} events between opens did not fit their line and are missing");
+    }
+    if lost > 0 {
         tracing::warn!(
             "{lost} events came too fast and are missing: record less, or raise `[learn] ring_size`"
         );

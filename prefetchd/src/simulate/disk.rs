@@ -29,15 +29,23 @@ pub struct Disk {
     busy_until: Duration,
     /// How long the device would have been busy without prefetching.
     demanded: Duration,
-/// How long those reads would have taken on an idle device.
-demanded_wait: Duration,
+    /// How long those reads would have taken on an idle device.
+    demanded_wait: Duration,
     pub stalled: Duration,
 }
 
 impl Disk {
     pub fn new(timing: Timing) -> Self {
         let zero = Duration::ZERO;
-        Self { timing, start: None, now: zero, busy_until: zero, demanded: zero, demanded_wait: zero, stalled: zero }
+        Self {
+            timing,
+            start: None,
+            now: zero,
+            busy_until: zero,
+            demanded: zero,
+            demanded_wait: zero,
+            stalled: zero,
+        }
     }
 
     pub fn advance(&mut self, time: Timestamp) {
@@ -70,14 +78,17 @@ impl Disk {
     /// Counts a read that would have been a miss without prefetching.
     pub fn note_demand(&mut self, size: Bytes) {
         let (service, latency) = (self.service(size), self.timing.device.latency);
-self.demanded = self.demanded.saturating_add(service);
-self.demanded_wait = self.demanded_wait.saturating_add(service).saturating_add(latency);
+        self.demanded = self.demanded.saturating_add(service);
+        self.demanded_wait = self.demanded_wait.saturating_add(service).saturating_add(latency);
     }
 
     /// Tuah's ρ′: how busy the device would be without prefetching.
     pub fn utilisation(&self) -> Probability {
         let elapsed = if self.timing.is_open_loop {
-self.now } else { self.now.saturating_sub(self.stalled).saturating_add(self.demanded_wait) };
-Probability::new(self.demanded.div_duration_f32(elapsed))
+            self.now
+        } else {
+            self.now.saturating_sub(self.stalled).saturating_add(self.demanded_wait)
+        };
+        Probability::new(self.demanded.div_duration_f32(elapsed))
     }
 }

@@ -19,8 +19,9 @@ use crate::predict::Forecast;
 use crate::predict::models::{Placement, Prediction};
 use crate::types::{Bytes, FileId, Probability, Timestamp};
 
-/// A chain or a launch set may fill one part in so many of the cache. More would evict itself.
-const LOOKAHEAD_SHARE: u64 = 3;
+/// A chain may fill one part in so many of the cache. With a third, the chains of four programs
+/// at once evicted each other.
+const LOOKAHEAD_SHARE: u64 = 6;
 
 const MOST_MISSED_FILES: usize = 10;
 
@@ -145,16 +146,18 @@ impl Run {
         Some(threshold.at(disk.utilisation()))
     }
 
+    /// As much of the start of a launch as will not evict itself.
     fn plan_launch(&self, forecast: &Forecast) -> Vec<Prediction> {
         let (prefetch, capacity) = (&self.config.prefetch, self.cache.capacity);
         let threshold = self.threshold().unwrap_or(prefetch.min_chance);
         let (mut reads, _) = select::reads(forecast, &[], threshold, prefetch.max_per_launch);
         reads.dedup_by_key(|read| read.item);
-        let mut room = capacity.amount() / LOOKAHEAD_SHARE;
+        let mut planned = 0u64;
         let fitting = reads.iter().map_while(|read| {
             let item = &forecast.items()[read.item];
-            room = room.checked_sub(capacity.weight(item.size))?;
-            Some(Prediction { file: item.file, chance: read.chance })
+            planned = planned.saturating_add(capacity.weight(item.size));
+            select::will_stay_cached(planned, capacity.amount())
+                .then_some(Prediction { file: item.file, chance: read.chance })
         });
         fitting.collect()
     }

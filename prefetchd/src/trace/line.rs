@@ -7,7 +7,7 @@ use crate::types::{FileId, FileStamp, Pid, Uid};
 /// The newest version that is understood. A line without one is of version 1.
 pub const VERSION: u32 = 1;
 
-pub const MAX_LINE_BYTES: usize = 1 << 20;
+pub const MAX_LINE_BYTES: usize = 4 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(expecting = "an object with time, pid, op, program and path")]
@@ -90,7 +90,11 @@ impl What {
         match (self, next) {
             (Self::Touch { file, pages }, Self::Touch { file: other, pages: more })
             | (Self::Miss { file, pages }, Self::Miss { file: other, pages: more })
-                if file.0 == other.0 && pages[1] == more[0] => { pages[1] = more[1]; true }
+                if file.0 == other.0 && pages[1] == more[0] =>
+            {
+                pages[1] = more[1];
+                true
+            }
             _ => false,
         }
     }

@@ -99,15 +99,15 @@ fn a_bad_line_is_named_by_its_number() {
 
 #[test]
 fn an_endless_line_is_refused() {
-    assert!(read(std::io::repeat(b'x')).unwrap_err().starts_with("line 1: longer than 1.0 MiB"));
+    assert!(read(std::io::repeat(b'x')).unwrap_err().starts_with("line 1: longer than 4.0 MiB"));
 }
 
 #[test]
 fn the_writer_never_makes_a_line_that_the_reader_refuses() {
     let mut events = events(FIXTURE);
     let action = Action::Lookup(FileName::host(&[b'"'; 4000]));
-    events.extend(vec![Event { action, ..events[0].clone() }; 200]);
-    assert!((100..200).contains(&self::events(written(&events)).len()));
+    events.extend(vec![Event { action, ..events[0].clone() }; 600]);
+    assert!((400..600).contains(&self::events(written(&events)).len()));
 }
 
 #[test]

@@ -124,8 +124,12 @@ impl<W: Write> Writer<W> {
 
     fn add_sequel(&mut self, event: &Event, what: What) {
         if let Some(latest) = self.held.as_mut().and_then(|line| line.then.last_mut())
-&& latest.pid == event.pid && latest.what.absorb(&what) { return; }
-let Some(mut line) = self.held.take() else { return };
+            && latest.pid == event.pid
+            && latest.what.absorb(&what)
+        {
+            return;
+        }
+        let Some(mut line) = self.held.take() else { return };
         let path_bytes = if let What::Lookup { path, .. } = &what { path.len() } else { 0 };
         // JSON may double a path's length.
         match self.room_bytes.checked_sub(SEQUEL_BYTES + 2 * path_bytes) {

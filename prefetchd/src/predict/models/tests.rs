@@ -4,6 +4,10 @@ use clap::ValueEnum;
 use proptest::prelude::*;
 
 use super::*;
+use crate::config::Config;
+use crate::event::{Action, Event, File};
+use crate::predict::Predictor;
+use crate::types::{Bytes, FileName, FileStamp, Timestamp};
 
 pub fn file(name: char) -> FileId {
     FileId(name.into())
@@ -193,6 +197,28 @@ fn every_model_drops_an_old_habit() {
         (0..20_000).for_each(|_| run(&mut *model, 1, '1', "AB"));
         (0..9_000).for_each(|_| run(&mut *model, 1, '1', "AC"));
         assert!(likely(&step(&mut *model, &open(2, '1', 'A')), 0.5).starts_with('C'));
+    }
+}
+
+#[test]
+fn in_the_predictor_every_model_stays_within_the_memory_limit_and_goes_on_learning() {
+    for &kind in ModelKind::value_variants().iter().filter(|&&kind| kind != ModelKind::None) {
+        let mut config = Config::default();
+        (config.model.kind, config.learn.max_memory) = (kind, Bytes::kib(128));
+        let mut predictor = Predictor::new(&config);
+        let (time, pid) = (Timestamp::default(), Pid(1));
+        let name = |number: u32| FileName::host(format!("/{number}").as_bytes());
+        let event = |action| Event { time, pid, user: Uid::ROOT, action };
+        predictor.observe(&event(Action::Found { executable: name(u32::MAX) }));
+        // Ever new files, with one that they all follow, and then a habit.
+        let flood = (3..6000).flat_map(|number| [0, number]);
+        for number in flood.chain([1, 2, 1, 2, 1, 2, 1]) {
+            let file = File { name: name(number), size: Bytes(1), stamp: FileStamp(0) };
+            predictor.observe(&event(Action::Open(file)));
+            predictor.advance(time);
+            assert!(predictor.size() <= config.learn.max_memory, "{kind}");
+        }
+        assert_eq!(predictor.guess(pid, 8)[0].file, name(2).id(), "{kind}");
     }
 }
 
