@@ -105,3 +105,13 @@ fn a_symlink_is_not_written_through() {
     assert!(String::from_utf8_lossy(&output.stderr).contains("no regular file"), "{output:?}");
     assert_eq!(fs::read(directory.path().join("secret-input")).unwrap().len(), INPUT_BYTES);
 }
+
+#[test]
+fn a_command_that_cannot_start_leaves_the_earlier_trace() {
+    let directory = directory();
+    let mut command = record(&directory, "--output secret-input", "true");
+    let output = command.env("PATH", "/nowhere").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot run sh"), "{output:?}");
+    assert_eq!(fs::read(directory.path().join("secret-input")).unwrap().len(), INPUT_BYTES);
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 1);
+}

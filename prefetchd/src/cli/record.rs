@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -15,15 +14,14 @@ use flate2::write::GzEncoder;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config;
 use crate::invoker::Invoker;
 use crate::observe::{LINGER, Observer, OwnCgroup, Repeats};
 use crate::trace::{Anonymizer, Writer};
 use crate::types::Bytes;
 use crate::types::text::escape;
+use crate::{config, daemon};
 
 /// Writing JSON is slower than learning, so bursts need more room than in the daemon.
 const RING_SIZE: Bytes = Bytes::mib(16);
@@ -67,12 +65,12 @@ enum Output {
 
 impl Output {
     /// Always a new file, so that neither a link nor an old mode or descriptor gives it away.
-    fn create(path: &Path, owner: Option<&Invoker>) -> Result<Self> {
+    /// It is made at `draft`, to be renamed to `path`.
+    fn create(draft: &Path, path: &Path, owner: Option<&Invoker>) -> Result<Self> {
         if let Ok(old) = fs::symlink_metadata(path) {
             ensure!(old.is_file(), "it is no regular file: choose another name");
-            fs::remove_file(path)?;
         }
-        let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+        let file = File::options().write(true).create_new(true).mode(0o600).open(draft)?;
         if let Some(Invoker(user)) = owner {
             fchown(&file, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
         }
@@ -129,7 +127,7 @@ async fn copy_events(
     mut child: Option<&mut Child>,
     mut stop: Stop,
 ) -> io::Result<()> {
-    let ring = AsyncFd::with_interest(observer.as_fd().as_raw_fd(), Interest::READABLE)?;
+    let ring = daemon::watch(&*observer, Interest::READABLE)?;
     loop {
         let is_last = tokio::select! {
             biased;
@@ -177,9 +175,14 @@ async fn record(args: Args) -> Result<()> {
 
     let name = escape(args.output.as_os_str().as_bytes());
     let cannot_write = || format!("cannot write {name}");
-    let mut output = Output::create(&args.output, invoker.as_ref()).with_context(cannot_write)?;
+    // An earlier trace is replaced only once the command has started.
+    let draft = args.output.with_added_extension(format!("{}.new", std::process::id()));
+    let mut output =
+        Output::create(&draft, &args.output, invoker.as_ref()).with_context(cannot_write)?;
     let mut writer = Writer::new(BufWriter::with_capacity(1 << 16, output.stream()));
-    let mut child = spawn(&args.command, own_cgroup.as_ref(), invoker.as_ref())?;
+    let mut child = spawn(&args.command, own_cgroup.as_ref(), invoker.as_ref())
+        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    fs::rename(&draft, &args.output).with_context(cannot_write)?;
     if child.is_none() {
         tracing::info!("recording to {name}; Ctrl-C ends it");
     }
