@@ -3,15 +3,18 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use anyhow::anyhow;
 use serde::Serialize;
 
 use super::print_json;
 use crate::config::{self, Config, Filter};
+use crate::observe::Support;
 use crate::types::text::escape;
 
 /// Show the effective configuration, and what this kernel supports
 ///
-/// It needs no privileges and no daemon. What it prints is itself a valid configuration file.
+/// It needs no privileges and no daemon, and fails if the daemon could not run. What it prints is
+/// itself a valid configuration file.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -30,6 +33,7 @@ pub struct Args {
 struct Report {
     config_files: Vec<String>,
     config: Config,
+    support: Support,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -37,14 +41,30 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Filter::new(&config)?;
     let files = config::sources(args.config.as_deref())?;
     let config_files = files.iter().map(|file| escape(file.as_os_str().as_bytes())).collect();
-    let report = Report { config_files, config };
+    let report = Report { config_files, config, support: Support::detect() };
     if args.json {
-        return print_json(&report);
+        print_json(&report)?;
+    } else {
+        match report.config_files.as_slice() {
+            [] => println!("# No configuration file: these are the defaults."),
+            files => files.iter().for_each(|file| println!("# Read {file}")),
+        }
+        println!("\n{}", toml::to_string(&report.config)?);
+        describe(&report.support);
     }
-    match report.config_files.as_slice() {
-        [] => println!("# No configuration file: these are the defaults."),
-        files => files.iter().for_each(|file| println!("# Read {file}")),
+    report.support.problem.map_or(Ok(()), |problem| Err(anyhow!(problem)))
+}
+
+/// As comments, and last, where the eye lands.
+fn describe(support: &Support) {
+    let verdict = if support.problem.is_none() { "is supported" } else { "is not supported" };
+    println!("# Linux {} {verdict}.", support.kernel);
+    let row = |present, name, purpose| {
+        println!("#   {:<7} {name:<34} {purpose}", if present { "present" } else { "absent" });
+    };
+    row(support.btf, "BTF", "the layout of the kernel's structures");
+    support.hooks.iter().for_each(|hook| row(hook.present, hook.name, hook.purpose));
+    if !support.privileged {
+        println!("# Running the daemon needs root.");
     }
-    print!("\n{}", toml::to_string(&report.config)?);
-    Ok(())
 }
