@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::shell::{Run, is_root, step};
 use crate::workspace::{Daemon, cargo, root, target_dir};
-use crate::{debian, ebpf, package, vm};
+use crate::{debian, ebpf, vm};
 
 /// What the tests start.
 const PACKAGES: [&str; 7] =
@@ -16,7 +16,7 @@ const PACKAGES: [&str; 7] =
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Skip the tests in QEMU guests
+    /// Skip the tests of the packages, in QEMU guests
     #[arg(long)]
     no_vm: bool,
 }
@@ -29,12 +29,8 @@ pub fn run(args: Args) -> Result<()> {
 
     // The tests have built this binary already; a release build would add minutes.
     let daemon = Daemon { binary: Some(target_dir().join("debug/prefetchd")) };
-    step("packages");
-    let scratch = tempfile::tempdir_in(target_dir())?;
-    package::rpm(&daemon.build()?, scratch.path())?;
     if args.no_vm {
-        package::deb(&daemon.build()?, scratch.path())?;
-        step("passed, but the VM tests were skipped (--no-vm)");
+        step("passed, but the VM tests, which test the packages, were skipped (--no-vm)");
     } else {
         vm::run(vm::Args { daemon, ..Default::default() })?;
         step("passed");
@@ -60,7 +56,7 @@ fn lint() -> Result<()> {
         .current_dir(&probes)
         .args(["clippy", "--locked", "--target", "host-tuple", "--target-dir"])
         .arg(target_dir().join("ebpf"))
-        .args(["--", "-Dwarnings", "-Cpanic=abort"])
+        .args(["--", "-Dwarnings"])
         .run()?;
     step("cargo check");
     cargo().args(["check", "--locked", "--workspace", "--all-targets"]).run()

@@ -207,6 +207,11 @@ last_boot() {
 	dpkg --purge prefetchd >/dev/null
 	check "a purge leaves no trace" no_traces
 
+	check "the .rpm installs" rpm --quiet --install --nodeps --force-debian /root/prefetchd.rpm
+	check "and its service runs" running
+	check "it is erased" rpm --erase prefetchd
+	check "without a trace" no_traces
+
 	check "a bare binary sets up its own service" /root/daemon install
 	check "which runs" running
 	check "and is removed" /root/daemon install --remove

@@ -31,7 +31,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let kernels = args.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
     let daemon = args.daemon.build()?;
-    let base = Base::prepare(&["jq"])?;
+    let base = Base::prepare(&["jq", "rpm"])?;
     let scratch = tempfile::Builder::new().prefix("run-").tempdir_in(guest::directory())?;
     let new_guest =
         |kernel: Kernel| Guest::new(&base, kernel, &scratch.path().join(kernel.version()));
@@ -50,6 +50,7 @@ pub fn run(args: Args) -> Result<()> {
 
     let files = [
         (package::deb(&daemon, scratch.path())?, "/root/prefetchd.deb"),
+        (package::rpm(&daemon, scratch.path())?, "/root/prefetchd.rpm"),
         (compile_subject(scratch.path())?, "/usr/local/bin/subject"),
         (root().join("xtask/src/vm/checks.sh"), "/root/checks.sh"),
     ];
