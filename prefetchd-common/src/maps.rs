@@ -10,7 +10,7 @@ pub const PROCESS_SLOTS: u32 = 8192;
 pub struct ProcessSlot {
     /// A process that the daemon has been told of.
     pub pid: u32,
-    /// Page and look-up records that it may still cause. With none it is not traced.
+    /// How much more tracing it may cause. With none it is not traced.
     pub budget: u32,
     pub traced_until_ns: u64,
     /// Its latest exec, or its ancestor's.

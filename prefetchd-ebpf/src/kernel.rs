@@ -193,13 +193,6 @@ impl Mapping {
     pub fn inode(self) -> Inode {
         Inode(read(self.0, &OFFSETS.mapping_host))
     }
-
-    /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
-    #[inline(always)]
-    pub fn token(self) -> u64 {
-        let inode = self.inode();
-        inode.0 ^ inode.number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -224,6 +217,12 @@ impl Inode {
     #[inline(always)]
     pub fn number(self) -> u64 {
         read(self.0, &OFFSETS.inode_number)
+    }
+
+    /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
+    #[inline(always)]
+    pub fn token(self) -> u64 {
+        self.0 ^ self.number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 
     #[inline(always)]

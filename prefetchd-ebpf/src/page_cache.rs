@@ -39,7 +39,7 @@ pub fn send_pages(kind: u16, cache: u64, first: u64, end: u64) -> bool {
 #[inline(always)]
 fn send_native_pages(kind: u16, mapping: Mapping, first: u64, end: u64) {
     let scale = u64::from(loaded(&SETTINGS.page_scale));
-    send_pages(kind, mapping.token(), first * scale, end * scale);
+    send_pages(kind, mapping.inode().token(), first * scale, end * scale);
 }
 
 /// A write fault, or a read fault on a page that is not cached.

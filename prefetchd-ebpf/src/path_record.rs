@@ -52,7 +52,7 @@ impl Draft {
     #[inline(always)]
     pub fn begin_file(&mut self, kind: u16, file: File) -> Option<()> {
         self.begin(kind, &file.path())?;
-        self.record.cache = file.backing().mapping().token();
+        self.record.cache = file.backing().mapping().inode().token();
         Some(())
     }
 

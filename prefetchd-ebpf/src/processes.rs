@@ -60,12 +60,15 @@ pub fn slot_of(pid: u32) -> Option<&'static mut ProcessSlot> {
     slot_for(pid).filter(|slot| slot.pid == pid && pid != 0)
 }
 
+/// What a look at a file costs of a budget. A read that proves to be of a pipe or a socket costs 1.
+pub const RECORD_COST: u32 = 16;
+
 /// Takes one record from the budget of `task`, if it is being traced.
 #[inline(always)]
-pub fn spend_budget(task: Task) -> Option<()> {
+pub fn spend_budget(task: Task) -> Option<&'static mut ProcessSlot> {
     let slot = slot_of(task.process_id())?;
-    let left = slot.budget.checked_sub(1)?;
+    let left = slot.budget.checked_sub(RECORD_COST)?;
     let goes_on = now_ns() < slot.traced_until_ns && is_watched(task);
     slot.budget = if goes_on { left } else { 0 };
-    goes_on.then_some(())
+    goes_on.then_some(slot)
 }

@@ -12,11 +12,11 @@ use crate::globals::{OFFSETS, SETTINGS, get_cell};
 use crate::kernel::{File, Task, load, read, read_at};
 use crate::page_cache::send_pages;
 use crate::path_record::{Author, Draft};
-use crate::processes::{is_watched, pid_in_daemons_namespace, slot_for, slot_of};
+use crate::processes::{RECORD_COST, is_watched, pid_in_daemons_namespace, slot_for, slot_of};
 use crate::ring;
 
 /// Several times what the largest desktop programs need, and about 15 ms of probe time.
-const LAUNCH_BUDGET: u32 = 65_536;
+const LAUNCH_BUDGET: u32 = 65_536 * RECORD_COST;
 
 /// Fires for execve and execveat alike, once the new program is in place.
 #[btf_tracepoint(function = "sched_process_exec")]

@@ -13,7 +13,7 @@ use crate::globals::{OFFSETS, SETTINGS, loaded};
 use crate::kernel::{File, Inode, Task, load, now_ns, read};
 use crate::page_cache::send_pages;
 use crate::path_record::{Author, Draft};
-use crate::processes::{is_watched, slot_for, spend_budget};
+use crate::processes::{RECORD_COST, is_watched, slot_for, spend_budget};
 use crate::sched::begin_executable;
 
 const AT_FDCWD: i32 = -100;
@@ -21,7 +21,7 @@ const ENOENT: i64 = 2;
 
 /// A large file opened outside a launch is traced this long and this much, to learn its pages.
 const EPISODE_NS: u64 = 5_000_000_000;
-const EPISODE_BUDGET: u32 = 2048;
+const EPISODE_BUDGET: u32 = 2048 * RECORD_COST;
 
 const RECENT_SLOTS: u32 = 4096;
 
@@ -113,7 +113,7 @@ fn opened(task: Task, file: File) -> Option<u16> {
 #[inline(always)]
 fn is_repeat(task: Task, inode: Inode) -> bool {
     let who = u64::from(task.process_id()) << 32 | task.exec_id() & 0xffff_ffff;
-    let digest = (inode.0 ^ who ^ inode.number() << 16).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let digest = (inode.token() ^ who).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let Some(recent) = RECENT_OPENS.get_ptr_mut((digest >> 40) as u32 % RECENT_SLOTS) else {
         return false;
     };
@@ -148,7 +148,7 @@ fn looked_up(task: Task, directory: i32, name: u64, flags: u16) -> Option<()> {
 /// A read of `length` bytes, or a mapping.
 #[inline(always)]
 fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
-    spend_budget(task)?;
+    let slot = spend_budget(task)?;
     let (first, second, fifth) =
         (registers.argument::<0>(), registers.argument::<1>(), registers.argument::<4>());
     let descriptor = match call {
@@ -157,11 +157,16 @@ fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
         _ => first,
     };
     let file = task.file(u32::try_from(descriptor as i32).ok()?);
-    if !file.inode().is_regular() || file.bypasses_cache() || !file.inode().is_cacheable() {
+    let inode = file.inode();
+    if !inode.is_regular() {
+        slot.budget += RECORD_COST - 1;
+        return None;
+    }
+    if file.bypasses_cache() || !inode.is_cacheable() {
         return None;
     }
     let backing = file.backing();
-    let cache = backing.mapping().token();
+    let cache = backing.mapping().inode().token();
     let end: u64 = match call {
         call::MAP => return send_pages(kind::MAP, cache, 0, 0).then_some(()),
         call::READ => read(file.0, &OFFSETS.file_position),
