@@ -248,12 +248,8 @@ impl Pass<'_> {
     fn open(&self, index: usize, clearance: &Clearance) -> Option<Cached> {
         let (run, item) = (self.lane.run, self.item(index));
         let reach = if run.job.policy.is_dry_run { Reach::CachedOnly } else { Reach::Device };
-        let opened = run.view_of(&item.name)?.open(
-            &item.name.bytes,
-            self.lane.mount,
-            reach,
-            &clearance.leased,
-        );
+        let opened =
+            run.view_of(&item.name)?.open(&item.name, self.lane.mount, reach, &clearance.leased);
         if run.job.policy.is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
             run.note(|report| {
                 report.fetched.insert(item.file, item.pages_above(clearance.threshold));

@@ -100,7 +100,7 @@ impl Fetcher {
             let mount =
                 view.mounts.holding(&name.bytes).filter(|mount| mount.storage == Storage::Local);
             if let Some(Ok(file)) =
-                mount.map(|mount| view.open(&name.bytes, mount, Reach::CachedOnly, &leased))
+                mount.map(|mount| view.open(name, mount, Reach::CachedOnly, &leased))
             {
                 take(name, file);
             }

@@ -129,7 +129,7 @@ pub fn serve() -> anyhow::Result<()> {
     let view = View::own(Arc::new(Mounts::read(OWN_TABLE)?)).context("/proc is not mounted")?;
     let leased = super::leases::read();
     let open = |name: &FileName| {
-        view.open(&name.bytes, view.mounts.holding(&name.bytes)?, Reach::Device, &leased).ok()
+        view.open(name, view.mounts.holding(&name.bytes)?, Reach::Device, &leased).ok()
     };
     let tell = |progress: Progress| -> anyhow::Result<()> {
         io::stdout().write_all(&postcard::to_stdvec(&progress)?)?;

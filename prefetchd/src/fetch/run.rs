@@ -133,7 +133,7 @@ impl<'a> Run<'a> {
             };
             // Even looking at a remote file can hang.
             mount.storage == Storage::Remote
-                || match view.open(&item.name.bytes, mount, Reach::CachedOnly, &leased) {
+                || match view.open(&item.name, mount, Reach::CachedOnly, &leased) {
                     Ok(file) => !file.missing(&wanted).is_empty(),
                     Err(unopened) => unopened == Unopened::NameNotCached,
                 }

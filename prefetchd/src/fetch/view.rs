@@ -16,7 +16,7 @@ use nix::sys::stat::{FileStat, Mode, fstat};
 use super::cache::Cached;
 use super::leases::Leased;
 use crate::mounts::{DeviceNumber, Mount, Mounts};
-use crate::types::{Bytes, Pid};
+use crate::types::{Bytes, FileName, FileStamp, Pid, Scope};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unopened {
@@ -87,24 +87,24 @@ impl View {
 
     pub fn open(
         &self,
-        path: &[u8],
+        name: &FileName,
         mount: &Mount,
         reach: Reach,
         leased: &Leased,
     ) -> Result<Cached, Unopened> {
-        let (held, status) = self.hold(path, reach)?;
-        if status.st_mode & libc::S_IFMT != libc::S_IFREG {
+        let (held, status) = self.hold(&name.bytes, reach)?;
+        let size = Bytes(status.st_size.cast_unsigned());
+        // In another namespace, the path may lead to a different file than it did.
+        let is_namesake = name.is_private()
+            && name.scope != Scope::Private(FileStamp::new(size.0, status.st_mtime));
+        if status.st_mode & libc::S_IFMT != libc::S_IFREG || is_namesake {
             return Err(Unopened::Gone);
         }
         if leased.contains(&status.st_ino) {
             return Err(Unopened::Unavailable);
         }
         let file = self.reopen(&held).ok_or(Unopened::Unavailable)?;
-        Ok(Cached {
-            file,
-            size: Bytes(status.st_size.cast_unsigned()),
-            is_stacked: mount.fs_type == "overlay",
-        })
+        Ok(Cached { file, size, is_stacked: mount.fs_type == "overlay" })
     }
 }
 
