@@ -23,10 +23,8 @@ use crate::types::{Bytes, Uid};
 
 /// A request that awaits the daemon's answer.
 pub struct Call {
-    /// Always a public one unless the caller is privileged.
+    /// Always a public one unless the caller is root, or the daemon's own user.
     pub request: Request,
-    /// The caller is root, or the daemon's own user.
-    pub privileged: bool,
     pub reply: oneshot::Sender<Response>,
 }
 
@@ -174,7 +172,7 @@ pub(super) async fn converse(
         Ok(request) => {
             let (reply, answer) = oneshot::channel();
             // If the daemon has gone, the call is dropped and the wait below ends.
-            let _ = calls.send(Call { request, privileged, reply }).await;
+            let _ = calls.send(Call { request, reply }).await;
             answer.await.unwrap_or_else(|_| Response::Error("the daemon is stopping".into()))
         }
     };

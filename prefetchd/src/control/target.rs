@@ -1,9 +1,14 @@
 //! What an operator means by a name or a path.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use crate::predict::{LaunchKey, Predictor};
+use crate::types::FileName;
 use crate::types::text::unescape;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,24 +30,30 @@ impl Target {
         given.into_iter().chain(&self.resolved).map(|path| unescape(path)).collect()
     }
 
+    /// Whether it is `name`, or a directory above it.
+    pub fn holds(&self, name: &FileName) -> bool {
+        let name = Path::new(OsStr::from_bytes(&name.bytes));
+        self.paths().iter().any(|path| name.starts_with(OsStr::from_bytes(path)))
+    }
+
+    /// Whether it is the path or the bare name of `name`.
+    pub fn is(&self, name: &FileName) -> bool {
+        // The launches that are no program's are named `[boot]` and `[login]`.
+        let span = format!("[{}]", self.given.trim_matches(['[', ']']));
+        let last = name.bytes.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        last == unescape(&self.given)
+            || *name.bytes == *span.as_bytes()
+            || self.paths().iter().any(|path| **path == *name.bytes)
+    }
+
     /// The profiles that it stands for, the latest first. A name stands for every program that has
     /// it. A path stands for itself or, if that is not known, for the same path in any chroot.
     pub fn profiles(&self, predictor: &Predictor) -> Vec<LaunchKey> {
-        let (given, mut endings) = (unescape(&self.given), self.paths());
-        if self.is_path() {
-            let exact = predictor.search(|name| endings.iter().any(|path| **path == *name.bytes));
-            if !exact.is_empty() {
-                return exact;
-            }
-        } else {
-            endings.push([b"/", given.as_slice()].concat());
+        let (exact, paths) = (predictor.search(|name| self.is(name)), self.paths());
+        if !exact.is_empty() {
+            return exact;
         }
-        // The launches that are no program's are named `[boot]` and `[login]`.
-        let span = format!("[{}]", self.given.trim_matches(['[', ']']));
-        predictor.search(|name| {
-            *name.bytes == *span.as_bytes()
-                || endings.iter().any(|ending| name.bytes.ends_with(ending))
-        })
+        predictor.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)))
     }
 }
 

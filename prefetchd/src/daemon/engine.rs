@@ -18,7 +18,7 @@ use crate::observe::{self, Observer, Repeats};
 use crate::plan::allowance::Allowances;
 use crate::plan::ledger::Ledger;
 use crate::plan::threshold::Threshold;
-use crate::predict::{LaunchId, LaunchKey, Notice, Predictor};
+use crate::predict::{Keep, LaunchId, LaunchKey, Notice, Predictor};
 use crate::types::{Bytes, FileId, PageSet, Pid, Timestamp};
 
 /// Events taken before anything else gets a turn.
@@ -166,6 +166,18 @@ impl Engine {
         self.policy = Arc::new(policy);
         self.served.forget_warm();
         self.anticipation.reconsider(Timestamp::now());
+    }
+
+    /// Forgets the profiles `keys`, and all that fails `keep`. Returns whether there was any.
+    pub(super) fn forget(&mut self, keys: &[LaunchKey], keep: &Keep) -> bool {
+        let has_forgotten = self.predictor.forget(keys, keep);
+        if has_forgotten {
+            self.jobs.cancel(|_| true);
+            self.act_on_notices();
+            self.ledger.forget_names();
+            self.anticipation = Anticipation::default();
+        }
+        has_forgotten
     }
 
     /// Stops reading, for a time or until [`Self::resume`].

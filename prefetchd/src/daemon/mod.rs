@@ -2,6 +2,7 @@
 
 mod anticipation;
 mod engine;
+mod explanation;
 mod jobs;
 mod launches;
 mod persistence;

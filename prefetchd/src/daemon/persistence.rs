@@ -130,18 +130,17 @@ impl Daemon {
 
 /// Returns whether anything was forgotten.
 fn purge_excluded(engine: &mut super::Engine) -> bool {
-    let filter = &engine.policy.filter;
+    let policy = std::sync::Arc::clone(&engine.policy);
+    let filter = &policy.filter;
     // A program outside `[include] paths` keeps its name, and so do `[boot]` and `[login]`.
     let programs: foldhash::HashSet<_> =
         engine.predictor.profiles().map(|(key, _)| key.program.0).collect();
-    let purged = engine.predictor.purge(&Keep {
-        file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
-        program: &|name| filter.allows_program(&name.bytes),
-        user: &|user| filter.allows_user(user),
-    });
-    if purged {
-        engine.act_on_notices();
-        engine.ledger.forget_names();
-    }
-    purged
+    engine.forget(
+        &[],
+        &Keep {
+            file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
+            program: &|name| filter.allows_program(&name.bytes),
+            user: &|user| filter.allows_user(user),
+        },
+    )
 }

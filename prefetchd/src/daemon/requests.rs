@@ -2,27 +2,75 @@
 
 use std::time::Duration;
 
+use tokio::sync::oneshot::Sender;
+
 use super::Daemon;
-use crate::control::{Call, Device, Request, Response, Statistics, Status};
+use crate::control::{Call, Device, Request, Response, Statistics, Status, Target, select};
+use crate::predict::{Document, Keep, LaunchKey};
 use crate::types::Timestamp;
 
 impl Daemon {
-    pub(super) fn answer(&mut self, call: Call) {
-        let response = match call.request {
-            Request::Status => Response::Status(Box::new(self.status())),
+    pub(super) fn answer(&mut self, Call { request, reply }: Call) {
+        let response = match request {
+            Request::Status => Ok(Response::Status(Box::new(self.status()))),
+            Request::Launches => Ok(Response::Launches(self.engine.recent_launches(|_| true))),
+            Request::Explain(target) => Ok(Response::Explanation(self.engine.explain(&target))),
+            Request::Forget(target) => {
+                let keep = Keep {
+                    file: &|name| !target.holds(name),
+                    program: &|name| !target.holds(name) && !target.is(name),
+                    user: &|_| true,
+                };
+                return self.forget(&target.profiles(&self.engine.predictor), &keep, reply);
+            }
+            Request::ForgetAll => {
+                let nothing = Keep { file: &|_| false, program: &|_| false, user: &|_| false };
+                return self.forget(&[], &nothing, reply);
+            }
             Request::Pause { seconds } => {
                 self.engine
                     .pause(seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()));
-                Response::Done
+                Ok(Response::Done)
             }
             Request::Resume => {
                 self.engine.resume();
-                Response::Done
+                Ok(Response::Done)
             }
-            _ => Response::Error("this daemon does not know that request".to_owned()),
+            Request::Export(targets) => self.export(&targets),
+            Request::Import(document) => self.import(document),
         };
         // The caller may have hung up.
-        let _ = call.reply.send(response);
+        let _ = reply.send(response.unwrap_or_else(|error| Response::Error(format!("{error:#}"))));
+    }
+
+    /// Replies only once no copy is left on disk.
+    fn forget(&mut self, keys: &[LaunchKey], keep: &Keep, reply: Sender<Response>) {
+        let count = |daemon: &Self| {
+            (daemon.engine.predictor.profiles().count(), daemon.engine.predictor.file_count())
+        };
+        let before = count(self);
+        self.engine.forget(keys, keep);
+        let after = count(self);
+        let forgotten =
+            Response::Forgotten { profiles: before.0 - after.0, files: before.1 - after.1 };
+        let unsaved = "it is forgotten, but the state on disk could not be rewritten: see the log";
+        self.save(Some(Box::new(move |is_saved| {
+            let _ = reply.send(if is_saved { forgotten } else { Response::Error(unsaved.into()) });
+        })));
+    }
+
+    fn export(&self, targets: &[Target]) -> anyhow::Result<Response> {
+        let predictor = &self.engine.predictor;
+        Ok(Response::Exported(predictor.export(&select(predictor, targets)?)))
+    }
+
+    fn import(&mut self, document: Document) -> anyhow::Result<Response> {
+        let engine = &mut self.engine;
+        let profiles =
+            engine.predictor.import(document, &engine.policy.filter, Timestamp::now())?;
+        engine.anticipation.reconsider(Timestamp::now());
+        self.save(None);
+        Ok(Response::Imported { profiles })
     }
 
     pub(super) fn status(&self) -> Status {

@@ -1,7 +1,6 @@
 //! A launch in progress: an exec, and all that it and its descendants use until they exit or settle.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::forecast::{Forecast, Kind};
 use super::profile::LaunchKey;
@@ -53,7 +52,6 @@ pub struct Started {
 pub struct Ended {
     pub launch: LaunchId,
     pub key: LaunchKey,
-    pub duration: Duration,
     pub forecast: Option<Arc<Forecast>>,
     pub recording: Recording,
     /// Mapped files of which only residency can tell the pages.
@@ -118,15 +116,8 @@ impl Launch {
     }
 
     pub fn into_ended(self, unseen: Vec<FileName>) -> Ended {
-        let Started { launch, key, time, forecast, .. } = self.started;
-        Ended {
-            launch,
-            key,
-            duration: self.last_news - time,
-            forecast,
-            recording: self.recording,
-            unseen,
-        }
+        let Started { launch, key, forecast, .. } = self.started;
+        Ended { launch, key, forecast, recording: self.recording, unseen }
     }
 
     fn used(&self) -> Bytes {

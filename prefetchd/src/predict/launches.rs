@@ -157,7 +157,7 @@ impl Predictor {
             self.library.count_launch(key);
             self.library.update(key, |profile| {
                 if !launch.is_traced {
-                    return profile.unlearn_unopened(&launch.recording);
+                    return profile.learn_opens(&launch.recording);
                 }
                 profile.learn(&launch.recording);
                 true

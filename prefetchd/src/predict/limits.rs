@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::Predictor;
+use super::{LaunchKey, Predictor};
 use crate::types::{Bytes, FileId, FileName, Uid};
 
 /// What the predictor may keep when something is forgotten or excluded.
@@ -65,8 +65,8 @@ impl Predictor {
         self.revision += 1;
     }
 
-    /// Forgets all that fails `keep`. Returns whether there was any.
-    pub fn purge(&mut self, keep: &Keep) -> bool {
+    /// Forgets the profiles `keys`, and all that fails `keep`. Returns whether there was any.
+    pub fn forget(&mut self, keys: &[LaunchKey], keep: &Keep) -> bool {
         let is_barred = |file| {
             self.catalog
                 .get(file)
@@ -74,7 +74,8 @@ impl Predictor {
         };
         // A parent's profile holds its children's files, with nothing to tell them from its own.
         let profiles = self.library.iter().filter(|(key, profile)| {
-            !(keep.user)(key.user)
+            keys.contains(key)
+                || !(keep.user)(key.user)
                 || is_barred(key.program.0)
                 || profile.entries.iter().any(|entry| is_barred(entry.file))
         });

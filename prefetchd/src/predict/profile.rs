@@ -97,11 +97,13 @@ impl Profile {
     }
 
     /// Learns from a launch of which only the opens are known. Returns whether anything changed.
-    pub fn unlearn_unopened(&mut self, recording: &Recording) -> bool {
+    pub fn learn_opens(&mut self, recording: &Recording) -> bool {
         let mut changed = false;
         for entry in self.entries.iter_mut().filter(|entry| entry.kind == Kind::File) {
-            if recording.get(entry.file).is_none() {
-                entry.history = entry.history.then(false);
+            let was_opened = recording.get(entry.file).is_some();
+            // What goes as expected changes nothing, so the forecast need not be built again.
+            if !(was_opened && entry.history.is_steady()) {
+                entry.history = entry.history.then(was_opened);
                 changed = true;
             }
         }

@@ -36,11 +36,4 @@ impl Predictor {
     pub fn inspect(&self, key: LaunchKey) -> Option<(u32, Forecast)> {
         self.library.get(key).map(|profile| (profile.launches, profile.forecast(&self.catalog)))
     }
-
-    /// Drops these profiles. Their files' names stay until [`Self::purge`] takes them.
-    pub fn forget_profiles(&mut self, keys: &[LaunchKey]) {
-        keys.iter().for_each(|&key| self.library.remove(key));
-        self.habits.retain(|key| self.library.get(key).is_some());
-        self.revision += 1;
-    }
 }

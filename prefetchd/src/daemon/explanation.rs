@@ -1,0 +1,121 @@
+//! What is known of a program, and what was done for its launches.
+
+use super::engine::Engine;
+use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Target};
+use crate::plan::ledger::LaunchRecord;
+use crate::predict::models::ModelKind;
+use crate::predict::{Kind, LaunchKey, Reason};
+use crate::types::Timestamp;
+
+const PROFILES_SHOWN: usize = 4;
+const LAUNCHES_SHOWN: usize = 8;
+
+impl Engine {
+    /// The latest first.
+    pub(super) fn recent_launches(&self, is_meant: impl Fn(LaunchKey) -> bool) -> Vec<Launch> {
+        let now = Timestamp::now();
+        let records = self.ledger.recent.iter().rev().filter(|record| is_meant(record.key));
+        let describe = |record: &LaunchRecord| Launch {
+            program: self.program_name(record.key),
+            pid: record.pid,
+            user: record.key.user,
+            seconds_ago: (now - record.time).as_secs_f64(),
+            in_progress: !record.is_settled,
+            prefetched_bytes: record.figures.prefetched,
+            used_bytes: record.figures.used,
+            late_bytes: record.figures.late,
+            wasted_bytes: record.figures.wasted,
+            outcome: record.outcome.clone(),
+        };
+        records.map(describe).collect()
+    }
+
+    pub(super) fn explain(&self, target: &Target) -> Explanation {
+        let keys = target.profiles(&self.predictor);
+        let mut recent_launches = self.recent_launches(|key| {
+            keys.contains(&key)
+                || self.predictor.name(key.program.0).is_some_and(|name| target.is(name))
+        });
+        recent_launches.truncate(LAUNCHES_SHOWN);
+        let unknown = keys.is_empty().then(|| self.why_unknown(target, &recent_launches));
+        Explanation {
+            profiles: keys
+                .iter()
+                .take(PROFILES_SHOWN)
+                .filter_map(|&key| self.profile(key))
+                .collect(),
+            more_profiles: keys.len().saturating_sub(PROFILES_SHOWN),
+            notes: unknown.into_iter().chain(self.why_idle()).collect(),
+            recent_launches,
+        }
+    }
+
+    fn profile(&self, key: LaunchKey) -> Option<Profile> {
+        let (launches, forecast) = self.predictor.inspect(key)?;
+        let (files, lookups): (Vec<_>, Vec<_>) =
+            forecast.items().iter().partition(|item| item.kind == Kind::File);
+        let files = files.into_iter().map(|item| ProfileFile {
+            path: item.name.to_string(),
+            chance: item.chance,
+            size_bytes: item.size,
+            planned_bytes: item.pages_above(self.policy.config.prefetch.min_chance).bytes(),
+        });
+        Some(Profile {
+            program: self.program_name(key),
+            subject: self.predictor.subject(key).map(ToString::to_string),
+            user: key.user,
+            launches,
+            files: files.collect(),
+            lookups: lookups.len(),
+            anticipation: self.anticipation_of(key),
+        })
+    }
+
+    fn anticipation_of(&self, key: LaunchKey) -> Option<Anticipation> {
+        let expectation = self.anticipation.chosen.get(&key)?;
+        let figures = self.ledger.anticipated_by_launch.get(&key).copied().unwrap_or_default();
+        Some(Anticipation {
+            chance: expectation.chance,
+            reason: match expectation.reason {
+                Reason::Follows(before) => format!("it follows {}", self.program_name(before)),
+                Reason::Habitual => "it is a habit".to_owned(),
+                Reason::Configured => "it is in [anticipate] always".to_owned(),
+            },
+            anticipated_bytes: figures.read,
+            used_bytes: figures.used,
+        })
+    }
+
+    fn why_unknown(&self, target: &Target, launches: &[Launch]) -> String {
+        let (name, paths) = (&target.given, target.paths());
+        if paths.iter().any(|path| !self.policy.filter.allows_program(path)) {
+            format!("{name} is excluded by the configuration.")
+        } else if launches.iter().any(|launch| launch.in_progress) {
+            format!("The first launch of {name} is still being learned.")
+        } else {
+            format!("No launch of {name} is known: run it once, as a user who is not excluded.")
+        }
+    }
+
+    /// What keeps the daemon from reading for any program.
+    fn why_idle(&self) -> Vec<String> {
+        let kind = self.policy.config.model.kind;
+        let mut notes = Vec::new();
+        if kind != ModelKind::Auto {
+            notes.push(format!("[model] kind is {kind}, and only auto reads a launch at exec."));
+        }
+        if self.policy.is_dry_run {
+            notes.push("This is a dry run, so nothing is read.".to_owned());
+        }
+        if self.paused_until().is_some() {
+            notes.push("Prefetching is paused: `prefetchd resume` ends that.".to_owned());
+        }
+        notes.extend(self.holdbacks().map(|reason| format!("Holding back: {reason}.")));
+        notes
+    }
+
+    fn program_name(&self, key: LaunchKey) -> String {
+        let name = self.predictor.name(key.program.0);
+        name.map_or_else(|| "(forgotten)".to_owned(), ToString::to_string)
+    }
+}
