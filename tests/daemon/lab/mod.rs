@@ -1,0 +1,137 @@
+//! What a test works with: a scratch directory, disks, a cgroup, programs and a daemon.
+
+mod cgroup;
+mod daemon;
+mod disk;
+pub mod fuse;
+mod pages;
+mod subject;
+
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, unshare};
+use tempfile::TempDir;
+
+pub use self::cgroup::Cgroup;
+pub use self::daemon::Daemon;
+pub use self::disk::Disk;
+pub use self::pages::*;
+pub use self::subject::{Launch, Orders, Subject};
+
+pub const NOBODY: u32 = 65_534;
+pub const NO_ANTICIPATION: &str = "[anticipate]\nenabled = false\n";
+
+pub struct Lab {
+    pub cgroup: Cgroup,
+    scratch: TempDir,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Lab {
+    pub fn new() -> Self {
+        /// One at a time, or a child of one test would hold on to another's files.
+        static TURN: Mutex<()> = Mutex::new(());
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        assert!(nix::unistd::geteuid().is_root(), "the probes need root: use `cargo xtask test`");
+        unshare(CloneFlags::CLONE_NEWNS).unwrap();
+        let private = MsFlags::MS_REC | MsFlags::MS_PRIVATE;
+        mount(None::<&str>, "/", None::<&str>, private, None::<&str>).unwrap();
+        // On a real disk, since the probes pass over filesystems in memory.
+        let scratch = TempDir::with_prefix_in("prefetchd-test-", "/var/tmp").unwrap();
+        fs::set_permissions(&scratch, Permissions::from_mode(0o755)).unwrap();
+        Self { cgroup: Cgroup::unified(scratch.path().file_name().unwrap()), scratch, _turn }
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub fn directory(&self, name: impl AsRef<Path>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(&path).unwrap();
+        path
+    }
+
+    pub fn disk(&self) -> Disk {
+        Disk::new(self, "disk", "ext4")
+    }
+
+    /// A daemon that prefetches at exec only, so that what is cached has one cause.
+    pub fn daemon(&self) -> Daemon {
+        Daemon::start(self, NO_ANTICIPATION)
+    }
+
+    /// A program of its own by this name.
+    pub fn subject(&self, name: impl AsRef<Path>) -> Subject<'_> {
+        Subject::install(self, self.directory("bin").join(name))
+    }
+
+    /// The usual cast: a daemon that has seen one launch, which read [`USED`] of one file.
+    pub fn taught(&self, disk: &Disk) -> (Daemon, Subject<'_>, PathBuf) {
+        let (daemon, subject, file) = (self.daemon(), self.subject("app"), disk.file("data"));
+        subject.run(Orders::reading([&file]));
+        daemon.settle();
+        (daemon, subject, file)
+    }
+}
+
+/// A mount that goes when this is dropped.
+pub struct Mounted(pub PathBuf);
+
+impl Mounted {
+    pub fn new(options: &[&str], source: impl AsRef<OsStr>, point: impl AsRef<Path>) -> Self {
+        run(Command::new("mount").args(options).arg(source).arg(point.as_ref()));
+        Self(point.as_ref().to_owned())
+    }
+
+    pub fn tmpfs(point: impl AsRef<Path>) -> Self {
+        Self::new(&["-t", "tmpfs", "-o", "size=1m,mode=755"], "none", point)
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        let _ = umount2(&self.0, MntFlags::MNT_DETACH);
+    }
+}
+
+/// Returns the standard output of a command that must succeed.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Returns the exit code and the standard error of a command.
+pub fn refusal(command: &mut Command) -> (i32, String) {
+    let output = command.output().unwrap();
+    (output.status.code().unwrap(), String::from_utf8(output.stderr).unwrap())
+}
+
+pub fn prefetchd() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_prefetchd"));
+    command.env_remove("SUDO_UID").env_remove("PREFETCHD_LOG").env_remove("RUST_BACKTRACE");
+    command
+}
+
+/// The limit only ends a test that has failed. Nothing is timed by it.
+#[track_caller]
+pub fn eventually(what: &str, mut is_so: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_so() {
+        assert!(start.elapsed() < Duration::from_secs(30), "it never came about that {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn mentions(bytes: &[u8], word: &str) -> bool {
+    bstr::ByteSlice::contains_str(bytes, word)
+}

@@ -1,0 +1,63 @@
+//! Files, and which of their pages are cached.
+
+use std::fs::{self, File};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+
+use super::eventually;
+
+pub const PAGE_BYTES: usize = 4096;
+pub const FILE_PAGES: usize = 2048;
+/// Far enough from each other and from the ends that no fault or joined gap reaches across.
+pub const USED: Range<usize> = 512..768;
+pub const OTHER: Range<usize> = 1280..1536;
+
+pub fn write_pages(path: PathBuf, pages: usize) -> PathBuf {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(&path, vec![1; pages * PAGE_BYTES]).unwrap();
+    path
+}
+
+/// How many of `pages` are cached.
+pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
+    let file = File::options().read(true).custom_flags(libc::O_NOATIME).open(path).unwrap();
+    let length = NonZeroUsize::new(pages.end * PAGE_BYTES).unwrap();
+    let mut flags = vec![0; pages.end];
+    // SAFETY: a fresh mapping that is never touched, only asked about, with a flag for each page.
+    unsafe {
+        let map = mmap(None, length, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, file, 0).unwrap();
+        assert_eq!(libc::mincore(map.as_ptr(), length.get(), flags.as_mut_ptr()), 0);
+        munmap(map, length.get()).unwrap();
+    }
+    flags[pages].iter().filter(|&flag| flag & 1 == 1).count()
+}
+
+/// Pages count as cached only once they have arrived, which can be after the daemon has moved on.
+#[track_caller]
+pub fn assert_cached(path: impl AsRef<Path>, pages: Range<usize>) {
+    let what = format!("pages {pages:?} of {:?} are cached", path.as_ref());
+    eventually(&what, || cached(&path, pages.clone()) == pages.len());
+}
+
+#[track_caller]
+pub fn assert_cold(path: impl AsRef<Path>) {
+    assert_eq!(cached(&path, 0..FILE_PAGES), 0, "{:?} was read", path.as_ref());
+}
+
+/// [`USED`] is cached, and [`OTHER`] is not.
+#[track_caller]
+pub fn assert_prefetched(path: impl AsRef<Path>) {
+    assert_cached(&path, USED);
+    assert_eq!(cached(&path, OTHER), 0, "too much of {:?} was read", path.as_ref());
+}
+
+pub fn evict(path: impl AsRef<Path>) {
+    let file = File::open(path).unwrap();
+    file.sync_all().unwrap();
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+}

@@ -1,0 +1,134 @@
+/* The program that the tests launch. It does nothing until it gets orders, as words ended by NUL on
+ * standard input, so whatever is cached before that was prefetched. Its arguments are ignored. */
+#define _GNU_SOURCE
+#include <err.h>
+#include <fcntl.h>
+#include <linux/openat2.h>
+#include <linux/sched.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define PAGE 4096L
+
+/* Unbuffered, so that a child can take over the rest. */
+static char *word(void)
+{
+	static char buffer[8192];
+	size_t length = 0;
+
+	do {
+		if (length == sizeof buffer || read(0, buffer + length, 1) != 1)
+			exit(0);
+	} while (buffer[length++]);
+	return strdup(buffer);
+}
+
+static long must(long result, const char *what)
+{
+	if (result < 0)
+		err(1, "%s", what);
+	return result;
+}
+
+static void use(int file, int mapped)
+{
+	long first = atol(word()), end = atol(word());
+	char *map = mapped ? mmap(0, end * PAGE, PROT_READ, MAP_PRIVATE, file, 0) : 0;
+	volatile char byte;
+
+	for (long page = first; page < end; page++) {
+		if (mapped)
+			byte = map[page * PAGE];
+		else
+			must(pread(file, (char *)&byte, 1, page * PAGE), "pread");
+	}
+	close(file);
+}
+
+static int open_next(void)
+{
+	char *path = word();
+
+	return must(open(path, O_RDONLY), path);
+}
+
+static void *read_next(void *unused)
+{
+	use(open_next(), 0);
+	return unused;
+}
+
+/* The child takes the remaining orders, and the parent ends with it. */
+static void hand_over(pid_t child)
+{
+	int status;
+
+	if (child && waitpid(child, &status, 0) == child)
+		exit(status != 0);
+}
+
+int main(void)
+{
+	for (;;) {
+		char *order = word();
+
+		if (!strcmp(order, "read")) {
+			read_next(0);
+		} else if (!strcmp(order, "map")) {
+			use(open_next(), 1);
+		} else if (!strcmp(order, "thread")) {
+			pthread_t thread;
+
+			pthread_create(&thread, 0, read_next, 0);
+			pthread_join(thread, 0);
+		} else if (!strcmp(order, "at")) {
+			struct open_how how = { .flags = O_RDONLY };
+			int directory = open_next();
+
+			use(must(syscall(SYS_openat2, directory, word(), &how, sizeof how), order), 0);
+		} else if (!strcmp(order, "try")) {
+			close(open(word(), O_RDONLY | O_NONBLOCK));
+		} else if (!strcmp(order, "stat")) {
+			stat(word(), &(struct stat){ 0 });
+		} else if (!strcmp(order, "scratch")) {
+			char *path = word();
+
+			must(write(must(mkstemp(path), path), path, 1), path);
+			must(read(open(path, O_RDONLY), &(char){ 0 }, 1), path);
+			unlink(path);
+		} else if (!strcmp(order, "cd")) {
+			must(chdir(word()), order);
+		} else if (!strcmp(order, "chroot")) {
+			must(chroot(word()), order);
+		} else if (!strcmp(order, "mount")) {
+			char *device = word();
+
+			must(syscall(SYS_unshare, CLONE_NEWNS), order);
+			must(mount(device, word(), "ext4", 0, 0), order);
+		} else if (!strcmp(order, "pid")) {
+			pid_t pid = atoi(word());
+			struct clone_args how = {
+				.exit_signal = SIGCHLD, .set_tid = (long)&pid, .set_tid_size = 1
+			};
+
+			hand_over(must(syscall(SYS_clone3, &how, sizeof how), order));
+		} else if (!strcmp(order, "run")) {
+			char *path = word();
+
+			hand_over(must(fork(), order));
+			must(execl(path, path, NULL), path);
+		} else if (!strcmp(order, "done")) {
+			must(write(1, "", 1), order);
+		} else {
+			errx(2, "unknown order: %s", order);
+		}
+	}
+}

@@ -1,0 +1,201 @@
+//! Holding back: for a busy disk, for memory, for a user's allowance, and under a flood.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::lab::*;
+
+/// Does `work` while another reader keeps the disk under `file` busy.
+fn while_busy(file: &Path, work: impl FnOnce()) {
+    #[repr(align(4096))]
+    struct Page([u8; PAGE_BYTES]);
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(file).unwrap();
+    let read = || file.read_exact_at(&mut Page([0; PAGE_BYTES]).0, 0).unwrap();
+    let is_over = AtomicBool::new(false);
+    (0..200).for_each(|_| read());
+    std::thread::scope(|scope| {
+        let _stop = Stop(&is_over);
+        scope.spawn(|| {
+            while !is_over.load(Relaxed) {
+                read();
+            }
+        });
+        work();
+    });
+}
+
+/// Any reader saturates a disk that is taken to spin.
+fn slow(disk: &Disk) -> String {
+    format!("{NO_ANTICIPATION}[devices]\n{} = \"spinning\"\n", disk.name())
+}
+
+#[test]
+fn a_busy_disk_is_waited_for_and_other_disks_are_not_held_up() {
+    let lab = Lab::new();
+    let (busy, idle) = (lab.disk(), Disk::new(&lab, "idle", "ext4"));
+    let (daemon, app) = (Daemon::start(&lab, &slow(&busy)), lab.subject("app"));
+    let (waits, goes, bulk) = (busy.file("data"), idle.file("data"), busy.file("bulk"));
+    app.run(Orders::reading([&waits, &goes]));
+    daemon.settle();
+
+    [&waits, &goes, &bulk].into_iter().for_each(evict);
+    let mut launch = None;
+    while_busy(&bulk, || {
+        launch = Some(app.start());
+        assert_prefetched(&goes);
+        let devices = daemon.status()["devices"].as_array().cloned().unwrap();
+        let device = devices.iter().find(|device| device["name"] == busy.name()).unwrap();
+        assert_eq!(device["threshold"], 1.0);
+        assert_cold(&waits);
+    });
+    assert_prefetched(waits);
+}
+
+#[test]
+fn work_that_waits_is_dropped_when_its_process_exits() {
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let (daemon, file, bulk) =
+        (Daemon::start(&lab, &slow(&disk)), disk.file("data"), disk.file("bulk"));
+    app.run(Orders::reading([&file]));
+    daemon.settle();
+
+    [&file, &bulk].into_iter().for_each(evict);
+    while_busy(&bulk, || {
+        let launch = app.start();
+        assert_eq!(daemon.figure("active_prefetches"), 1);
+        drop(launch);
+        daemon.status();
+    });
+    daemon.settle();
+    assert_cold(file);
+}
+
+#[test]
+fn a_launchs_own_reads_do_not_shut_off_its_prefetch() {
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let daemon = Daemon::start(&lab, &slow(&disk));
+    let (known, novel) = (disk.small_files("known", 2000), disk.small_files("novel", 2000));
+    app.run(Orders::glancing_at(&known));
+    daemon.settle();
+
+    disk.make_cold();
+    let mut launch = app.start();
+    assert_cached(&known[0], 0..1);
+    launch.tell(Orders::glancing_at(&novel));
+    daemon.settle();
+    known.iter().for_each(|file| assert_cached(file, 0..1));
+}
+
+#[test]
+fn nothing_is_read_while_memory_is_short_and_it_resumes_by_itself() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let (daemon, app, file) = lab.taught(&disk);
+    let scarce = "MemTotal: 1000000 kB\nMemFree: 9000 kB\nInactive(file): 9000 kB\nDirty: 0 kB\n";
+    fs::write(lab.path("meminfo"), scarce).unwrap();
+    let mock = Mounted::new(&["--bind"], lab.path("meminfo"), "/proc/meminfo");
+
+    disk.make_cold();
+    let launch = app.hold(&daemon);
+    assert_cold(&file);
+    assert!(daemon.holds_back_for("memory"));
+    launch.finish(Orders::reading([&file]));
+
+    drop(mock);
+    disk.make_cold();
+    let _launch = app.hold(&daemon);
+    assert_prefetched(file);
+}
+
+#[test]
+fn a_plan_is_cut_to_the_programs_own_memory_limit() {
+    let lab = Lab::new();
+    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
+    let file = disk.file("data");
+    app.run(Orders::default().with("read", &file).pages(0..FILE_PAGES));
+    daemon.settle();
+
+    disk.make_cold();
+    let limited = lab.cgroup.with_memory_limit((FILE_PAGES * PAGE_BYTES) as u64);
+    let mut command = app.command();
+    limited.admit(&mut command);
+    let _launch = Launch::of(&mut command);
+    assert_cached(&file, 0..16);
+    daemon.settle();
+    assert_eq!(cached(&file, FILE_PAGES / 2..FILE_PAGES), 0);
+    assert!(daemon.holds_back_for("memory"));
+}
+
+#[test]
+fn one_user_cannot_make_it_read_without_limit() {
+    let lab = Lab::new();
+    let settings = format!("{NO_ANTICIPATION}[prefetch]\nmax_per_user_minute = \"2 MiB\"\n");
+    let (disk, daemon, app) = (lab.disk(), Daemon::start(&lab, &settings), lab.subject("app"));
+    let (file, greedy) = (disk.file("data"), app.as_user(NOBODY));
+    let prefetched_pages = |subject: &Subject| {
+        evict(&file);
+        let launch = subject.hold(&daemon);
+        let pages = cached(&file, USED);
+        launch.finish(Orders::reading([&file]));
+        pages
+    };
+    let pages = [&greedy, &greedy, &greedy, &greedy, &greedy, &app].map(prefetched_pages);
+    assert_eq!((pages[1], pages[5]), (USED.len(), USED.len()));
+    assert!(pages[..5].iter().sum::<usize>() <= 2 * USED.len(), "{pages:?}");
+}
+
+#[test]
+fn one_users_flood_of_files_wipes_nothing_of_anothers() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let (daemon, app, file) = lab.taught(&disk);
+    daemon.reload(&format!("{NO_ANTICIPATION}[learn]\nmax_files = 200\n"));
+    let flood = lab.subject("flood").as_user(NOBODY);
+    for files in disk.small_files("flood", 2000).chunks(100) {
+        flood.run(Orders::glancing_at(files));
+        flood.run(Orders::glancing_at(files));
+    }
+    daemon.settle();
+    assert!(daemon.figure("files") <= 200);
+
+    disk.make_cold();
+    let _launch = app.hold(&daemon);
+    assert_prefetched(file);
+}
+
+#[test]
+fn received_and_dropped_add_up_to_sent_and_it_recovers() {
+    let lab = Lab::new();
+    let daemon =
+        Daemon::start(&lab, &format!("{NO_ANTICIPATION}[learn]\nring_size = \"64 KiB\"\n"));
+    let (disk, flood) = (lab.disk(), lab.subject("flood"));
+    let files = disk.small_files("flood", 2000);
+    let opens = files.iter().fold(Orders::default(), |orders, file| orders.with("try", file));
+    let mut launch = flood.hold(&daemon);
+    let total = || daemon.figure("events") + daemon.figure("dropped_events");
+    let (events_before, total_before) = (daemon.figure("events"), total());
+    daemon.while_stopped(|| launch.tell(opens));
+    let (received, dropped) =
+        (daemon.figure("events") - events_before, daemon.figure("dropped_events"));
+    assert!(received > 0 && dropped > 0);
+    // An open that is reported is followed by the path as it was asked for.
+    assert!((2000..=2000 + received).contains(&(total() - total_before)));
+
+    let (app, file) = (lab.subject("app"), disk.file("data"));
+    app.run(Orders::reading([&file]));
+    daemon.settle();
+    evict(&file);
+    let _launch = app.hold(&daemon);
+    assert_prefetched(file);
+}

@@ -1,0 +1,15 @@
+//! The real daemon with the real probes, judged by what is in the page cache.
+//!
+//! Each test has its own mount namespace, loop devices and cgroup, and the daemon watches that
+//! cgroup alone. They need root, and fail without it.
+
+mod anticipation;
+mod changes;
+mod commands;
+mod filesystems;
+mod lab;
+mod launches;
+mod load;
+mod privacy;
+mod remote;
+mod state;
