@@ -102,6 +102,9 @@ pub mod call {
     pub const SEND_FILE: u8 = 8;
     /// `(_, _, _, _, fd, _)`
     pub const MAP: u8 = 9;
+    /// `(_, sockaddr, ..)`
+    pub const CONNECT: u8 = 10;
+    pub const EXEC: u8 = 11;
 }
 
 /// What differs between architectures and between runs.

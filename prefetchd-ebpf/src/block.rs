@@ -3,11 +3,12 @@
 use aya_ebpf::macros::{btf_tracepoint, map};
 use aya_ebpf::maps::LruHashMap;
 use aya_ebpf::programs::BtfTracePointContext;
-use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, cell};
+use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, call, cell};
 
 use crate::globals::{OFFSETS, get_cell};
 use crate::kernel::{Task, load, now_ns};
 use crate::processes::{is_daemon, slot_of};
+use crate::syscalls::Registers;
 
 const REQ_OP_READ: u8 = 0;
 const REQ_OP_WRITE: u8 = 1;
@@ -54,10 +55,12 @@ fn queued(bio: *const u8) -> Option<()> {
 }
 
 /// The daemon, or a launch that it is serving, which must not shut off its own prefetch.
+/// That includes what the kernel reads during an exec, before any launch is known.
 #[inline(always)]
 fn is_ours(task: Task) -> bool {
     let since_ns = get_cell(cell::SERVING_SINCE_NS);
     is_daemon(task)
+        || Registers(task.registers()).call() == Some(call::EXEC)
         || (since_ns != 0
             && slot_of(task.process_id()).is_some_and(|slot| slot.exec_ns >= since_ns))
 }

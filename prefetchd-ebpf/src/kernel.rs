@@ -3,7 +3,7 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::{
-    bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel,
+    bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel, bpf_task_pt_regs,
 };
 use prefetchd_common::OVERLAYFS_MAGIC;
 
@@ -73,6 +73,13 @@ impl Task {
     #[inline(always)]
     pub fn is_last_thread(self) -> bool {
         read::<i32>(load(self.0, &OFFSETS.task_signal), &OFFSETS.signal_live) == 0
+    }
+
+    /// As they were when it entered the kernel.
+    #[inline(always)]
+    pub fn registers(self) -> *const u8 {
+        // SAFETY: the verifier knows this pointer for a task's.
+        unsafe { bpf_task_pt_regs(self.0 as _) as *const u8 }
     }
 
     /// 32-bit system calls are numbered differently.

@@ -2,7 +2,7 @@
 
 use core::ffi::c_void;
 
-use aya_ebpf::helpers::{bpf_find_vma, bpf_task_pt_regs};
+use aya_ebpf::helpers::bpf_find_vma;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use aya_log_ebpf::debug;
@@ -89,12 +89,11 @@ fn file_being_entered(task: Task) -> File {
         0
     }
     let mut file = 0u64;
+    let entry = load(task.registers(), &SETTINGS.instruction_register);
     // SAFETY: `task` is the current one, and `file` outlives the call that fills it.
     unsafe {
-        let registers = bpf_task_pt_regs(task.0 as _) as *const u8;
-        let entry = load(registers, &SETTINGS.instruction_register);
-        bpf_find_vma(task.0 as _, entry, take_file as *mut c_void, (&raw mut file).cast(), 0);
-    }
+        bpf_find_vma(task.0 as _, entry, take_file as *mut c_void, (&raw mut file).cast(), 0)
+    };
     File(file)
 }
 

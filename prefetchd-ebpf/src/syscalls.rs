@@ -16,6 +16,7 @@ use crate::path_record::{Author, Draft};
 use crate::processes::{RECORD_COST, is_watched, slot_for, spend_budget};
 use crate::sched::begin_executable;
 
+const AF_UNIX: u16 = 1;
 const AT_FDCWD: i32 = -100;
 const ENOENT: i64 = 2;
 
@@ -30,9 +31,16 @@ const RECENT_SLOTS: u32 = 4096;
 static RECENT_OPENS: Array<[u64; 2]> = Array::with_max_entries(RECENT_SLOTS, 0);
 
 #[derive(Clone, Copy)]
-struct Registers(*const u8);
+pub struct Registers(pub *const u8);
 
 impl Registers {
+    /// What the system call in progress means.
+    #[inline(always)]
+    pub fn call(self) -> Option<u8> {
+        let number: u32 = load(self.0, &SETTINGS.syscall_register);
+        SETTINGS.syscalls.get(number as usize).map(loaded)
+    }
+
     #[inline(always)]
     fn argument<const N: usize>(self) -> u64 {
         load(self.0, &SETTINGS.argument_registers[N])
@@ -54,8 +62,7 @@ fn sys_exit(context: BtfTracePointContext) -> u32 {
 
 #[inline(always)]
 fn returned(registers: Registers, result: i64) -> Option<()> {
-    let number: u32 = load(registers.0, &SETTINGS.syscall_register);
-    let call = loaded(SETTINGS.syscalls.get(number as usize)?);
+    let call = registers.call()?;
     if call == call::OTHER || (result < 0 && result != -ENOENT) {
         return None;
     }
@@ -67,6 +74,7 @@ fn returned(registers: Registers, result: i64) -> Option<()> {
         call::OPEN | call::OPEN_AT if result >= 0 => opened(task, task.file(result as u32))?,
         call::OPEN | call::OPEN_AT | call::LOOKUP | call::LOOKUP_AT if result < 0 => flag::ABSENT,
         call::LOOKUP | call::LOOKUP_AT => 0,
+        call::CONNECT if result < 0 => return found_no_socket(task, registers.argument::<1>()),
         _ if result <= 0 => return None,
         _ => return used(task, call, registers, result as u64),
     };
@@ -143,6 +151,14 @@ fn looked_up(task: Task, directory: i32, name: u64, flags: u16) -> Option<()> {
     draft.record.header.flags |= flags;
     draft.push_user_string(name)?;
     draft.send().then_some(())
+}
+
+/// glibc looks for nscd's socket whenever it is asked about a user or a host.
+#[inline(always)]
+fn found_no_socket(task: Task, address: u64) -> Option<()> {
+    // SAFETY: the helper checks the address.
+    (unsafe { bpf_probe_read_user(address as *const u16) } == Ok(AF_UNIX)).then_some(())?;
+    looked_up(task, AT_FDCWD, address + size_of_val(&AF_UNIX) as u64, flag::ABSENT)
 }
 
 /// A read of `length` bytes, or a mapping.

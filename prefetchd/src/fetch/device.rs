@@ -78,11 +78,13 @@ impl Disk {
         let mut file = self.open(libc::O_DIRECT)?;
         let blocks = file.seek(SeekFrom::End(0)).ok()? / 4096;
         let (mut quickest, mut spent) = (Duration::MAX, Duration::ZERO);
+        // A launch is waiting. Taking a disk to spin when it does not is the costly mistake.
+        let patience = Duration::from_millis(if self.claims_to_spin() { 15 } else { 3 });
         for sevenths in [6, 1, 4, 2, 5, 3] {
             let start = Instant::now();
             file.read_exact_at(&mut Block([0; 4096]).0, blocks * sevenths / 7 * 4096).ok()?;
             (quickest, spent) = (quickest.min(start.elapsed()), spent + start.elapsed());
-            if quickest < Speed::FAST_BELOW || spent > Duration::from_millis(15) {
+            if quickest < Speed::FAST_BELOW || spent > patience {
                 break;
             }
         }
