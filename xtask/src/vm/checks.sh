@@ -62,12 +62,14 @@ other_pages_not_cached() {
 		cached "$1/read" 8192 8192 0 && cached "$1/mapped" 8192 8192 0
 }
 
-mount_data() { mount -o noatime LABEL=data $DATA; }
+# Its driver may be a module that is still being loaded.
+mount_data() { eventually [ -e /dev/disk/by-label/data ] && mount -o noatime LABEL=data $DATA; }
 data_disk() { findmnt --noheadings --output SOURCE $DATA; }
 # Blocks that ext4 reads for itself do not show in mincore; those read through the device do.
 metadata_swept() { [ "$(subject cached "$(data_disk)" 0 131072)" -ge 20 ]; }
 
 learned() { prefetchd explain "$1" --json | grep -q "$2/mapped"; }
+excluded() { prefetchd explain "$1" --json | grep -q "is excluded by"; }
 
 # What a package could leave behind.
 traces() {
@@ -95,15 +97,17 @@ first_boot() {
 	echo "ok: exposure $(grep -o '[0-9.]* OK' /tmp/exposure), at most 3.5"
 
 	pid=$(property MainPID)
-	printf '[anticipate]\nenabled = false\n[model]\nkind = "none"\n' | configure
+	printf '[exclude]\nprograms = ["/usr/local/bin/*"]\n' | configure
 	systemctl reload prefetchd.service
-	check "a reload takes effect" eventually status '.model == "none"'
+	check "a reload takes effect" eventually excluded subject
 	printf '[anticipate]\nenabled = false\n' | configure
 	systemctl reload prefetchd.service
-	check "and so does the next" eventually status '.model == "auto"'
+	check "and so does the next" eventually not excluded subject
 
 	subject use $DATA </dev/null
 	check "a program is learned" eventually learned subject $DATA
+	# Its metadata is surveyed while it runs for the second time.
+	sleep 3 | subject use $DATA
 	check "all in one process" [ "$(property MainPID)" -eq "$pid" ]
 
 	disk=$(basename "$(data_disk)")
@@ -201,7 +205,7 @@ last_boot() {
 	echo '# edited' >>/etc/prefetchd/prefetchd.toml
 	dpkg --install /root/prefetchd.deb >/dev/null
 	check "an upgrade keeps the configuration" grep -qx '# edited' /etc/prefetchd/prefetchd.toml
-	check "and the state" eventually learned subject $DATA
+	check "and the state" eventually learned last-minute $DATA
 
 	cp /usr/bin/prefetchd /root/daemon
 	dpkg --purge prefetchd >/dev/null
