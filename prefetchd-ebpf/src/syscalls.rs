@@ -24,11 +24,11 @@ const ENOENT: i64 = 2;
 const EPISODE_NS: u64 = 5_000_000_000;
 const EPISODE_BUDGET: u32 = 2048 * RECORD_COST;
 
-const RECENT_SLOTS: u32 = 4096;
+const RECENT_SETS: u32 = 1024;
 
-/// A digest of each recent open, and its time.
+/// Digests of recent opens, the latest of each set first.
 #[map]
-static RECENT_OPENS: Array<[u64; 2]> = Array::with_max_entries(RECENT_SLOTS, 0);
+static RECENT_OPENS: Array<[u64; 4]> = Array::with_max_entries(RECENT_SETS, 0);
 
 #[derive(Clone, Copy)]
 pub struct Registers(pub *const u8);
@@ -87,7 +87,7 @@ fn returned(registers: Registers, result: i64) -> Option<()> {
 #[inline(always)]
 fn opened(task: Task, file: File) -> Option<u16> {
     let inode = file.inode();
-    if !is_watched(task) || is_repeat(task, inode) || !inode.is_cacheable() {
+    if is_repeat(task, inode) || !is_watched(task) || !inode.is_cacheable() {
         return None;
     }
     if inode.is_directory() {
@@ -120,17 +120,20 @@ fn opened(task: Task, file: File) -> Option<u16> {
 /// A file that this process has just opened is cached, and says nothing new.
 #[inline(always)]
 fn is_repeat(task: Task, inode: Inode) -> bool {
+    let Some(window) = now_ns().checked_div(loaded(&SETTINGS.repeat_window_ns)) else {
+        return false;
+    };
     let who = u64::from(task.process_id()) << 32 | task.exec_id() & 0xffff_ffff;
     let digest = (inode.token() ^ who).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let Some(recent) = RECENT_OPENS.get_ptr_mut((digest >> 40) as u32 % RECENT_SLOTS) else {
+    let Some(set) = RECENT_OPENS.get_ptr_mut((digest >> 40) as u32 % RECENT_SETS) else {
         return false;
     };
     // SAFETY: plain integers in the map. A race reports an open twice.
-    let (recent, now) = (unsafe { &mut *recent }, now_ns());
-    let repeats =
-        recent[0] == digest && now.wrapping_sub(recent[1]) < loaded(&SETTINGS.repeat_window_ns);
+    let (set, digest) = (unsafe { &mut *set }, digest ^ window);
+    let [a, b, c, d] = *set;
+    let repeats = a == digest || b == digest || c == digest || d == digest;
     if !repeats {
-        *recent = [digest, now];
+        *set = [digest, a, b, c];
     }
     repeats
 }
