@@ -174,7 +174,8 @@ fn feed(rig: &Rig, daemon: &Daemon, work: &Workload) -> Result<f64> {
 
 fn flood(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
     const RATE: u64 = 200_000;
-    let (files, count) = rig.options.scaled((100_000, RATE * 5), (10_000, RATE));
+    // More than the probes remember as repeats, and few enough for one thread to keep the rate.
+    let (files, count) = (10_000, RATE * rig.options.scaled(5, 1));
     opens(directory, files, files, None).time(rig, &rig.unwatched)?;
     let daemon = Daemon::start(rig, "", None)?;
     let steady = opens(directory, files, count, Some(RATE as f64));
@@ -188,7 +189,15 @@ fn flood(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
     };
 
     let seconds = feed(rig, &daemon, &steady)?;
-    account(report, "Dropped at 200,000 opens a second", seconds, Target::AtMost(0.0))?;
+    let reached = count as f64 / seconds / RATE as f64 * 100.0;
+    report.check(
+        "Share of 200,000 opens a second reached",
+        reached,
+        "%",
+        Target::AtLeast(98.0),
+        "",
+    )?;
+    account(report, "Dropped at that rate", seconds, Target::AtMost(0.0))?;
 
     // A daemon that gets no time is past its capacity on any machine.
     rig.prefetchers.freeze(true)?;
