@@ -110,6 +110,7 @@ impl Daemon {
             self.engine.predictor.begin_boot(Timestamp::now());
             self.engine.act_on_notices();
         }
+        self.engine.predictor.prepare_forecasts();
         process::release_free_memory();
         let watched = self
             .options

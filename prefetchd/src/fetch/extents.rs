@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use bytemuck::Zeroable;
 
-use crate::plan::order::Extent;
+use crate::plan::sweep::Extent;
 use crate::types::{Bytes, PageRange};
 
 const EXTENTS_PER_CALL: usize = 32;

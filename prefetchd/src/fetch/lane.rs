@@ -1,7 +1,7 @@
 //! A job's reads from one local filesystem: metadata first, then pages, in the device's best order.
 //!
-//! No descriptor outlives the visit that opened it, so a plan may have any number of files, and
-//! nothing pins a filesystem afterwards.
+//! Only a few descriptors are open at a time and none outlives the job, so a plan may have any
+//! number of files, and nothing pins a filesystem afterwards.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -17,7 +17,8 @@ use super::walk::Walker;
 use crate::config::DeviceClass;
 use crate::mounts::Mount;
 use crate::plan::load::Speed;
-use crate::plan::order::{self, Extent, Tactics, Visit};
+use crate::plan::order::{Tactics, Visit};
+use crate::plan::sweep::{self, Stop};
 use crate::predict::{Item, Kind};
 use crate::types::{Bytes, PageRange, PageSet, Timestamp};
 
@@ -88,24 +89,20 @@ impl<'a> Lane<'a> {
         let throttle = Throttle::new(self.run, &self.device, speed);
         // A layout can come from an imported profile, so it is held to the budget like the rest.
         let mut budget = job.budget.min(Bytes::mib(64));
-        for &range in layout
-            .metadata
-            .bridged(Tactics::of(speed.class).join_gap)
-            .ranges()
-            .iter()
-            .take(max_ranges)
-        {
-            if range.bytes() > budget {
+        let ranges = layout.metadata.bridged(Tactics::of(speed.class).join_gap);
+        let missing = ranges.ranges().iter().flat_map(|&range| {
+            volume.device.missing(&PageSet::from_iter([range])).ranges().to_vec()
+        });
+        for pages in missing.take(max_ranges) {
+            if pages.bytes() > budget {
                 return Metadata::NeedsLookups;
             }
-            budget = budget.saturating_sub(range.bytes());
-            for &pages in volume.device.missing(&PageSet::from_iter([range])).ranges() {
-                let requested = throttle.request(&volume.device, pages, self.device.piece).bytes();
-                self.run.note(|report| {
-                    report.metadata += requested;
-                    report.serial_time += speed.time_for(1, requested);
-                });
-            }
+            budget = budget.saturating_sub(pages.bytes());
+            let requested = throttle.request(&volume.device, pages, self.device.piece).bytes();
+            self.run.note(|report| {
+                report.metadata += requested;
+                report.serial_time += speed.time_for(1, requested);
+            });
         }
         if job.forecast.layout_is_stale { Metadata::NeedsLookups } else { Metadata::Ready }
     }
@@ -114,17 +111,18 @@ impl<'a> Lane<'a> {
     pub fn serve(self, share: &Share) -> bool {
         let Some(speed) = self.speed else { return false };
         let tactics = Tactics::of(speed.class);
-        let throttle = Throttle::new(self.run, &self.device, speed);
+        let throttle = Throttle::new(self.run, &self.device, speed).in_batches(tactics.batch);
         let pass = Pass { lane: &self, speed, tactics, throttle, last: Mutex::default() };
         let items = self.run.job.forecast.items();
         let names = share.names.iter().filter(|_| self.metadata != Metadata::Ready);
-        let names: Vec<_> =
+        let mut visits: Vec<_> =
             names.map(|&item| Visit::without_pages(item, items[item].rank)).collect();
-        let windows = tactics.windows(&share.reads);
+        visits.extend(tactics.windows(&share.reads).into_iter().flatten());
+        visits.sort_by_key(|visit| visit.rank);
         if speed.class == DeviceClass::Spinning {
-            pass.in_disk_order(names, windows);
+            pass.in_disk_order(&visits);
         } else {
-            pass.in_order_of_use(names, windows);
+            pass.in_order_of_use(&visits);
         }
         pass.finish();
         self.metadata == Metadata::NeedsSurvey
@@ -142,54 +140,40 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
-    fn in_order_of_use(&self, mut visits: Vec<Visit>, windows: Vec<Vec<Visit>>) {
-        visits.extend(windows.into_iter().flatten());
-        visits.sort_by_key(|visit| visit.rank);
-        self.visit_all(&visits, |at, file, missing| {
-            self.request(visits[at].item, file, missing.ranges())
-        });
+    fn in_order_of_use(&self, visits: &[Visit]) {
+        self.visit_all(visits, |item, file, missing| self.request(item, file, missing.ranges()));
     }
 
     /// Every look-up comes first, many at once, since each would pull the head out of a sweep.
-    fn in_disk_order(&self, mut visits: Vec<Visit>, windows: Vec<Vec<Visit>>) {
-        let mut window_of = vec![0; visits.len()];
-        for (window, own) in windows.into_iter().enumerate() {
-            visits.extend(own);
-            window_of.resize(visits.len(), window);
-        }
+    fn in_disk_order(&self, visits: &[Visit]) {
         let stops = Mutex::new(Vec::new());
-        self.visit_all(&visits, |at, file, missing| {
+        self.visit_all(visits, |item, file, missing| {
             let (Some(first), Some(last)) = (missing.ranges().first(), missing.ranges().last())
             else {
                 return;
             };
             let extents = extents::of(&file.file, PageRange::new(first.start, last.end));
-            let placed = order::place(missing, &extents, Bytes(at as u64)).into_iter();
-            let placed =
-                placed.map(|Extent { pages, position }| (window_of[at], position, at, pages));
+            let placed = sweep::place(missing, &extents, Bytes(item as u64)).into_iter();
+            let rank = |pages| self.item(item).first_use(pages);
+            let placed = placed.map(|extent| Stop { item, extent, rank: rank(extent.pages) });
             let _ = stops.lock().map(|mut stops| stops.extend(placed));
         });
 
-        let mut stops = stops.into_inner().unwrap_or_default();
-        stops.sort_unstable();
-        for same_file in stops.chunk_by(|a, b| a.2 == b.2) {
-            let (visit, Some(clearance)) = (&visits[same_file[0].2], self.throttle.clearance())
-            else {
+        let route = sweep::route(stops.into_inner().unwrap_or_default());
+        for same_file in route.chunk_by(|a, b| a.item == b.item) {
+            let (item, Some(clearance)) = (same_file[0].item, self.throttle.clearance()) else {
                 return;
             };
-            let Some(file) = self.open(visit.item, &clearance) else { continue };
-            for &(.., pages) in same_file {
+            let Some(file) = self.open(item, &clearance) else { continue };
+            for stop in same_file {
                 // The program may have read some of it for itself meanwhile.
-                self.request(
-                    visit.item,
-                    &file,
-                    file.missing(&PageSet::from_iter([pages])).ranges(),
-                );
+                let missing = file.missing(&PageSet::from_iter([stop.extent.pages]));
+                self.request(item, &file, missing.ranges());
             }
         }
     }
 
-    /// Looks up each visit's name, from several threads, and gives `take` its index, its file and
+    /// Looks up each visit's name, from several threads, and gives `take` its item, its file and
     /// the pages to read.
     fn visit_all(&self, visits: &[Visit], take: impl Fn(usize, &Cached, &PageSet) + Sync) {
         let (run, next) = (self.lane.run, AtomicUsize::new(0));
@@ -201,8 +185,7 @@ impl Pass<'_> {
         let work = || {
             let mut walkers = [None, None];
             loop {
-                let at = next.fetch_add(1, Relaxed);
-                let Some(visit) = visits.get(at) else { return };
+                let Some(visit) = visits.get(next.fetch_add(1, Relaxed)) else { return };
                 let Some(clearance) = self.throttle.clearance() else { return };
                 let item = self.item(visit.item);
                 if item.chance <= clearance.threshold || run.job.leash.has_passed(visit.rank) {
@@ -213,13 +196,8 @@ impl Pass<'_> {
                         .get_or_insert_with(|| Walker::new(view))
                         .load(&item.name);
                 } else if let Some(file) = self.open(visit.item, &clearance) {
-                    take(
-                        at,
-                        &file,
-                        &file.missing(
-                            &visit.pages_above(clearance.threshold).bridged(self.tactics.join_gap),
-                        ),
-                    );
+                    let wanted = visit.pages_above(clearance.threshold);
+                    take(visit.item, &file, &file.missing(&wanted.bridged(self.tactics.join_gap)));
                 }
             }
         };

@@ -22,8 +22,8 @@ const IDLE_BELOW: Probability = Probability::new(0.05);
 /// What may be outstanding when nobody waits for it, and so the most that a real read queues behind.
 /// This holds on schedulers that ignore I/O priority too.
 const STEP: Bytes = Bytes::kib(512);
-/// What a request counts for at least, since small ones cost a device nearly as much.
-const LEAST_REQUEST: Bytes = Bytes::kib(64);
+/// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
+const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
 /// The conditions under which the next requests are made.
 #[derive(Clone)]
@@ -40,7 +40,10 @@ pub struct Throttle<'a> {
     best_chance: Probability,
     /// `Some((_, None))` once the lane has given up.
     latest: Mutex<Option<(Instant, Option<Clearance>)>>,
+    batch: Option<Bytes>,
     outstanding: Mutex<Bytes>,
+    /// The last request of the last full batch.
+    last_batch: Mutex<Option<(Cached, PageRange)>>,
 }
 
 impl<'a> Throttle<'a> {
@@ -56,8 +59,15 @@ impl<'a> Throttle<'a> {
             speed,
             best_chance,
             latest: Mutex::default(),
+            batch: None,
             outstanding: Mutex::default(),
+            last_batch: Mutex::default(),
         }
+    }
+
+    /// Keeps a launch's requests at most two batches ahead of the device.
+    pub fn in_batches(self, batch: Option<Bytes>) -> Self {
+        Self { batch, ..self }
     }
 
     /// `None` means stop.
@@ -120,16 +130,30 @@ impl<'a> Throttle<'a> {
                 continue;
             }
             file.request(piece);
-            if is_stepped && self.completes_step(piece.bytes()) {
-                file.wait_for(piece);
+            if is_stepped {
+                if self.fills(STEP, piece) {
+                    file.wait_for(piece);
+                }
+            } else if self.batch.is_some_and(|batch| self.fills(batch, piece)) {
+                self.end_batch(file, piece);
             }
         }
         PageRange::new(pages.start, end)
     }
 
-    fn completes_step(&self, request: Bytes) -> bool {
+    /// Whether `request` brings what is outstanding to `limit`, in which case the count starts again.
+    fn fills(&self, limit: Bytes, request: PageRange) -> bool {
         let Ok(mut outstanding) = self.outstanding.lock() else { return true };
-        *outstanding += request.max(LEAST_REQUEST);
-        *outstanding >= STEP && std::mem::take(&mut *outstanding) >= STEP
+        *outstanding += request.bytes().max(LEAST_REQUEST);
+        *outstanding >= limit && std::mem::take(&mut *outstanding) >= limit
+    }
+
+    /// Waits for the batch before this one. Other threads wait for the lock meanwhile.
+    fn end_batch(&self, file: &Cached, last: PageRange) -> Option<()> {
+        let held = Cached { file: file.file.try_clone().ok()?, ..*file };
+        let mut last_batch = self.last_batch.lock().ok()?;
+        let (file, pages) = last_batch.replace((held, last))?;
+        file.wait_for(pages);
+        Some(())
     }
 }

@@ -8,4 +8,5 @@ pub mod load;
 pub mod memory;
 pub mod order;
 pub mod select;
+pub mod sweep;
 pub mod threshold;

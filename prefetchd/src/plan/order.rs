@@ -1,8 +1,8 @@
 //! The order in which a device is asked for a plan.
 //!
 //! The plan is cut into windows by time of first use, so that the first file needed never waits
-//! for the last. Within a window the device's own economy rules: all of a file's ranges go together,
-//! gaps are joined where a request costs more than the bytes, and a disk that spins is swept once.
+//! for the last. Within a window all of a file's ranges go together, and gaps are joined where a
+//! request costs more than the bytes. A disk that spins is ordered by `sweep` instead.
 
 use foldhash::HashMap;
 
@@ -15,20 +15,23 @@ use crate::types::{Bytes, PageRange, PageSet, Probability};
 pub struct Tactics {
     /// Gaps up to this size are read along with their neighbours.
     pub join_gap: Bytes,
+    /// How much is asked for before waiting for the batch before it. The device is never idle, and
+    /// a read that was not foreseen waits behind two batches at most.
+    pub batch: Option<Bytes>,
+    /// Each window is twice the one before, up to the largest.
     first_window: Bytes,
-    /// Each window is this many times the one before, up to the largest.
-    growth: u64,
     largest_window: Bytes,
 }
 
 impl Tactics {
     pub fn of(class: DeviceClass) -> Self {
-        let (join_gap, first_window, growth, largest_window) = match class {
-            DeviceClass::Spinning => (Bytes::kib(128), Bytes::mib(4), 64, Bytes::mib(256)),
-            DeviceClass::Limited => (Bytes::kib(32), Bytes::mib(2), 2, Bytes::mib(16)),
-            DeviceClass::Fast => (Bytes::ZERO, Bytes::mib(1), 2, Bytes::mib(4)),
+        let mib = Bytes::mib;
+        let (join_gap, batch, first_window, largest_window) = match class {
+            DeviceClass::Spinning => (Bytes::kib(128), Some(mib(8)), mib(4096), mib(4096)),
+            DeviceClass::Limited => (Bytes::kib(32), Some(mib(1)), mib(2), mib(4)),
+            DeviceClass::Fast => (Bytes::ZERO, None, mib(1), mib(4)),
         };
-        Self { join_gap, first_window, growth, largest_window }
+        Self { join_gap, batch, first_window, largest_window }
     }
 
     /// Cuts `reads`, which are in order of first use, into windows.
@@ -42,7 +45,7 @@ impl Tactics {
                 if room == Bytes::ZERO {
                     windows.push(Vec::new());
                     places.clear();
-                    (room, size) = (size, Bytes(size.0 * self.growth).min(self.largest_window));
+                    (room, size) = (size, (size + size).min(self.largest_window));
                 }
                 let part = PageRange::new(rest.start, rest.start + rest.len().min(room.pages()));
                 (rest.start, room) = (part.end, room.saturating_sub(part.bytes()));
@@ -82,29 +85,6 @@ impl Visit {
     }
 }
 
-/// A stretch of a file that is contiguous on its device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub pages: PageRange,
-    pub position: Bytes,
-}
-
-/// Splits `pages` where it is not contiguous on the device, and says where each part lies.
-/// What no extent covers, a hole or a file that cannot be mapped, lies at `fallback`.
-pub fn place(pages: &PageSet, extents: &[Extent], fallback: Bytes) -> Vec<Extent> {
-    let mut placed = Vec::new();
-    for extent in extents {
-        placed.extend(pages.within(extent.pages).map(|part| Extent {
-            pages: part,
-            position: extent.position + Bytes::of_pages(part.start - extent.pages.start),
-        }));
-    }
-    let mapped: PageSet = extents.iter().map(|extent| extent.pages).collect();
-    let unmapped = pages.ranges().iter().flat_map(|&range| mapped.missing(range));
-    placed.extend(unmapped.map(|pages| Extent { pages, position: fallback }));
-    placed
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -128,18 +108,5 @@ mod tests {
             prop_assert!(sizes[0] <= tactics.first_window);
             prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), reads.iter().map(|read| read.pages.bytes()).sum());
         }
-    }
-
-    #[test]
-    fn a_range_is_split_where_the_file_is_fragmented() {
-        let extent = |start, end, kib| Extent {
-            pages: PageRange::new(start, end),
-            position: Bytes::kib(kib),
-        };
-        let wanted = PageSet::from_iter([PageRange::new(2, 25)]);
-        assert_eq!(
-            place(&wanted, &[extent(0, 10, 4000), extent(10, 20, 400)], Bytes::ZERO),
-            [extent(2, 10, 4008), extent(10, 20, 400), extent(20, 25, 0)]
-        );
     }
 }

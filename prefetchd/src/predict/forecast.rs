@@ -43,6 +43,13 @@ impl Item {
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
         self.needs.iter().filter(|need| need.chance > threshold).map(|need| need.pages).collect()
     }
+
+    /// When the first of these pages is needed.
+    pub fn first_use(&self, pages: PageRange) -> Rank {
+        let from = self.needs.partition_point(|need| need.pages.end <= pages.start);
+        let needs = self.needs[from..].iter().take_while(|need| need.pages.start < pages.end);
+        needs.map(|need| need.rank).min().unwrap_or(self.rank)
+    }
 }
 
 /// Where the inodes and directories of a launch lie on its ext4 filesystems. Only ever a hint.

@@ -90,6 +90,11 @@ impl Predictor {
         }
     }
 
+    /// Gets ready for the first launches after a start.
+    pub fn prepare_forecasts(&mut self) {
+        self.library.prepare(&self.catalog);
+    }
+
     /// Says that the whole forecast of `launch` is being read and has room to stay cached.
     pub fn rely_on(&mut self, launch: LaunchId) {
         self.tree.launches.entry(launch).and_modify(|launch| launch.is_relied_on = true);

@@ -19,6 +19,8 @@ use crate::types::{FileId, ProgramId};
 
 /// Forecasts kept ready-made, so that an exec finds its plan without building it.
 const READY_FORECASTS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
+/// Entries.
+const SLOW_TO_BUILD_FROM: usize = 64;
 const MAX_RELATIVES: usize = 4;
 /// Per program and user. A compiler is hardly ever given the same arguments twice.
 const MAX_ONE_OFFS: usize = 32;
@@ -84,6 +86,17 @@ impl Library {
         let forecast = Arc::new(self.get(key)?.forecast(catalog));
         self.ready.put(vec![key], Arc::clone(&forecast));
         Some(forecast)
+    }
+
+    /// Builds the forecasts of the latest large launches, which would otherwise wait for them.
+    pub fn prepare(&mut self, catalog: &Catalog) {
+        let large = self.iter().filter(|(_, profile)| profile.entries.len() >= SLOW_TO_BUILD_FROM);
+        let mut latest: Vec<_> =
+            large.map(|(key, profile)| (Reverse(worth(profile)), key)).collect();
+        latest.sort_unstable();
+        for (_, key) in latest.into_iter().take(READY_FORECASTS.get() / 2) {
+            self.forecast(key, catalog);
+        }
     }
 
     /// A forecast for an invocation that has no profile.
