@@ -22,6 +22,8 @@ use crate::types::{Bytes, Probability, Timestamp};
 const SETTLE: Duration = Duration::from_secs(2);
 /// The same after a round that found nothing to read, as on a machine that is always evicting.
 const SETTLE_AFTER_NOTHING: Duration = Duration::from_secs(5);
+/// While programs keep starting, what comes next keeps changing. A round waits this long for a lull.
+const LONGEST_WAIT_FOR_LULL: Duration = Duration::from_secs(8);
 const RETRY: Duration = Duration::from_secs(3);
 const RETRY_ON_BATTERY: Duration = Duration::from_secs(60);
 
@@ -32,6 +34,8 @@ const MAX_PROFILES_PER_NAMED_PROGRAM: usize = 4;
 #[derive(Default)]
 pub struct Anticipation {
     due: Option<Timestamp>,
+    /// Since when the next round has been put off.
+    waiting_since: Option<Timestamp>,
     /// When evictions and mounts were last looked at.
     seen: Option<CacheEpoch>,
     queue: VecDeque<Candidate>,
@@ -61,7 +65,12 @@ impl Anticipation {
     pub fn note_launch(&mut self, key: LaunchKey, now: Timestamp) {
         self.loaded.remove(&key);
         self.backoff.note_launch(key);
-        self.reconsider(now);
+        self.await_lull(now);
+    }
+
+    pub fn await_lull(&mut self, now: Timestamp) {
+        let latest = *self.waiting_since.get_or_insert(now) + LONGEST_WAIT_FOR_LULL;
+        self.due = Some((now + SETTLE).min(latest));
     }
 
     fn schedule(&mut self, at: Timestamp) {
@@ -81,6 +90,7 @@ impl Engine {
         }
         self.notice_cache_changes(now);
         let is_due = self.anticipation.due.take_if(|due| *due <= now).is_some();
+        self.anticipation.waiting_since.take_if(|_| is_due);
         if let Some(until) = self.paused_until() {
             self.anticipation.queue.clear();
             return self.anticipation.schedule(until);
@@ -105,6 +115,7 @@ impl Engine {
         let has_evicted = state.seen != Some(epoch) && !state.chosen.is_empty() && !is_due_soon;
         if has_mounted {
             state.backoff.clear();
+            state.waiting_since.get_or_insert(now);
         }
         if has_mounted || has_evicted {
             state.schedule(

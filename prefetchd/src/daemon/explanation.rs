@@ -77,7 +77,9 @@ impl Engine {
         Some(Anticipation {
             chance: expectation.chance,
             reason: match expectation.reason {
-                Reason::Follows(before) => format!("it follows {}", self.program_name(before)),
+                Reason::Follows(before) | Reason::FollowsExpected(before) => {
+                    format!("it follows {}", self.program_name(before))
+                }
                 Reason::Habitual => "it is a habit".to_owned(),
                 Reason::Configured => "it is in [anticipate] always".to_owned(),
             },

@@ -54,6 +54,7 @@ impl Served {
 impl Engine {
     pub(super) fn launch_started(&mut self, started: Started) {
         self.ledger.start(&started);
+        self.anticipation.await_lull(started.time);
         if let Err(reason) = self.serve(&started) {
             self.ledger.deliver(started.launch, Delivery::default(), reason);
         }

@@ -26,6 +26,16 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// Higher is better. What comes after the next launch can still be loaded then, so it goes
+    /// last, in the order in which it is expected.
+    fn priority(&self, floor: Probability) -> (u8, f64) {
+        match self.expectation.reason {
+            Reason::Configured => (2, self.worth(floor)),
+            Reason::Follows(_) | Reason::Habitual => (1, self.worth(floor)),
+            Reason::FollowsExpected(_) => (0, self.expectation.chance.get().into()),
+        }
+    }
+
     /// Seconds per byte. Many small files save more than a few large ones.
     fn worth(&self, floor: Probability) -> f64 {
         let (requests, bytes) =
@@ -38,10 +48,9 @@ impl Candidate {
 /// The candidates that fit in `budget`, best first. Pages that several share count once.
 pub fn choose(candidates: Vec<Candidate>, floor: Probability, budget: Bytes) -> Vec<Candidate> {
     let is_asked_for = |candidate: &Candidate| candidate.expectation.reason == Reason::Configured;
-    let mut ranked: Vec<_> =
-        candidates.into_iter().map(|c| (is_asked_for(&c), c.worth(floor), c)).collect();
-    ranked.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
-    let ranked: Vec<_> = ranked.into_iter().map(|(.., candidate)| candidate).collect();
+    let mut ranked: Vec<_> = candidates.into_iter().map(|it| (it.priority(floor), it)).collect();
+    ranked.sort_by(|(a, _), (b, _)| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
+    let ranked: Vec<_> = ranked.into_iter().map(|(_, candidate)| candidate).collect();
     if ranked.iter().map(|candidate| candidate.forecast.bytes_above(floor)).sum::<Bytes>() <= budget
     {
         return ranked;
@@ -65,7 +74,12 @@ fn fitting<'a>(
     mut room: Bytes,
 ) -> Vec<Candidate> {
     let mut taken = HashMap::<FileId, PageSet>::default();
+    let mut keys = Vec::new();
     let fits = |candidate: &&Candidate| {
+        let Expectation { key, reason, .. } = candidate.expectation;
+        if matches!(reason, Reason::FollowsExpected(before) if !keys.contains(&before)) {
+            return false;
+        }
         let wanted: Vec<_> = candidate
             .forecast
             .items()
@@ -82,6 +96,7 @@ fn fitting<'a>(
             return false;
         }
         room = room.saturating_sub(extra);
+        keys.push(key);
         wanted.into_iter().for_each(|(file, pages)| {
             taken.entry(file).or_default().extend(pages.ranges().iter().copied())
         });
@@ -167,6 +182,26 @@ mod tests {
         assert_eq!(chosen(16), [2, 3, 1]);
         assert_eq!(chosen(15), [2, 3]);
         assert_eq!(chosen(12), [2]);
+    }
+
+    #[test]
+    fn later_launches_get_the_room_that_the_next_one_leaves_and_none_is_skipped() {
+        let after = |before, mut later: Candidate| {
+            later.expectation.reason = Reason::FollowsExpected(key(before));
+            later
+        };
+        let chosen = |budget_mib| -> Vec<u64> {
+            let candidates = vec![
+                after(2, candidate(3, 0.7, 20..21)),
+                after(1, candidate(2, 0.8, 10..15)),
+                candidate(1, 0.9, 0..10),
+            ];
+            let chosen = choose(candidates, Probability::NEVER, Bytes::mib(budget_mib));
+            chosen.iter().map(|candidate| candidate.expectation.key.program.0.0).collect()
+        };
+        assert_eq!(chosen(16), [1, 2, 3]);
+        assert_eq!(chosen(15), [1, 2]);
+        assert_eq!(chosen(12), [1]);
     }
 
     #[test]

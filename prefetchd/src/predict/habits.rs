@@ -19,6 +19,8 @@ const MAX_SUCCESSORS: usize = 8;
 const SUCCESSOR_DECAY: f32 = 0.85;
 /// One launch is no habit. Two are, until they have faded to this.
 const MIN_WEIGHT: f32 = 0.25;
+/// Launches that are expected beyond the next one.
+const FURTHER_STEPS: usize = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Habit {
@@ -35,6 +37,12 @@ impl Habit {
         self.weight * 0.5f32.powf((now - self.weighed).div_duration_f32(half_life))
     }
 
+    /// With their chances, the likeliest first.
+    fn successors(&self) -> impl Iterator<Item = (LaunchKey, f32)> {
+        let total: f32 = self.successors.iter().map(|(_, weight)| weight).sum();
+        self.successors.iter().map(move |&(key, weight)| (key, weight / (total + 0.5)))
+    }
+
     fn note_successor(&mut self, key: LaunchKey) {
         match self.successors.iter_mut().find(|(successor, _)| *successor == key) {
             Some((_, weight)) => *weight += 1.0,
@@ -48,6 +56,8 @@ impl Habit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Follows(LaunchKey),
+    /// It follows a launch that is itself only expected.
+    FollowsExpected(LaunchKey),
     Habitual,
     /// The operator asked for it.
     Configured,
@@ -113,13 +123,21 @@ impl Habits {
         }
         let contexts =
             self.contexts.values().flat_map(|context| [context.latest, context.latest_large]);
+        let successors = |key| {
+            let habit = self.habits.get(&key);
+            let habit = habit.filter(|habit| habit.weight_at(now, half_life) >= MIN_WEIGHT);
+            habit.into_iter().flat_map(Habit::successors)
+        };
         for predecessor in contexts.flatten() {
-            let Some(habit) = self.habits.get(&predecessor) else { continue };
-            let total: f32 = habit.successors.iter().map(|(_, weight)| weight).sum();
-            for &(key, weight) in &habit.successors {
-                if habit.weight_at(now, half_life) >= MIN_WEIGHT {
-                    offer(key, weight / (total + 0.5), Reason::Follows(predecessor));
-                }
+            for (key, chance) in successors(predecessor) {
+                offer(key, chance, Reason::Follows(predecessor));
+            }
+            let Some((mut before, mut chance)) = successors(predecessor).next() else { continue };
+            for _ in 0..FURTHER_STEPS {
+                let Some((key, step)) = successors(before).next() else { break };
+                chance *= step;
+                offer(key, chance, Reason::FollowsExpected(before));
+                before = key;
             }
         }
         expected.into_values().collect()

@@ -230,9 +230,9 @@ fn the_next_large_launch_is_expected_across_small_ones_and_habits_fade() {
     let mut expected = machine.predictor.expectations();
     expected.sort_by(|a, b| b.chance.get().total_cmp(&a.chance.get()));
     assert_eq!(expected[0].key.program.0, file("/browser").name.id());
-    assert!(
-        expected[0].chance > Probability::new(0.8) && expected[1].chance < Probability::new(0.2)
-    );
+    assert!(expected[0].chance > Probability::new(0.8));
+    assert_eq!(expected[1].key.program.0, file("/editor").name.id());
+    assert_eq!(expected[1].reason, Reason::FollowsExpected(expected[0].key));
 
     machine.predictor.advance(machine.time + 10 * Config::default().anticipate.half_life);
     assert_eq!(machine.predictor.expectations(), []);
