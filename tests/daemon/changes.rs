@@ -138,11 +138,11 @@ fn any_name_survives_the_state_and_prints_safely() {
 fn an_overlong_path_is_skipped_and_counted() {
     let lab = Lab::new();
     let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
-    let (step, deep) = ("d".repeat(250), disk.root.join("deep"));
+    let (step, deep) = ("d".repeat(255), disk.root.join("deep"));
     disk.file("deep/data");
     let mut orders = Orders::default().with("cd", &deep);
     // Built from the inside out, since no system call takes the whole path.
-    for _ in 0..17 {
+    for _ in 0..16 {
         fs::rename(&deep, lab.directory("disk/outer").join(&step)).unwrap();
         fs::rename(disk.root.join("outer"), &deep).unwrap();
         orders = orders.with("cd", &step);
@@ -150,7 +150,7 @@ fn an_overlong_path_is_skipped_and_counted() {
     app.run(orders.then(Orders::reading(["data"])));
 
     assert_eq!(daemon.files_of("app"), [app.path.display().to_string()]);
-    assert_eq!(daemon.figure("skipped_paths"), 1);
+    assert_eq!(daemon.figure("skipped_paths"), 2, "the innermost directory, and its file");
 }
 
 #[test]
