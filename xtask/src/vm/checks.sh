@@ -74,7 +74,8 @@ excluded() { prefetchd explain "$1" --json | grep -q "is excluded by"; }
 # What a package could leave behind.
 traces() {
 	find /etc /usr /var /run -xdev -iname '*prefetchd*' -not -path '/run/systemd/*'
-	systemctl list-units --all --no-legend 'prefetchd*'
+	# This script's own units still name it.
+	systemctl list-units --all --no-legend 'prefetchd*' | grep -v not-found || true
 	grep -l prog_id /proc/[0-9]*/fdinfo/* 2>/dev/null | grep -v '^/proc/1/' || true
 }
 
