@@ -39,6 +39,14 @@ impl Cached {
         missing
     }
 
+    /// Whether [`Self::missing`] would find anything, which is quicker to tell.
+    pub fn lacks_any(&self, wanted: &PageSet) -> bool {
+        wanted.within(PageRange::whole(self.size)).any(|range| match self.count_cached(range) {
+            Some(cached) => cached < range.len().into(),
+            None => !self.missing(&PageSet::from_iter([range])).is_empty(),
+        })
+    }
+
     pub fn resident(&self) -> PageSet {
         let whole = PageRange::whole(self.size);
         self.missing(&PageSet::from_iter([whole])).missing(whole).collect()

@@ -134,7 +134,7 @@ impl<'a> Run<'a> {
             // Even looking at a remote file can hang.
             mount.storage == Storage::Remote
                 || match view.open(&item.name, mount, Reach::CachedOnly, &leased) {
-                    Ok(file) => !file.missing(&wanted).is_empty(),
+                    Ok(file) => file.lacks_any(&wanted),
                     Err(unopened) => unopened == Unopened::NameNotCached,
                 }
         })

@@ -18,7 +18,20 @@ use crate::types::Bytes;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 
 /// Makes the maps and verifies the programs. Nothing is reported until [`attach`].
+///
+/// This is most of the daemon's start-up, and must not take a CPU from the boot. It has a thread of
+/// its own, because a priority cannot be raised again without `CAP_SYS_NICE`.
 pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
+    let politely = || {
+        // SAFETY: the call takes an integer. On Linux it affects this thread alone.
+        unsafe { libc::nice(10) };
+        load_here(kernel, cgroup, ring_size)
+    };
+    std::thread::scope(|scope| scope.spawn(politely).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn load_here(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
     let cgroup = cgroup.map(open_cgroup).transpose()?;
     let settings = Settings { has_cgroup: cgroup.is_some().into(), ..kernel.settings };
     let mut probes = EbpfLoader::new()
