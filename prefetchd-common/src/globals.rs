@@ -115,7 +115,7 @@ pub struct Settings {
     pub pid_namespace_device: u64,
     pub pid_namespace_inode: u64,
     /// An open of the same file by the same process within this time goes unreported.
-    pub repeat_window_ns: u64,
+    pub repeat_window_jiffies: u64,
     /// The bit of a folio's flags that marks a large one.
     pub folio_head_mask: u64,
     pub daemon_pid: u32,

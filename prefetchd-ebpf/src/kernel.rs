@@ -3,15 +3,13 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::{
-    bpf_get_current_task_btf, bpf_ktime_get_ns, bpf_probe_read_kernel, bpf_task_pt_regs,
+    bpf_get_current_task_btf, bpf_jiffies64, bpf_ktime_get_ns, bpf_probe_read_kernel,
+    bpf_task_pt_regs,
 };
 use prefetchd_common::OVERLAYFS_MAGIC;
 
 use crate::globals::{OFFSETS, SETTINGS, loaded};
-
-const S_IFMT: u16 = 0o170_000;
-const S_IFREG: u16 = 0o100_000;
-const S_IFDIR: u16 = 0o040_000;
+use crate::inode::Inode;
 
 /// Reads a member. A bad address reads as zero, and so do the members of a null pointer.
 #[inline(always)]
@@ -30,6 +28,27 @@ pub fn read_at<T: Copy>(address: u64) -> T {
     }
 }
 
+/// The first words of an object. One helper call copies them all for the price of one member.
+pub struct Head<const WORDS: usize>([u64; WORDS]);
+
+impl<const WORDS: usize> Head<WORDS> {
+    #[inline(always)]
+    pub fn of(object: u64) -> Self {
+        Self(read_at(object))
+    }
+
+    /// [`read`], from the copy if this kernel has the member there. The verifier drops the other branch.
+    #[inline(always)]
+    pub fn read<T: Copy>(&self, object: u64, offset: &'static u32) -> T {
+        let offset = loaded(offset) as usize;
+        if offset > size_of::<Self>() - size_of::<T>() {
+            return read_at(object + offset as u64);
+        }
+        // SAFETY: the member lies inside the copy, which is aligned as the object was.
+        unsafe { self.0.as_ptr().byte_add(offset).cast::<T>().read() }
+    }
+}
+
 /// Reads a member without a helper call, through a pointer whose type the verifier knows.
 #[inline(always)]
 pub fn load<T: Copy>(typed: *const u8, offset: &'static u32) -> T {
@@ -41,6 +60,13 @@ pub fn load<T: Copy>(typed: *const u8, offset: &'static u32) -> T {
 pub fn now_ns() -> u64 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_ktime_get_ns() }
+}
+
+/// The verifier turns this call into a load.
+#[inline(always)]
+pub fn now_jiffies() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_jiffies64() }
 }
 
 /// A `task_struct`, by a pointer whose type the verifier knows.
@@ -177,8 +203,8 @@ impl File {
     /// overlayfs keeps it in `private_data`: directly before Linux 6.13, behind one more pointer
     /// since. Its types may be in a module, so the two cases are told apart by trying.
     #[inline(always)]
-    pub fn backing(self) -> Self {
-        if self.inode().filesystem_magic() != OVERLAYFS_MAGIC {
+    pub fn backing(self, filesystem_magic: u32) -> Self {
+        if filesystem_magic != OVERLAYFS_MAGIC {
             return self;
         }
         let private = Self(read(self.0, &OFFSETS.file_private));
@@ -199,61 +225,5 @@ impl Mapping {
     #[inline(always)]
     pub fn inode(self) -> Inode {
         Inode(read(self.0, &OFFSETS.mapping_host))
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Inode(pub u64);
-
-impl Inode {
-    #[inline(always)]
-    pub fn mode(self) -> u16 {
-        read(self.0, &OFFSETS.inode_mode)
-    }
-
-    #[inline(always)]
-    pub fn is_regular(self) -> bool {
-        self.mode() & S_IFMT == S_IFREG
-    }
-
-    #[inline(always)]
-    pub fn is_directory(self) -> bool {
-        self.mode() & S_IFMT == S_IFDIR
-    }
-
-    #[inline(always)]
-    pub fn number(self) -> u64 {
-        read(self.0, &OFFSETS.inode_number)
-    }
-
-    /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
-    #[inline(always)]
-    pub fn token(self) -> u64 {
-        self.0 ^ self.number().wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    }
-
-    #[inline(always)]
-    pub fn size_bytes(self) -> u64 {
-        read(self.0, &OFFSETS.inode_size)
-    }
-
-    #[inline(always)]
-    pub fn superblock(self) -> u64 {
-        read(self.0, &OFFSETS.inode_superblock)
-    }
-
-    #[inline(always)]
-    pub fn filesystem_magic(self) -> u32 {
-        read::<u64>(self.superblock(), &OFFSETS.superblock_magic) as u32
-    }
-
-    /// Has a name to be found by, and storage to be read from. procfs, tmpfs and their like all
-    /// share the one `backing_dev_info` that has no device.
-    #[inline(always)]
-    pub fn is_cacheable(self) -> bool {
-        let backing = read(self.superblock(), &OFFSETS.superblock_backing);
-        let is_stored = read::<u64>(backing, &OFFSETS.backing_device) != 0;
-        read::<u32>(self.0, &OFFSETS.inode_links) != 0
-            && (is_stored || self.filesystem_magic() == OVERLAYFS_MAGIC)
     }
 }

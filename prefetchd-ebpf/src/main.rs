@@ -8,6 +8,7 @@
 
 mod block;
 mod globals;
+mod inode;
 mod kernel;
 mod leases;
 mod page_cache;

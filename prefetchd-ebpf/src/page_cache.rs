@@ -90,7 +90,7 @@ fn mm_filemap_delete_from_page_cache(context: BtfTracePointContext) -> u32 {
     if get_cell(cell::EVICTION_ALARM) != 0 {
         let inode = Mapping(read(context.arg(0), &OFFSETS.folio_mapping)).inode();
         let header = ring::header(kind::EVICTED);
-        if inode.is_cacheable() {
+        if inode.stat().is_cacheable() {
             set_cell(cell::EVICTION_ALARM, 0);
             if !ring::send(&header, &header) {
                 set_cell(cell::EVICTION_ALARM, 1);

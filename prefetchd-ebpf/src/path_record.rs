@@ -12,7 +12,7 @@ use aya_ebpf::maps::PerCpuArray;
 use prefetchd_common::{NAME_MAX, PATH_MAX, PathRecord, counter, flag};
 
 use crate::globals::OFFSETS;
-use crate::kernel::{File, Path, Task, read};
+use crate::kernel::{File, Head, Path, Task, read};
 use crate::ring;
 
 /// Two paths and a text fit before this.
@@ -22,6 +22,8 @@ const TAIL_LIMIT: usize = 4 * PATH_MAX;
 pub struct Draft {
     /// The walk's state lies here and not on the stack, so that the verifier does not follow its values.
     at: Path,
+    /// The root of the mount that it is in, or 0 if it does not cross mounts.
+    mount_root: u64,
     /// Where the walk stops, if it crosses mounts.
     root: Path,
     walk_start: usize,
@@ -52,21 +54,21 @@ impl Draft {
     #[inline(always)]
     pub fn begin_file(&mut self, kind: u16, file: File) -> Option<()> {
         self.begin(kind, &file.path())?;
-        self.record.cache = file.backing().mapping().inode().token();
+        self.record.cache = file.backing(self.record.filesystem_magic).mapping().inode().token();
         Some(())
     }
 
     /// Fails if the path is too long: it is never cut short.
     #[inline(never)]
     pub fn begin(&mut self, kind: u16, path: &Path) -> Option<()> {
-        let inode = path.inode();
+        let stat = path.inode().stat();
         self.record.header = ring::header(kind);
         self.record.comm = bpf_get_current_comm().unwrap_or_default();
-        self.record.inode = inode.number();
-        self.record.size_bytes = inode.size_bytes();
-        self.record.modified_unix_s = read(inode.0, &OFFSETS.inode_modified_s);
-        self.record.device = read(inode.superblock(), &OFFSETS.superblock_device);
-        self.record.filesystem_magic = inode.filesystem_magic();
+        self.record.inode = stat.number;
+        self.record.size_bytes = stat.size_bytes;
+        self.record.modified_unix_s = stat.modified_unix_s;
+        self.record.device = stat.device();
+        self.record.filesystem_magic = stat.filesystem_magic();
 
         self.used = 0;
         self.record.filesystem_path_len = self.walk(*path, Path { mount: 0, dentry: 0 })?;
@@ -83,6 +85,7 @@ impl Draft {
     #[inline(always)]
     fn walk(&mut self, from: Path, root: Path) -> Option<u32> {
         (self.at, self.root, self.walk_start, self.has_arrived) = (from, root, self.used, 0);
+        self.mount_root = if root.mount == 0 { 0 } else { read(from.mount, &OFFSETS.mount_root) };
         let mut context: *mut Self = self;
         // SAFETY: `climb` gets `context`, which outlives the call.
         unsafe { bpf_loop(PATH_MAX as u32, climb as *mut c_void, (&raw mut context).cast(), 0) };
@@ -97,23 +100,32 @@ impl Draft {
     #[inline(always)]
     fn step(&mut self) -> bool {
         let at = self.at;
-        let is_mount_root =
-            self.root.mount != 0 && at.dentry == read(at.mount, &OFFSETS.mount_root);
-        let above = if is_mount_root {
-            Path {
-                mount: read(at.mount, &OFFSETS.mount_parent),
-                dentry: read(at.mount, &OFFSETS.mount_point),
-            }
-        } else {
-            Path { dentry: read(at.dentry, &OFFSETS.dentry_parent), ..at }
-        };
-        if at == self.root || above == at || (is_mount_root && above.mount == at.mount) {
-            self.has_arrived = 1;
-            return false;
+        if at == self.root {
+            return self.arrive();
         }
-        self.at = above;
-        is_mount_root
-            || (self.push_name(at.dentry).is_some() && self.used - self.walk_start < PATH_MAX)
+        if at.dentry == self.mount_root {
+            let mount = read(at.mount, &OFFSETS.mount_parent);
+            if mount == at.mount {
+                return self.arrive();
+            }
+            self.at = Path { mount, dentry: read(at.mount, &OFFSETS.mount_point) };
+            self.mount_root = read(mount, &OFFSETS.mount_root);
+            return true;
+        }
+        let head = Head::<6>::of(at.dentry);
+        self.at.dentry = head.read(at.dentry, &OFFSETS.dentry_parent);
+        if self.at == at {
+            return self.arrive();
+        }
+        let name = head.read(at.dentry, &OFFSETS.dentry_name);
+        self.push_kernel_string(name, NAME_MAX as u32 + 1).is_some()
+            && self.used - self.walk_start < PATH_MAX
+    }
+
+    #[inline(always)]
+    fn arrive(&mut self) -> bool {
+        self.has_arrived = 1;
+        false
     }
 
     #[inline(always)]

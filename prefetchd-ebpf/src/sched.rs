@@ -49,7 +49,7 @@ fn exec(task: Task, binprm: u64) -> Option<()> {
     send_loaded(draft.record.cache);
 
     let entered = file_being_entered(task);
-    if entered != executable && entered.inode().is_cacheable() {
+    if entered != executable && entered.inode().stat().is_cacheable() {
         draft.begin_file(kind::OPEN, entered)?;
         draft.send();
         send_loaded(draft.record.cache);
@@ -68,7 +68,7 @@ fn exec(task: Task, binprm: u64) -> Option<()> {
 #[inline(always)]
 pub fn begin_executable(draft: &mut Draft, kind: u16, executable: File) -> Option<()> {
     draft.begin_file(kind, executable)?;
-    if !executable.inode().is_cacheable() {
+    if !executable.inode().stat().is_cacheable() {
         draft.record.header.flags |= flag::UNCACHEABLE;
     }
     Some(())

@@ -10,7 +10,8 @@ use aya_ebpf::programs::BtfTracePointContext;
 use prefetchd_common::{ProcessSlot, SMALL_FILE_BYTES, call, flag, kind};
 
 use crate::globals::{OFFSETS, SETTINGS, loaded};
-use crate::kernel::{File, Inode, Task, load, now_ns, read};
+use crate::inode::Inode;
+use crate::kernel::{File, Task, load, now_jiffies, read};
 use crate::page_cache::send_pages;
 use crate::path_record::{Author, Draft};
 use crate::processes::{RECORD_COST, is_watched, slot_for, spend_budget};
@@ -87,16 +88,18 @@ fn returned(registers: Registers, result: i64) -> Option<()> {
 #[inline(always)]
 fn opened(task: Task, file: File) -> Option<u16> {
     let inode = file.inode();
-    if is_repeat(task, inode) || !is_watched(task) || !inode.is_cacheable() {
+    if is_repeat(task, inode) || !is_watched(task) {
         return None;
     }
-    if inode.is_directory() {
+    let stat = inode.stat();
+    stat.is_cacheable().then_some(())?;
+    if stat.is_directory() {
         return Some(flag::DIRECTORY);
     }
-    let (mode, size_bytes) = (file.mode(), inode.size_bytes());
+    let (mode, size_bytes) = (file.mode(), stat.size_bytes);
     let is_new = mode & File::CREATED != 0;
     let is_output = is_new || (mode & File::WRITABLE != 0 && size_bytes == 0);
-    if !inode.is_regular() || (mode & File::READABLE == 0 && !is_output) {
+    if !stat.is_regular() || (mode & File::READABLE == 0 && !is_output) {
         return None;
     }
 
@@ -110,7 +113,7 @@ fn opened(task: Task, file: File) -> Option<u16> {
     let header = &mut draft.record.header;
     if is_output {
         header.flags |=
-            flag::CREATED | if is_new && inode.mode() & 0o077 == 0 { flag::TEMPORARY } else { 0 };
+            flag::CREATED | if is_new && stat.mode & 0o077 == 0 { flag::TEMPORARY } else { 0 };
     } else if size_bytes > SMALL_FILE_BYTES && slot.traced_until_ns < header.time_ns {
         (slot.budget, slot.traced_until_ns) = (EPISODE_BUDGET, header.time_ns + EPISODE_NS);
     }
@@ -120,7 +123,7 @@ fn opened(task: Task, file: File) -> Option<u16> {
 /// A file that this process has just opened is cached, and says nothing new.
 #[inline(always)]
 fn is_repeat(task: Task, inode: Inode) -> bool {
-    let Some(window) = now_ns().checked_div(loaded(&SETTINGS.repeat_window_ns)) else {
+    let Some(window) = now_jiffies().checked_div(loaded(&SETTINGS.repeat_window_jiffies)) else {
         return false;
     };
     let who = u64::from(task.process_id()) << 32 | task.exec_id() & 0xffff_ffff;
@@ -176,15 +179,15 @@ fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
         _ => first,
     };
     let file = task.file(u32::try_from(descriptor as i32).ok()?);
-    let inode = file.inode();
-    if !inode.is_regular() {
+    let stat = file.inode().stat();
+    if !stat.is_regular() {
         slot.budget += RECORD_COST - 1;
         return None;
     }
-    if file.bypasses_cache() || !inode.is_cacheable() {
+    if file.bypasses_cache() || !stat.is_cacheable() {
         return None;
     }
-    let backing = file.backing();
+    let backing = file.backing(stat.filesystem_magic());
     let cache = backing.mapping().inode().token();
     let end: u64 = match call {
         call::MAP => return send_pages(kind::MAP, cache, 0, 0).then_some(()),

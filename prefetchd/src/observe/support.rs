@@ -220,7 +220,9 @@ impl Kernel {
     }
 
     pub fn skip_repeats_within(&mut self, window: Duration) {
-        self.settings.repeat_window_ns = window.as_nanos() as u64;
+        // The coarse clock moves once a jiffy.
+        let jiffy = nix::time::ClockId::CLOCK_MONOTONIC_COARSE.res().map_or(window, Duration::from);
+        self.settings.repeat_window_jiffies = window.div_duration_f32(jiffy) as u64;
     }
 }
 

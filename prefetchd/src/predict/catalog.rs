@@ -106,14 +106,24 @@ impl Catalog {
         }
     }
 
-    pub fn retain(&mut self, keep: impl Fn(FileId, &Known) -> bool) {
-        self.files.retain(|&id, known| keep(id, known));
-        self.files.shrink_to_fit();
-        self.size_bytes = self.files.values().map(Known::size_bytes).sum();
+    /// Returns the files that failed `keep`.
+    pub fn retain(&mut self, keep: impl Fn(FileId, &Known) -> bool) -> HashSet<FileId> {
+        let failed =
+            self.iter().filter(|&(id, known)| !keep(id, known)).map(|(id, _)| id).collect();
+        self.remove(&failed);
+        failed
     }
 
-    /// Drops an eighth of the files: those of least `worth`, then those unused for longest.
-    pub fn evict(&mut self, worth: impl Fn(FileId) -> u8) {
+    fn remove(&mut self, files: &HashSet<FileId>) {
+        let removed = files.iter().filter_map(|id| self.files.remove(id));
+        self.size_bytes -= removed.map(|known| known.size_bytes()).sum::<usize>();
+        self.files.shrink_to_fit();
+    }
+
+    /// Drops files and returns them: those of least `worth`, then those unused for longest.
+    ///
+    /// A quarter goes at once, because every table is swept afterwards.
+    pub fn evict(&mut self, worth: impl Fn(FileId) -> u8) -> HashSet<FileId> {
         let claims = self.iter().map(|(id, known)| Claim {
             owner: known.owner,
             size_bytes: known.size_bytes(),
@@ -121,7 +131,8 @@ impl Catalog {
             key: id,
         });
         let victims: HashSet<_> =
-            fairness::victims(claims, self.size_bytes.div_ceil(8)).into_iter().collect();
-        self.retain(|id, _| !victims.contains(&id));
+            fairness::victims(claims, self.size_bytes.div_ceil(4)).into_iter().collect();
+        self.remove(&victims);
+        victims
     }
 }

@@ -1,6 +1,6 @@
 //! Forgetting: to stay within the limits, and on request.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::{LaunchKey, Predictor};
 use crate::types::{Bytes, FileId, FileName, Uid};
@@ -34,8 +34,8 @@ impl Predictor {
         while self.catalog.len() > max_files || (self.size() > max_memory && self.catalog.len() > 0)
         {
             let worth = self.worth_of_files();
-            self.catalog.evict(|file| worth.get(&file).copied().unwrap_or(0));
-            self.drop_nameless();
+            let evicted = self.catalog.evict(|file| worth.get(&file).copied().unwrap_or(0));
+            self.drop_files(&evicted);
         }
         // Profiles also leave one by one, and their habits follow in bulk.
         if self.habits.len() > 64 + 2 * self.library.len() {
@@ -56,11 +56,12 @@ impl Predictor {
         worth
     }
 
-    fn drop_nameless(&mut self) {
-        let is_named = |file| self.catalog.contains(file);
-        self.library.retain_files(is_named);
-        self.footprints.retain(is_named);
-        self.model.retain(&is_named);
+    /// Takes files that have left the catalog out of all that refers to them.
+    fn drop_files(&mut self, gone: &HashSet<FileId>) {
+        // A launch may have outlived an earlier eviction, and put its files into a profile since.
+        self.library.retain_files(|file| self.catalog.contains(file));
+        self.footprints.retain(|file| self.catalog.contains(file));
+        self.model.retain(&|file| !gone.contains(&file));
         self.habits.retain(|key| self.library.get(key).is_some());
         self.revision += 1;
     }
@@ -87,17 +88,16 @@ impl Predictor {
         // Nothing says who used a file outside a launch, so all of those go with any program.
         let mut in_profiles = self.worth_of_files();
         in_profiles.retain(|&file, _| !is_barred(file));
-        let before = self.catalog.len();
-        self.catalog.retain(|file, known| {
+        let gone = self.catalog.retain(|file, known| {
             let is_in_a_profile = in_profiles.contains_key(&file);
             (keep.file)(&known.name)
                 && (is_in_a_profile || (!loses_a_program && (keep.user)(known.owner)))
         });
-        let purged = loses_a_program || self.catalog.len() < before;
+        let purged = loses_a_program || !gone.is_empty();
         if purged {
             // Their recordings would bring back what was just forgotten.
             self.abandon_launches();
-            self.drop_nameless();
+            self.drop_files(&gone);
         }
         purged
     }

@@ -161,9 +161,13 @@ fn loops(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Runs a workload, waits for the daemon to catch up, and returns the workload's seconds.
-fn feed(rig: &Rig, daemon: &Daemon, work: &Workload) -> Result<f64> {
-    let seconds = work.time(rig, &rig.watched)?;
+/// Runs workloads at once, waits for the daemon to catch up, and returns the slowest one's seconds.
+fn feed(rig: &Rig, daemon: &Daemon, works: &[&Workload]) -> Result<f64> {
+    let running = works.iter().map(|work| work.start(rig, &rig.watched));
+    let mut seconds = 0f64;
+    for work in running.collect::<Result<Vec<_>>>()? {
+        seconds = seconds.max(work.finish()?);
+    }
     let mut events = -1.0;
     wait_until("the daemon to catch up", Duration::from_secs(60), || {
         daemon.digest()?;
@@ -174,11 +178,13 @@ fn feed(rig: &Rig, daemon: &Daemon, work: &Workload) -> Result<f64> {
 
 fn flood(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
     const RATE: u64 = 200_000;
-    // More than the probes remember as repeats, and few enough for one thread to keep the rate.
+    // More files than the probes remember as repeats.
     let (files, count) = (10_000, RATE * rig.options.scaled(5, 1));
     opens(directory, files, files, None).time(rig, &rig.unwatched)?;
     let daemon = Daemon::start(rig, "", None)?;
-    let steady = opens(directory, files, count, Some(RATE as f64));
+    // One process cannot keep the rate on a slow core.
+    let half = opens(directory, files, count / 2, Some(RATE as f64 / 2.0));
+    let steady = [&half, &half];
     let (mut events, mut dropped) = (0.0, 0.0);
     let mut account = |report: &mut Report, what: &str, seconds: f64, target| {
         let now = (daemon.figure("events")?, daemon.figure("dropped_events")?);
@@ -203,7 +209,7 @@ fn flood(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
     rig.prefetchers.freeze(true)?;
     let seconds = opens(directory, files, count, None).time(rig, &rig.watched);
     rig.prefetchers.freeze(false)?;
-    feed(rig, &daemon, &Workload::SystemCalls { calls: 1 })?;
+    feed(rig, &daemon, &[])?;
     account(report, "Drops counted, daemon held still", seconds?, Target::AtLeast(1.0))?;
 
     let seconds = feed(rig, &daemon, &steady)?;
@@ -218,7 +224,7 @@ fn scale(rig: &Rig, report: &mut Report, directory: &Path) -> Result<()> {
         let daemon = Daemon::start(rig, "", None)?;
         let before = daemon.cpu_seconds()?;
         // Each file is new to the daemon and opened once, whatever their number.
-        feed(rig, &daemon, &opens(directory, files, files, Some(100_000.0)))?;
+        feed(rig, &daemon, &[&opens(directory, files, files, Some(100_000.0))])?;
         let events = daemon.figure("events")?;
         let cost = (daemon.cpu_seconds()? - before) * 1e6 / events;
         costs.push(cost);
