@@ -135,31 +135,32 @@ impl Scene<'_> {
     }
 
     fn refill(&mut self, strategy: Strategy, report: &mut Report) -> Result<()> {
-        self.time_warm_launches()?;
-        let mut times = BTreeMap::<_, Vec<_>>::new();
+        let mut samples = BTreeMap::<_, (Pairs, Vec<f64>)>::new();
         let (mut order, mut idle) = (self.programs.clone(), Vec::new());
-        for _ in 0..self.rig.options.rounds(3) {
-            let _running = self.start(strategy, None)?;
+        for _ in 0..self.rig.options.rounds(if strategy == Strategy::Prefetchd { 5 } else { 2 }) {
+            let running = self.start(strategy, None)?;
             idle.push(self.evict_and_idle()?);
+            let mut refilled = Vec::new();
             for &program in &order {
-                times.entry(program).or_default().push(self.launch(program)?);
+                let before = self.stage.disk.reads()?;
+                let seconds = self.launch(program)?;
+                refilled.push((program, seconds, self.stage.disk.reads()?.since(before)));
+            }
+            drop(running);
+            for (program, seconds, reads) in refilled {
+                let (pairs, requests) = samples.entry(program).or_default();
+                pairs.push([self.launch(program)?, seconds]);
+                requests.push(reads.requests as f64);
             }
             order.rotate_left(1);
         }
-        for (program, seconds) in times {
-            let (seconds, warm) = (median(&seconds), self.warm_seconds[&program]);
+        for (program, (pairs, requests)) in samples {
             let what = format!("{} over warm, {}", name_of(program), name_of(strategy));
-            let note =
-                format!("{seconds:.2} s, warm {warm:.2} s, after {:.0} s idle", median(&idle));
-            report.check(
-                &what,
-                seconds / warm,
-                "×",
-                ours(strategy, Target::AtMost(1.15)),
-                &note,
-            )?;
+            report.slowdown(&what, &pairs, " s", ours(strategy, Target::AtMost(15.0)))?;
+            report.check("Its requests to the disk", median(&requests), "", Target::None, "")?;
         }
-        Ok(())
+        let what = format!("Idle time, {}", name_of(strategy));
+        report.check(&what, median(&idle), " s", Target::None, "")
     }
 
     fn interrupt(&mut self, report: &mut Report) -> Result<()> {
