@@ -80,6 +80,13 @@ impl Task {
         Self(unsafe { bpf_get_current_task_btf() }.cast())
     }
 
+    /// A member that is a pointer. For each [`load`] of one, on each path that reaches it, the verifier
+    /// searches all of the kernel's BTF; so only the hottest path may afford that.
+    #[inline(always)]
+    fn follow(self, offset: &'static u32) -> u64 {
+        read(self.0 as u64, offset)
+    }
+
     #[inline(always)]
     pub fn process_id(self) -> u32 {
         load(self.0, &OFFSETS.task_tgid)
@@ -122,23 +129,23 @@ impl Task {
 
     #[inline(always)]
     pub fn root(self) -> Path {
-        Path::from(read::<[u64; 2]>(load(self.0, &OFFSETS.task_fs), &OFFSETS.fs_root))
+        Path::from(read::<[u64; 2]>(self.follow(&OFFSETS.task_fs), &OFFSETS.fs_root))
     }
 
     #[inline(always)]
     pub fn working_directory(self) -> Path {
-        Path::from(read::<[u64; 2]>(load(self.0, &OFFSETS.task_fs), &OFFSETS.fs_pwd))
+        Path::from(read::<[u64; 2]>(self.follow(&OFFSETS.task_fs), &OFFSETS.fs_pwd))
     }
 
     #[inline(always)]
     pub fn executable(self) -> File {
-        File(read(load(self.0, &OFFSETS.task_mm), &OFFSETS.mm_executable))
+        File(read(self.follow(&OFFSETS.task_mm), &OFFSETS.mm_executable))
     }
 
     /// The user address and the length of the arguments.
     #[inline(always)]
     pub fn arguments(self) -> (u64, u64) {
-        let mm = load(self.0, &OFFSETS.task_mm);
+        let mm = self.follow(&OFFSETS.task_mm);
         let start: u64 = read(mm, &OFFSETS.mm_arguments_start);
         (start, read::<u64>(mm, &OFFSETS.mm_arguments_end).wrapping_sub(start))
     }

@@ -172,6 +172,7 @@ async fn record(args: Args) -> Result<()> {
     let own_cgroup = wants_own_cgroup.then(OwnCgroup::create).transpose()?;
     let watched = args.cgroup.as_deref().or(own_cgroup.as_ref().map(OwnCgroup::path));
     let mut observer = Observer::start(&config, watched, Repeats::Report)?;
+    observer.await_probes()?;
 
     let name = escape(args.output.as_os_str().as_bytes());
     let cannot_write = || format!("cannot write {name}");

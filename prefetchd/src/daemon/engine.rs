@@ -52,7 +52,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// The caller passes each message from the receiver to [`Self::take`].
+    /// The caller awaits the observer's probes, and passes each message from the receiver to [`Self::take`].
     pub fn start(
         policy: Policy,
         cgroup: Option<&Path>,

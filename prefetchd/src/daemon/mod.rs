@@ -75,6 +75,8 @@ pub fn run(options: Options) -> Result<()> {
         signal(SignalKind::hangup())?,
     );
 
+    // Asked first, since a short boot can be over before the probes are in place.
+    let is_booting = process::is_booting();
     let policy = options.policy()?;
     crate::observe::require_privileges()?;
     let mut store = Store::open(&options.state_dir)?;
@@ -88,7 +90,7 @@ pub fn run(options: Options) -> Result<()> {
     let (storage, news) = Storage::start(store)?;
     let persistence = Persistence::new(storage);
     let mut daemon = Daemon { options, engine, persistence, started: Timestamp::now() };
-    daemon.begin(stored);
+    daemon.begin(stored, is_booting)?;
 
     let mut inbox = Inbox { terminate, interrupt, hang_up, messages, news };
     let outcome = runtime.block_on(daemon.serve(server, &mut inbox));
@@ -98,19 +100,16 @@ pub fn run(options: Options) -> Result<()> {
 }
 
 impl Daemon {
-    fn begin(&mut self, stored: Option<crate::predict::Snapshot>) {
+    fn begin(&mut self, stored: Option<crate::predict::Snapshot>, is_booting: bool) -> Result<()> {
         stored.into_iter().for_each(|snapshot| self.merge(snapshot));
         self.persistence.mark_saved(self.engine.predictor.revision());
         let anticipate = &self.engine.policy.config.anticipate;
-        if anticipate.enabled
-            && anticipate.boot
-            && self.options.cgroup.is_none()
-            && process::is_booting()
-        {
+        if anticipate.enabled && anticipate.boot && self.options.cgroup.is_none() && is_booting {
             self.engine.predictor.begin_boot(Timestamp::now());
             self.engine.act_on_notices();
         }
         self.engine.predictor.prepare_forecasts();
+        self.engine.observer.await_probes()?;
         process::release_free_memory();
         let watched = self
             .options
@@ -119,6 +118,7 @@ impl Daemon {
             .map_or("the whole machine".into(), |cgroup| cgroup.display().to_string());
         info!("watching {watched}; {} programs are known", self.engine.predictor.program_count());
         notify(&[NotifyState::Ready]);
+        Ok(())
     }
 
     async fn serve(&mut self, server: Server, inbox: &mut Inbox) -> Result<()> {

@@ -16,7 +16,8 @@ const LATEST_BOOT_START: Duration = Duration::from_secs(300);
 /// systemd makes this when it first allows logins.
 const BOOT_IS_OVER: &str = "/run/systemd/units/invocation:systemd-user-sessions.service";
 
-/// Drops what only start-up needed. Capabilities belong to threads, so there must be no others yet.
+/// Drops what only start-up needed. Capabilities belong to threads, so there must be no others yet
+/// but the one that attaches the probes, which then ends.
 pub fn drop_capabilities(written: &[&Path]) -> Result<()> {
     let mut kept = CapsHashSet::from_iter(KEPT);
     // Root needs this only to write in a directory of someone else's.

@@ -1,6 +1,7 @@
 //! The probes' maps other than the ring. Any thread may use them.
 
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -33,6 +34,8 @@ pub struct Gauges {
     processes: Mutex<Array<MapData, Plain<ProcessSlot>>>,
     counters: PerCpuArray<MapData, u64>,
     disk_loads: HashMap<MapData, u32, Plain<DiskLoad>>,
+    /// The probes are attached, so their silence means something.
+    is_live: AtomicBool,
 }
 
 impl Gauges {
@@ -44,7 +47,12 @@ impl Gauges {
             processes: Mutex::new(map("PROCESSES")?.try_into()?),
             counters: map("COUNTERS")?.try_into()?,
             disk_loads: map("DISK_LOADS")?.try_into()?,
+            is_live: AtomicBool::new(false),
         })
+    }
+
+    pub(super) fn go_live(&self) {
+        self.is_live.store(true, SeqCst);
     }
 
     pub fn losses(&self) -> Losses {
@@ -80,7 +88,7 @@ impl Gauges {
             .cells
             .lock()
             .is_ok_and(|cells| cells.get(&cell::NO_NEW_LEASE, 0).is_ok_and(|word| word == 1));
-        if !is_unchanged {
+        if !is_unchanged && self.is_live.load(SeqCst) {
             self.set(cell::NO_NEW_LEASE, 1);
         }
         !is_unchanged

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::CgroupArray;
@@ -17,21 +18,8 @@ use crate::types::Bytes;
 /// Built from prefetchd-ebpf by `cargo xtask ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 
-/// Makes the maps and verifies the programs. Nothing is reported until [`attach`].
-///
-/// This is most of the daemon's start-up, and must not take a CPU from the boot. It has a thread of
-/// its own, because a priority cannot be raised again without `CAP_SYS_NICE`.
+/// Makes the maps. Nothing is reported until [`attach`].
 pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
-    let politely = || {
-        // SAFETY: the call takes an integer. On Linux it affects this thread alone.
-        unsafe { libc::nice(10) };
-        load_here(kernel, cgroup, ring_size)
-    };
-    std::thread::scope(|scope| scope.spawn(politely).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
-fn load_here(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
     let cgroup = cgroup.map(open_cgroup).transpose()?;
     let settings = Settings { has_cgroup: cgroup.is_some().into(), ..kernel.settings };
     let mut probes = EbpfLoader::new()
@@ -44,22 +32,35 @@ fn load_here(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result
         CgroupArray::try_from(probes.map_mut("CGROUP").context("the probes have no cgroup map")?)?
             .set(0, cgroup, 0)?;
     }
+    Ok(probes)
+}
+
+/// Verifies and attaches the programs, on a thread that keeps the caller's present capabilities.
+///
+/// This is most of the daemon's start-up. It must neither delay the boot's replay nor take a CPU from
+/// the boot, and a lowered priority cannot be raised again without `CAP_SYS_NICE`.
+pub fn attach(probes: Ebpf, hooks: Vec<&'static str>) -> Result<JoinHandle<Result<Ebpf>>> {
+    let politely = move || {
+        // SAFETY: the call takes an integer. On Linux it affects this thread alone.
+        unsafe { libc::nice(10) };
+        attach_here(probes, &hooks)
+    };
+    Ok(thread::Builder::new().name("attach".to_owned()).spawn(politely)?)
+}
+
+fn attach_here(mut probes: Ebpf, hooks: &[&str]) -> Result<Ebpf> {
     let btf = Btf::from_sys_fs()?;
-    for hook in &kernel.hooks {
+    for hook in hooks {
         program(&mut probes, hook)?.load(hook, &btf).with_context(|| {
             format!("the kernel refused the probe for {hook}: please report this, with `uname -r`")
         })?;
     }
-    Ok(probes)
-}
-
-pub fn attach(probes: &mut Ebpf, kernel: &Kernel) -> Result<()> {
-    for hook in &kernel.hooks {
-        program(probes, hook)?
+    for hook in hooks {
+        program(&mut probes, hook)?
             .attach()
             .with_context(|| format!("cannot attach to the tracepoint {hook}"))?;
     }
-    Ok(())
+    Ok(probes)
 }
 
 fn program<'a>(probes: &'a mut Ebpf, hook: &str) -> Result<&'a mut BtfTracePoint> {

@@ -11,6 +11,7 @@ mod support;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -53,12 +54,14 @@ pub struct Observer {
     is_alarm_set: bool,
     /// This process is in the initial pid namespace, whose pids the probes report.
     shares_pids: bool,
+    attaching: Option<JoinHandle<Result<Ebpf>>>,
     /// Dropping this detaches the probes.
-    _probes: Ebpf,
+    _probes: Option<Ebpf>,
 }
 
 impl Observer {
-    /// Watches the cgroup v2 directory `cgroup`, or the whole machine.
+    /// Watches the cgroup v2 directory `cgroup`, or the whole machine. Events may be missed until
+    /// [`Self::await_probes`] has returned.
     pub fn start(config: &Config, cgroup: Option<&Path>, repeats: Repeats) -> Result<Self> {
         support::require_privileges()?;
         let mut kernel = Kernel::inspect()?;
@@ -71,19 +74,30 @@ impl Observer {
         let ring = probes.take_map("EVENTS").context("the probes have no ring")?.try_into()?;
         let (gauges, log) = (Gauges::take_from(&mut probes)?, EbpfLogger::init(&mut probes)?);
         gauges.set_trace_window(config.learn.window);
-        load::attach(&mut probes, &kernel)?;
         Ok(Self {
             ring,
             decoder: Decoder::new(namer, kernel.reports_faults()),
             gauges: Arc::new(gauges),
+            attaching: Some(load::attach(probes, kernel.hooks.clone())?),
             hooks: kernel.hooks,
             log,
             records: 0,
             evictions: 0,
             is_alarm_set: false,
             shares_pids: kernel.settings.pid_namespace_inode == 0,
-            _probes: probes,
+            _probes: None,
         })
+    }
+
+    pub fn await_probes(&mut self) -> Result<()> {
+        if let Some(attaching) = self.attaching.take() {
+            let probes = attaching.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            self._probes = Some(probes?);
+            self.gauges.go_live();
+            // Any so far went unseen.
+            self.evictions += 1;
+        }
+        Ok(())
     }
 
     /// Call before each batch of [`Self::next_event`].

@@ -116,8 +116,11 @@ impl Ledger {
         self.totals.prefetched += bytes;
         self.hits.note_prefetches(bytes.pages().into());
         if let Some(record) = self.record(launch) {
+            // A boot is replayed at each mount, and a replay that finds nothing left is no news.
+            if bytes > Bytes::ZERO || record.figures.prefetched == Bytes::ZERO {
+                record.outcome = outcome;
+            }
             record.figures.prefetched += bytes;
-            record.outcome = outcome;
         }
         let Some(account) = self.accounts.get_mut(&launch) else { return };
         let held = account.delivery.get_or_insert_default();

@@ -46,7 +46,8 @@ impl Rig {
         config.anticipate.enabled = false;
         let cgroup = OwnCgroup::create()?;
         let policy = Policy { filter: Filter::new(&config)?, config, is_dry_run: false };
-        let (engine, messages) = Engine::start(policy, Some(cgroup.path()))?;
+        let (mut engine, messages) = Engine::start(policy, Some(cgroup.path()))?;
+        engine.observer.await_probes()?;
         Ok(Self { command, engine, messages, signals, cgroup })
     }
 

@@ -15,6 +15,21 @@ use crate::vm::guest::{Base, Guest, Kernel};
 /// Runs once multi-user.target is reached.
 const PROGRAM: &str = "python3 -c 'import asyncio, email.parser, json, sqlite3, ssl, unittest'";
 
+/// QEMU's NVMe disk never says that it rotates, as a hard disk would.
+const ROTATION_UNIT: &str = "\
+[Unit]
+DefaultDependencies=no
+Before=systemd-remount-fs.service
+ConditionKernelCommandLine=disk_rotates
+
+[Service]
+Type=oneshot
+ExecStart=/bin/sh -c 'echo 1 >/sys/block/nvme0n1/queue/rotational'
+
+[Install]
+WantedBy=sysinit.target
+";
+
 pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
     let mut guest = teach(rig)?;
     let image = guest.disk.clone();
@@ -26,8 +41,8 @@ pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
             let disk = Disk::attach(rig, kind, &image)?;
             guest.disk = disk.device.clone();
             let (mut seconds, mut megabytes) = (Pairs::new(), Pairs::new());
-            for round in 0..rig.options.rounds(3) {
-                let [off, on] = both_ways(round, |on| boot(&mut guest, &disk, on))?;
+            for round in 0..rig.options.rounds(7) {
+                let [off, on] = both_ways(round, |on| boot(&mut guest, &disk, kind, on))?;
                 seconds.push([off.0, on.0]);
                 megabytes.push([off.1, on.1]);
             }
@@ -43,9 +58,14 @@ pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
 fn teach(rig: &Rig) -> Result<Guest> {
     let base = Base::prepare(&["python3"])?;
     let guest = Guest::new(&base, Kernel::V6_12, &rig.cache.directory("guest")?)?;
-    let deb = package::deb(rig.daemon()?, &rig.new_directory("package")?)?;
+    let directory = rig.new_directory("package")?;
+    let (deb, unit) =
+        (package::deb(rig.daemon()?, &directory)?, directory.join("rotation.service"));
+    std::fs::write(&unit, ROTATION_UNIT)?;
+    guest.put(&unit, "/etc/systemd/system/rotation.service")?;
     guest.put(&deb, "/root/prefetchd.deb")?;
-    let mut install = String::from("dpkg -i /root/prefetchd.deb && systemctl enable prefetchd");
+    let mut install =
+        String::from("dpkg -i /root/prefetchd.deb && systemctl enable prefetchd rotation");
     if let Some(config) = &rig.options.config {
         guest.put(&config.canonicalize()?, "/root/bench.toml")?;
         install += " && install -D -m 644 /root/bench.toml /etc/prefetchd/conf.d/bench.toml";
@@ -62,7 +82,7 @@ fn teach(rig: &Rig) -> Result<Guest> {
 }
 
 /// Seconds from the kernel's start to the program's end, and megabytes read.
-fn boot(guest: &mut Guest, disk: &Disk, with_daemon: bool) -> Result<(f64, f64)> {
+fn boot(guest: &mut Guest, disk: &Disk, kind: DiskKind, with_daemon: bool) -> Result<(f64, f64)> {
     check_interrupt()?;
     let (arguments, check) = if with_daemon {
         (Vec::new(), "prefetchd status >/dev/null")
@@ -70,6 +90,9 @@ fn boot(guest: &mut Guest, disk: &Disk, with_daemon: bool) -> Result<(f64, f64)>
         (vec!["systemd.mask=prefetchd.service".into()], "! systemctl -q is-active prefetchd")
     };
     guest.kernel_arguments = arguments;
+    if matches!(kind, DiskKind::Hdd | DiskKind::Hdd2560) {
+        guest.kernel_arguments.push("disk_rotates".into());
+    }
     disk.flush_buffers()?;
     let before = disk.reads()?;
     let output = guest.boot(&format!("{PROGRAM} && cat /proc/uptime && {check}"))?;
