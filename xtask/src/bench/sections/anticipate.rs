@@ -137,7 +137,7 @@ impl Scene<'_> {
     fn refill(&mut self, strategy: Strategy, report: &mut Report) -> Result<()> {
         let mut samples = BTreeMap::<_, (Pairs, Vec<f64>)>::new();
         let (mut order, mut idle) = (self.programs.clone(), Vec::new());
-        for _ in 0..self.rig.options.rounds(if strategy == Strategy::Prefetchd { 5 } else { 2 }) {
+        for _ in 0..self.rig.options.rounds(if strategy == Strategy::Prefetchd { 9 } else { 2 }) {
             let running = self.start(strategy, None)?;
             idle.push(self.evict_and_idle()?);
             let mut refilled = Vec::new();
