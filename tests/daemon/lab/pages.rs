@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::num::NonZeroUsize;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -23,9 +24,11 @@ pub fn write_pages(path: PathBuf, pages: usize) -> PathBuf {
     path
 }
 
-/// How many of `pages` are cached.
+/// How many of `pages` are cached, or were until the machine reclaimed them. Some machines reclaim
+/// untouched pages at any time, however much memory is free.
 pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
     let file = File::options().read(true).custom_flags(libc::O_NOATIME).open(path).unwrap();
+    let reclaimed = reclaimed(&file, &pages);
     let length = NonZeroUsize::new(pages.end * PAGE_BYTES).unwrap();
     let mut flags = vec![0; pages.end];
     // SAFETY: a fresh mapping that is never touched, only asked about, with a flag for each page.
@@ -34,7 +37,18 @@ pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
         assert_eq!(libc::mincore(map.as_ptr(), length.get(), flags.as_mut_ptr()), 0);
         munmap(map, length.get()).unwrap();
     }
-    flags[pages].iter().filter(|&flag| flag & 1 == 1).count()
+    reclaimed + flags[pages].iter().filter(|&flag| flag & 1 == 1).count()
+}
+
+/// Reclaim leaves a mark in a page's place, which [`evict`] clears. Before Linux 6.5 this sees none.
+fn reclaimed(file: &File, pages: &Range<usize>) -> usize {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let range = [pages.start, pages.len()].map(|pages| (pages * PAGE_BYTES) as u64);
+    let mut counts = [0u64; 5];
+    // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
+    unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &raw const range, &raw mut counts, 0) };
+    let [_cached, _dirty, _in_writeback, evicted, _recently_evicted] = counts;
+    evicted as usize
 }
 
 /// Pages count as cached only once they have arrived, which can be after the daemon has moved on.
