@@ -111,6 +111,10 @@ impl Observer {
         while let Some(record) = self.ring.next() {
             self.records += 1;
             let header: Header = bytemuck::pod_read_unaligned(record.get(..size_of::<Header>())?);
+            if header.kind == kind::EXEC {
+                // Its plan may lie on a filesystem that was mounted since the batch began.
+                self.decoder.namer.refresh_mounts();
+            }
             if header.kind == kind::EVICTED {
                 (self.evictions, self.is_alarm_set) = (self.evictions + 1, false);
             } else if let Some(event) = self.decoder.decode(header, &record) {

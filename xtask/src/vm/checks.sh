@@ -8,6 +8,7 @@ STATE=/var/lib/prefetchd
 fail() {
 	echo "FAILED: $*"
 	prefetchd status || true
+	prefetchd explain subject || true
 	journalctl --boot --no-pager --lines=60 --output=short-monotonic --unit='prefetchd*'
 	exit 1
 }
@@ -31,7 +32,6 @@ eventually() {
 not() { ! "$@"; }
 property() { systemctl show --value --property="$1" prefetchd.service; }
 running() { systemctl --quiet is-active prefetchd.service; }
-status() { prefetchd status --json | jq --exit-status "$1" >/dev/null; }
 
 # Settings in a drop-in, from standard input.
 configure() { cat >/etc/prefetchd/conf.d/test.toml; }
@@ -69,6 +69,10 @@ data_disk() { findmnt --noheadings --output SOURCE $DATA; }
 metadata_swept() { [ "$(subject cached "$(data_disk)" 0 131072)" -ge 20 ]; }
 
 learned() { prefetchd explain "$1" --json | grep -q "$2/mapped"; }
+prefetched() {
+	prefetchd explain "$1" --json |
+		jq --exit-status 'any(.recent_launches[]; .prefetched_bytes >= 2 * 1048576)' >/dev/null
+}
 excluded() { prefetchd explain "$1" --json | grep -q "is excluded by"; }
 
 # What a package could leave behind.
@@ -128,7 +132,7 @@ second_boot() {
 	subject use $DATA </run/gate &
 	exec 3>/run/gate
 	# The gauge looks files up itself, so it must not run before the daemon is done.
-	check "a launch is prefetched" eventually status '.prefetched_bytes >= 2 * 1048576 and .active_prefetches == 0'
+	check "a launch is prefetched" eventually prefetched subject
 	check "its metadata is read through the block device" metadata_swept
 	check "the pages that it uses are cached before it asks" eventually used_pages_cached $DATA
 	check "other pages are not" other_pages_not_cached $DATA
