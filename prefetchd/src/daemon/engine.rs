@@ -52,7 +52,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// The caller awaits the observer's probes, and passes each message from the receiver to [`Self::take`].
+    /// The caller awaits the probes, and passes each message from the receiver to [`Self::take`].
     pub fn start(
         policy: Policy,
         cgroup: Option<&Path>,
@@ -76,6 +76,13 @@ impl Engine {
             observer,
         };
         Ok((engine, messages))
+    }
+
+    /// Reading can begin before this, but observing cannot.
+    pub fn await_probes(&mut self) -> Result<()> {
+        self.observer.await_probes()?;
+        self.fetcher.read_leases();
+        Ok(())
     }
 
     /// Takes a batch of events, and does whatever else is due.

@@ -109,7 +109,7 @@ impl Daemon {
             self.engine.act_on_notices();
         }
         self.engine.predictor.prepare_forecasts();
-        self.engine.observer.await_probes()?;
+        self.engine.await_probes()?;
         process::release_free_memory();
         let watched = self
             .options

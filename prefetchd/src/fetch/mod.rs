@@ -50,18 +50,20 @@ pub struct Fetcher(Arc<Shared>);
 
 impl Fetcher {
     pub fn new(gauges: Arc<Gauges>) -> Self {
-        let leases = leases::Leases::default();
-        // The first reading is slow, and no launch should wait for it.
-        leases.current(&gauges);
         Self(Arc::new(Shared {
             gauges,
             devices: Default::default(),
             memory: Default::default(),
-            leases,
+            leases: Default::default(),
             strikes: Default::default(),
             children: Default::default(),
             cold_launches: Default::default(),
         }))
+    }
+
+    /// The first reading is slow, and no launch should wait for it. It is kept only once the probes are live.
+    pub fn read_leases(&self) {
+        self.0.leases.current(&self.0.gauges);
     }
 
     /// Performs `job` on a thread of its own, which calls `done` at the end.

@@ -47,7 +47,7 @@ impl Rig {
         let cgroup = OwnCgroup::create()?;
         let policy = Policy { filter: Filter::new(&config)?, config, is_dry_run: false };
         let (mut engine, messages) = Engine::start(policy, Some(cgroup.path()))?;
-        engine.observer.await_probes()?;
+        engine.await_probes()?;
         Ok(Self { command, engine, messages, signals, cgroup })
     }
 
