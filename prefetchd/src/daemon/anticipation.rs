@@ -21,7 +21,7 @@ use crate::types::{Bytes, Probability, Timestamp};
 /// From the cause of a round to the round, so that whatever caused it can finish.
 const SETTLE: Duration = Duration::from_secs(2);
 /// The same after a round that found nothing to read, as on a machine that is always evicting.
-/// A round costs about six wake-ups, and a refill should begin within ten seconds.
+/// Each round wakes the daemon several times, but a refill should begin within ten seconds.
 const SETTLE_AFTER_NOTHING: Duration = Duration::from_secs(8);
 /// While programs keep starting, what comes next keeps changing. A round waits this long for a lull.
 const LONGEST_WAIT_FOR_LULL: Duration = Duration::from_secs(8);
