@@ -59,7 +59,6 @@ impl Args {
                 stage: cold_stage(rig, disk)?,
                 programs: options.programs(&FIVE),
                 learned: None,
-                warm_seconds: BTreeMap::new(),
             };
             for part in chosen(&self.parts, clap::ValueEnum::value_variants()) {
                 report.attempt(&name_of(part), |report| match part {
@@ -79,7 +78,6 @@ struct Scene<'a> {
     stage: Stage<'a>,
     programs: Vec<Program>,
     learned: Option<Learned>,
-    warm_seconds: BTreeMap<Program, f64>,
 }
 
 /// Whichever of the two is running.
@@ -91,14 +89,12 @@ impl Scene<'_> {
     }
 
     /// Call it while no prefetcher runs.
-    fn time_warm_launches(&mut self) -> Result<()> {
-        for &program in &self.programs {
-            if !self.warm_seconds.contains_key(&program) {
-                let times = (0..4).map(|_| self.launch(program)).collect::<Result<Vec<_>>>()?;
-                self.warm_seconds.insert(program, median(&times[1..]));
-            }
-        }
-        Ok(())
+    fn warm_seconds(&self) -> Result<BTreeMap<Program, f64>> {
+        let time = |&program| {
+            let times = (0..4).map(|_| self.launch(program)).collect::<Result<Vec<_>>>()?;
+            Ok((program, median(&times[1..])))
+        };
+        self.programs.iter().map(time).collect()
     }
 
     fn learn_once(&mut self) -> Result<()> {
@@ -196,8 +192,8 @@ impl Scene<'_> {
         let before = self.stage.disk.reads()?;
         self.sit(&self.programs)?;
         let room_bytes = self.stage.disk.reads()?.since(before).bytes / 2;
-        self.time_warm_launches()?;
-        let warm: f64 = today.iter().flatten().map(|program| self.warm_seconds[program]).sum();
+        let warm_seconds = self.warm_seconds()?;
+        let warm: f64 = today.iter().flatten().map(|program| warm_seconds[program]).sum();
         let cold_wait = today.iter().map(|sitting| cold_seconds[sitting]).sum::<f64>() - warm;
 
         for &strategy in strategies {
