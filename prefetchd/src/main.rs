@@ -7,7 +7,6 @@ mod control;
 mod daemon;
 mod event;
 mod fetch;
-mod install;
 mod invoker;
 mod mounts;
 mod observe;
@@ -18,7 +17,6 @@ mod state;
 #[cfg(test)]
 mod testing;
 mod trace;
-mod trial;
 mod types;
 
 fn main() -> std::process::ExitCode {

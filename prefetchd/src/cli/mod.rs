@@ -4,6 +4,7 @@ mod check;
 mod exchange;
 mod explain;
 mod forget;
+mod install;
 mod logging;
 mod manual;
 mod pause;
@@ -14,6 +15,7 @@ mod status;
 mod style;
 mod target;
 mod top;
+mod trial;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -57,7 +59,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Args),
-    Try(crate::trial::Args),
+    Try(trial::Args),
     Status(status::Args),
     Top(top::Args),
     Explain(explain::Args),
@@ -67,7 +69,7 @@ enum Command {
     Export(exchange::ExportArgs),
     Import(exchange::ImportArgs),
     Check(check::Args),
-    Install(crate::install::Args),
+    Install(install::Args),
     Record(record::Args),
     Simulate(simulate::Args),
     /// Read from a network or FUSE filesystem for the daemon
@@ -89,7 +91,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Run(args) => run::run(args),
-            Self::Try(args) => crate::trial::run(args),
+            Self::Try(args) => trial::run(args),
             Self::FetchRemote => crate::fetch::serve_remote(),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),
@@ -100,7 +102,7 @@ impl Command {
             Self::Export(args) => exchange::export(args),
             Self::Import(args) => exchange::import(args),
             Self::Check(args) => check::run(args),
-            Self::Install(args) => crate::install::run(args),
+            Self::Install(args) => install::run(args),
             Self::Record(args) => record::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Manual { directory } => manual::write(&directory),

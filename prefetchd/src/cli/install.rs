@@ -18,8 +18,8 @@ use crate::control::Failure;
 const SERVICE: &str = "prefetchd.service";
 const SHUTDOWN_SERVICE: &str = "prefetchd-shutdown.service";
 const UNITS: [(&str, &str); 2] = [
-    (SERVICE, include_str!("../../config/prefetchd.service")),
-    (SHUTDOWN_SERVICE, include_str!("../../config/prefetchd-shutdown.service")),
+    (SERVICE, include_str!("../../../config/prefetchd.service")),
+    (SHUTDOWN_SERVICE, include_str!("../../../config/prefetchd-shutdown.service")),
 ];
 
 const PACKAGED_BINARY: &str = "/usr/bin/prefetchd";
