@@ -21,7 +21,7 @@ enum Task {
     /// Install what the checks need, and run them all
     Test(test::Args),
     /// Rebuild the probes' object, after a change to prefetchd-ebpf or prefetchd-common
-    Ebpf,
+    Ebpf(ebpf::Args),
     /// Measure the daemon against its targets
     Bench(Box<bench::Args>),
     /// Build a .deb and an .rpm into target/package
@@ -34,7 +34,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Run(args) => run::run(args),
         Task::Test(args) => test::run(args),
-        Task::Ebpf => ebpf::run(),
+        Task::Ebpf(args) => ebpf::run(args),
         Task::Bench(args) => bench::run(*args),
         Task::Package(daemon) => package::run(daemon),
         Task::Vm(args) => vm::run(args),

@@ -25,6 +25,7 @@ pub fn run(args: Args) -> Result<()> {
     debian::install(&PACKAGES)?;
     let tools = unpack_promtool()?;
     lint()?;
+    ebpf::check()?;
     test(&tools)?;
 
     // The tests have built this binary already; a release build would add minutes.
@@ -55,7 +56,7 @@ fn lint() -> Result<()> {
     cargo()
         .current_dir(&probes)
         .args(["clippy", "--locked", "--target", "host-tuple", "--target-dir"])
-        .arg(target_dir().join("ebpf"))
+        .arg(target_dir().join("ebpf-lint"))
         .args(["--", "-Dwarnings"])
         .run()?;
     step("cargo check");
