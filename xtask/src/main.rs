@@ -3,6 +3,7 @@
 mod bench;
 mod debian;
 mod ebpf;
+mod layers;
 mod package;
 mod run;
 mod shell;
@@ -22,6 +23,8 @@ enum Task {
     Test(test::Args),
     /// Rebuild the probes' object, after a change to prefetchd-ebpf or prefetchd-common
     Ebpf(ebpf::Args),
+    /// Check the daemon's imports against the diagram in docs/architecture.md
+    Layers,
     /// Measure the daemon against its targets
     Bench(Box<bench::Args>),
     /// Build a .deb and an .rpm into target/package
@@ -35,6 +38,7 @@ fn main() -> anyhow::Result<()> {
         Task::Run(args) => run::run(args),
         Task::Test(args) => test::run(args),
         Task::Ebpf(args) => ebpf::run(args),
+        Task::Layers => layers::run(),
         Task::Bench(args) => bench::run(*args),
         Task::Package(daemon) => package::run(daemon),
         Task::Vm(args) => vm::run(args),
