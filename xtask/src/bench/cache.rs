@@ -1,28 +1,20 @@
 //! What is built once and kept: a Debian tree, and filesystem images of it.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::programs::{INPUTS, PACKAGES};
 use super::rig::mount::Mount;
 use super::rig::process::check_interrupt;
 use super::rig::{copy_tree, name_of};
+use super::tree::{self, LINUX, POOL, SNAP_IMAGES};
 use super::workload::numbered;
 use crate::shell::{Run, remove_tree, step};
 use crate::{debian, workspace};
 
-const IMAGE_BYTES: u64 = 4 << 30;
-/// A large file in the image, for programs that only want to keep the disk or memory busy.
-pub const BULK: &str = "srv/bulk";
-pub const BULK_BYTES: u64 = 256 << 20;
-/// Small files in the image, numbered from zero.
-pub const POOL: &str = "srv/pool";
-pub const POOL_FILES: u64 = 4000;
-const POOL_FILE_BYTES: u64 = 32 << 10;
+pub const IMAGE_BYTES: u64 = 8 << 30;
 pub const MANY_FILES: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -68,10 +60,12 @@ impl Cache {
         Ok(path)
     }
 
-    fn tree(&self) -> Result<PathBuf> {
-        let tree = self.entry("root", bootstrap)?;
-        self.entry(&format!("root/{POOL}"), |pool| add_inputs(&tree, pool))?;
-        Ok(tree)
+    pub fn tree(&self) -> Result<PathBuf> {
+        let root = self.entry("root", tree::bootstrap)?;
+        ensure!(root.join(LINUX).exists(), "{} is out of date; delete it", self.0.display());
+        self.entry(&format!("root/{POOL}"), |pool| tree::add_inputs(&root, pool))?;
+        self.entry(&format!("root/{SNAP_IMAGES}"), |images| tree::add_snap(&root, images))?;
+        Ok(root)
     }
 
     /// A rival from the Debian tree, which need not be installed on this machine.
@@ -89,19 +83,21 @@ impl Cache {
 
     pub fn image(&self, filesystem: Filesystem) -> Result<PathBuf> {
         let name = name_of(filesystem);
+        let tree = self.tree()?;
         self.entry(&format!("{name}.img"), |image| {
-            let tree = self.tree()?;
             debian::install(&["e2fsprogs", "xfsprogs", "btrfs-progs"])?;
             File::create(image)?.set_len(IMAGE_BYTES)?;
             let mut mkfs = Command::new(format!("mkfs.{name}"));
             if filesystem == Filesystem::Ext4 {
-                mkfs.args(["-q", "-d"]).arg(tree).arg(image).run()?;
-            } else {
-                mkfs.arg("-q").arg(image).run()?;
-                let mount = Mount::image(image, &self.path("mnt"))?;
-                copy_tree(&tree, mount.path())?;
-                mount.unmount()?;
+                mkfs.arg("-d").arg(&tree);
             }
+            mkfs.arg("-q").arg(image).run()?;
+            let mount = Mount::image(image, &self.path("mnt"))?;
+            if filesystem != Filesystem::Ext4 {
+                copy_tree(&tree, mount.path())?;
+            }
+            tree::refresh_git_index(mount.path())?;
+            mount.unmount()?;
             Ok(File::open(image)?.sync_all()?)
         })
     }
@@ -139,26 +135,4 @@ pub fn create_numbered(directory: &Path, number: u64) -> Result<File> {
         fs::create_dir_all(path.parent().unwrap_or(directory))?;
         File::create(&path)
     })?)
-}
-
-fn bootstrap(tree: &Path) -> Result<()> {
-    // The image is read-only, so the three rules that name their source must follow VPATH too.
-    const FETCH_LUA: &str = "cd /usr/src && mkdir lua && \
-        sed -i 's/^deb /deb-src /' /etc/apt/sources.list && apt-get -qq update && \
-        apt-get -qq source --download-only lua5.4 && \
-        tar -xf lua5.4_*.orig.tar.gz -C lua --strip-components=1 && \
-        sed -i 's/-c l[a-z]*[.]c$/-c $</' lua/src/Makefile";
-    debian::bootstrap(tree, &[&PACKAGES[..], &["preload", "vmtouch"]].concat())?;
-    Command::new("chroot").arg(tree).args(["sh", "-c", FETCH_LUA]).run()
-}
-
-fn add_inputs(tree: &Path, pool: &Path) -> Result<()> {
-    for (name, text) in INPUTS {
-        fs::write(tree.join("srv").join(name), text)?;
-    }
-    // Not zeros, which would become holes.
-    let block = [b'x'; POOL_FILE_BYTES as usize];
-    let mut bulk = File::create(tree.join(BULK))?;
-    (0..BULK_BYTES / POOL_FILE_BYTES).try_for_each(|_| bulk.write_all(&block))?;
-    (0..POOL_FILES).try_for_each(|number| Ok(create_numbered(pool, number)?.write_all(&block)?))
 }

@@ -1,28 +1,31 @@
 //! The README's chart: seconds to launch each program, in one panel for each disk.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
 
 use super::cache::Cache;
+use super::disk::DiskKind;
 use super::programs::FIVE;
-use super::report::{geometric_mean, median};
+use super::programs::Program::{self, Chromium, Firefox, Gxx, Javac, Python, Writer};
+use super::report::geometric_mean;
 use super::rig::name_of;
+use super::saved::{self, Medians};
+use super::sections::Strategy;
 use crate::workspace;
 
-const DISKS: [(&str, &str); 3] =
-    [("hdd", "Hard disk"), ("cloud", "Cloud volume"), ("ssd", "SATA SSD")];
+const DISKS: [(DiskKind, &str); 3] =
+    [(DiskKind::Hdd, "Hard disk"), (DiskKind::Cloud, "Cloud volume"), (DiskKind::Ssd, "SATA SSD")];
+const PROGRAMS: [Program; 6] = [Python, Javac, Gxx, Chromium, Writer, Firefox];
 /// Strategy, legend and colour.
-const BARS: [(&str, &str, &str); 5] = [
-    ("none", "no prefetching", "#59636e"),
-    ("preload", "preload", "#a5adb6"),
-    ("vmtouch", "vmtouch", "#d9b26f"),
-    ("prefetchd", "prefetchd", "#0969da"),
-    ("warm", "already cached", "#9bd3ae"),
+const BARS: [(Strategy, &str, &str); 5] = [
+    (Strategy::None, "no prefetching", "#59636e"),
+    (Strategy::Preload, "preload", "#a5adb6"),
+    (Strategy::Vmtouch, "vmtouch", "#d9b26f"),
+    (Strategy::Prefetchd, "prefetchd", "#0969da"),
+    (Strategy::Warm, "already cached", "#9bd3ae"),
 ];
 const LEFT: usize = 84;
 const TOP: usize = 96;
@@ -40,54 +43,18 @@ pub struct Args {
     output: Option<PathBuf>,
 }
 
-#[derive(Deserialize)]
-struct Results {
-    trial: bool,
-    samples: Vec<Case>,
-}
-
-#[derive(Deserialize)]
-struct Case {
-    fs: String,
-    disk: String,
-    program: String,
-    strategy: String,
-    seconds: Vec<f64>,
-}
-
-/// By disk, program and strategy.
-type Medians = BTreeMap<[String; 3], f64>;
-
 pub fn draw(args: &Args) -> Result<()> {
-    let medians = load(&args.results)?;
+    let medians = match &args.results[..] {
+        [] => saved::all_launches(&Cache::open()?)?,
+        named => saved::launches_in(named)?,
+    };
     ensure!(!medians.is_empty(), "no results on ext4; run `cargo xtask bench launch` first");
     let output = args.output.clone().unwrap_or(workspace::root().join("docs/launch.svg"));
     fs::write(&output, render(&medians)?).with_context(|| output.display().to_string())
 }
 
-fn load(named: &[PathBuf]) -> Result<Medians> {
-    let mut files = named.to_vec();
-    if named.is_empty() {
-        let saved = fs::read_dir(Cache::open()?.directory("results")?)?.flatten();
-        let launches = saved.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"launch-"));
-        files.extend(launches.map(|entry| entry.path()));
-        files.sort();
-    }
-    let mut medians = Medians::new();
-    for file in files {
-        let read = || anyhow::Ok(serde_json::from_slice::<Results>(&fs::read(&file)?)?);
-        let results = read().with_context(|| file.display().to_string())?;
-        if !(results.trial && named.is_empty()) {
-            for case in results.samples.into_iter().filter(|case| case.fs == "ext4") {
-                medians.insert([case.disk, case.program, case.strategy], median(&case.seconds));
-            }
-        }
-    }
-    Ok(medians)
-}
-
 fn render(medians: &Medians) -> Result<String> {
-    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * FIVE.len());
+    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * PROGRAMS.len());
     let mut svg = String::new();
     writeln!(
         svg,
@@ -96,14 +63,18 @@ fn render(medians: &Medians) -> Result<String> {
 <text x="12" y="24" font-size="15" font-weight="bold">Seconds to start from a cold cache, on modelled disks (shorter is better)</text>"##
     )?;
     let mut x = 12;
-    for (_, legend, colour) in BARS {
+    for (_, legend, colour) in BARS.into_iter().filter(|bar| is_measured(medians, bar.0)) {
         writeln!(svg, r#"<rect x="{x}" y="37" width="11" height="11" fill="{colour}"/>"#)?;
         writeln!(svg, r#"<text x="{}" y="47">{legend}</text>"#, x + 16)?;
         x += 40 + 7 * legend.len();
     }
-    for (row, program) in FIVE.into_iter().enumerate() {
+    for (row, program) in PROGRAMS.into_iter().enumerate() {
         let (x, y) = (LEFT - 8, TOP + row * GROUP_HEIGHT + BAR_HEIGHT * BARS.len() / 2 + 4);
         writeln!(svg, r#"<text x="{x}" y="{y}" text-anchor="end">{}</text>"#, name_of(program))?;
+        if program.has_window() {
+            let style = r#"text-anchor="end" font-size="10""#;
+            writeln!(svg, r#"<text x="{x}" y="{}" {style}>to its window</text>"#, y + 13)?;
+        }
     }
     for (column, disk) in DISKS.into_iter().enumerate() {
         panel(&mut svg, medians, disk, LEFT + column * PANEL_WIDTH)?;
@@ -111,18 +82,27 @@ fn render(medians: &Medians) -> Result<String> {
     Ok(svg + "</svg>\n")
 }
 
+fn is_measured(medians: &Medians, strategy: Strategy) -> bool {
+    let on = |disk| PROGRAMS.into_iter().any(|it| medians.seconds(disk, it, strategy).is_some());
+    DISKS.into_iter().any(|(disk, _)| on(disk))
+}
+
 /// Each panel has a scale of its own.
-fn panel(svg: &mut String, medians: &Medians, (disk, title): (&str, &str), x: usize) -> Result<()> {
-    let seconds = |program, strategy: &str| {
-        medians.get(&[disk.to_owned(), name_of(program), strategy.to_owned()]).copied()
-    };
-    let gain = |program| Some(seconds(program, "none")? / seconds(program, "prefetchd")?);
+fn panel(
+    svg: &mut String,
+    medians: &Medians,
+    (disk, title): (DiskKind, &str),
+    x: usize,
+) -> Result<()> {
+    let seconds = |program, strategy| medians.seconds(disk, program, strategy);
+    let gain =
+        |program| Some(seconds(program, Strategy::None)? / seconds(program, Strategy::Prefetchd)?);
     let gains: Option<Vec<_>> = FIVE.into_iter().map(gain).collect();
     let gain = gains.map(|it| format!(": {:.1}× as fast", geometric_mean(&it))).unwrap_or_default();
     writeln!(svg, r#"<text x="{x}" y="{}" font-weight="bold">{title}{gain}</text>"#, TOP - 12)?;
 
     let mut bars = Vec::new();
-    for (row, program) in FIVE.into_iter().enumerate() {
+    for (row, program) in PROGRAMS.into_iter().enumerate() {
         for (slot, (strategy, _, colour)) in BARS.into_iter().enumerate() {
             let y = TOP + row * GROUP_HEIGHT + slot * BAR_HEIGHT;
             bars.extend(seconds(program, strategy).map(|seconds| (y, colour, seconds)));

@@ -4,10 +4,13 @@ mod cache;
 mod chart;
 mod disk;
 mod programs;
+mod releases;
 mod report;
 mod rig;
+mod saved;
 mod sections;
 mod survey;
+mod tree;
 mod workload;
 
 use std::path::PathBuf;
@@ -19,7 +22,11 @@ use self::disk::DiskKind;
 use self::programs::Program;
 use self::report::Report;
 use self::rig::Rig;
-use self::sections::{Strategy, anticipate, boot, harm, launch, models, overhead, storm};
+use self::rig::daemon::Build;
+use self::sections::{
+    Strategy, anticipate, boot, containers, harm, launch, models, overhead, simulator, storm,
+    versions,
+};
 
 #[derive(clap::Args)]
 #[command(after_help = "Needs root. Images and results are kept in target/bench, or in \
@@ -34,7 +41,13 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Section {
     /// Cold launches with each strategy, side by side
-    Launch,
+    Launch(launch::Args),
+    /// The programs in a new container each time
+    Containers(containers::Args),
+    /// The first launch of a new version
+    Versions(versions::Args),
+    /// The simulator's predictions against measured launches
+    Simulator,
     /// What the daemon costs in time, memory and wake-ups
     Overhead(overhead::Args),
     /// Events a second through the models
@@ -53,6 +66,8 @@ enum Section {
     Chart(chart::Args),
     #[command(hide = true)]
     ServeDisk(disk::server::Args),
+    #[command(hide = true)]
+    ServeShare(disk::share::Args),
     #[command(hide = true)]
     Work { description: String },
 }
@@ -79,6 +94,9 @@ struct Options {
     /// Launches that the daemon sees before it is measured [default: 3]
     #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..=3))]
     learning: Option<u16>,
+    /// Learn once on this disk, not on each disk that is measured
+    #[arg(long, global = true, value_name = "DISK")]
+    learn_on: Option<DiskKind>,
     /// A small subset, once, for tuning
     #[arg(long, global = true)]
     quick: bool,
@@ -88,7 +106,10 @@ struct Options {
     /// The daemon to measure [default: a release build]
     #[arg(long, global = true, value_name = "PATH")]
     daemon: Option<PathBuf>,
-    /// Another disk model, run as `PATH hdd|cloud|ssd IMAGE MOUNT`, that serves MOUNT/disk
+    /// Another daemon, such as the last release, for the strategy `baseline`
+    #[arg(long, global = true, value_name = "PATH")]
+    baseline: Option<PathBuf>,
+    /// Another disk model, run as `PATH hdd|cloud|ssd|lazy IMAGE MOUNT`, that serves MOUNT/disk
     #[arg(long, global = true, value_name = "PATH")]
     disk_server: Option<PathBuf>,
     /// The xtask that serves the disks and runs the loops [default: a release build]
@@ -103,6 +124,18 @@ impl Options {
 
     fn learning_launches(&self) -> usize {
         self.learning.map_or(self.scaled(3, 2), usize::from)
+    }
+
+    /// The share holds other files than any disk, so it must be learned on itself.
+    fn learning_disk(&self, measured: DiskKind) -> DiskKind {
+        self.learn_on.filter(|_| measured != DiskKind::Share).unwrap_or(measured)
+    }
+
+    /// The daemons to compare with none.
+    fn builds(&self) -> Vec<Build> {
+        let usual = self.strategy.is_empty() && self.baseline.is_some();
+        let with_baseline = usual || self.strategy.contains(&Strategy::Baseline);
+        [Build::Current].into_iter().chain(with_baseline.then_some(Build::Baseline)).collect()
     }
 
     fn scaled<T>(&self, usual: T, quick: T) -> T {
@@ -124,8 +157,15 @@ fn chosen<T: Copy>(asked: &[T], usual: &[T]) -> Vec<T> {
 }
 
 pub fn run(Args { section, options }: Args) -> Result<()> {
-    match section.unwrap_or(Section::Launch) {
-        Section::Launch => measure(options, "launch", launch::run),
+    match section.unwrap_or(Section::Launch(launch::Args::default())) {
+        Section::Launch(args) => measure(options, "launch", |rig, report| args.run(rig, report)),
+        Section::Containers(args) => {
+            measure(options, "containers", |rig, report| args.run(rig, report))
+        }
+        Section::Versions(args) => {
+            measure(options, "versions", |rig, report| args.run(rig, report))
+        }
+        Section::Simulator => measure(options, "simulator", simulator::run),
         Section::Overhead(args) => {
             measure(options, "overhead", |rig, report| args.run(rig, report))
         }
@@ -139,6 +179,7 @@ pub fn run(Args { section, options }: Args) -> Result<()> {
         Section::Prepare => prepare(&Rig::new(options)?),
         Section::Chart(args) => chart::draw(&args),
         Section::ServeDisk(args) => disk::server::serve(&args),
+        Section::ServeShare(args) => disk::share::serve(&args),
         Section::Work { description } => workload::perform(&description),
     }
 }
@@ -160,5 +201,9 @@ fn prepare(rig: &Rig) -> Result<()> {
     }
     rig.cache.image_copy(Filesystem::Ext4)?;
     rig.cache.many_files(cache::MANY_FILES)?;
-    survey::Survey::of(rig).map(drop)
+    survey::Survey::of(rig)?;
+    for program in programs::ALL {
+        survey::Survey::used_extents(rig, program)?;
+    }
+    releases::image_after(&rig.cache).map(drop)
 }

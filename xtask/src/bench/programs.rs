@@ -10,15 +10,28 @@ pub enum Program {
     Writer,
     /// A build of Lua.
     Make,
+    /// `git status` in the kernel's tree.
+    Git,
+    /// python, with its packages in an xz squashfs.
+    Snap,
+    /// Until its first window.
+    Firefox,
+    /// Until its first window.
+    WriterWindow,
 }
 
 use Program::*;
 
 /// The programs that the targets are set for. The build is reported beside them.
 pub const FIVE: [Program; 5] = [Python, Javac, Gxx, Chromium, Writer];
-pub const ALL: [Program; 6] = [Python, Javac, Gxx, Chromium, Writer, Make];
+pub const FIVE_AND_BUILD: [Program; 6] = [Python, Javac, Gxx, Chromium, Writer, Make];
+pub const WINDOWED: [Program; 2] = [Firefox, WriterWindow];
+pub const ALL: [Program; 10] =
+    [Python, Javac, Gxx, Chromium, Writer, Make, Git, Snap, Firefox, WriterWindow];
 
-pub const PACKAGES: [&str; 8] = [
+pub const IMPORTS: &str = "import pandas, scipy.stats";
+
+pub const PACKAGES: [&str; 10] = [
     "python3-pandas",
     "python3-scipy",
     "default-jdk-headless",
@@ -27,6 +40,8 @@ pub const PACKAGES: [&str; 8] = [
     "chromium",
     "libreoffice-writer",
     "fonts-dejavu-core",
+    "firefox-esr",
+    "git",
 ];
 
 /// Files under /srv in the image.
@@ -41,9 +56,13 @@ pub const INPUTS: [(&str, &str); 3] = [
 ];
 
 impl Program {
+    pub fn has_window(self) -> bool {
+        WINDOWED.contains(&self)
+    }
+
     pub fn argv(self) -> &'static [&'static str] {
         match self {
-            Python => &["/usr/bin/python3", "-c", "import pandas, scipy.stats"],
+            Python => &["/usr/bin/python3", "-c", IMPORTS],
             Javac => &["/usr/bin/javac", "-d", "/tmp", "/srv/Hello.java"],
             Gxx => &["/usr/bin/g++", "/srv/hello.cc"],
             // Chromium's sandbox refuses both root and a chroot.
@@ -59,6 +78,10 @@ impl Program {
                 "SYSCFLAGS=-DLUA_USE_POSIX",
                 "all",
             ],
+            Git => &["/usr/bin/git", "-C", "/usr/src/linux", "status"],
+            Snap => &["/usr/local/bin/analysis-snap"],
+            Firefox => &["/usr/bin/firefox-esr", "about:blank"],
+            WriterWindow => &["/usr/bin/soffice", "--nologo", "--norestore", "--writer"],
         }
     }
 }

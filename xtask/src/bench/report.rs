@@ -23,6 +23,7 @@ pub struct Report {
     path: PathBuf,
     /// Whether levers or shortcuts keep these results out of the chart.
     trial: bool,
+    daemon_digest: String,
     checks: Vec<Value>,
     samples: Vec<Value>,
     failures: Vec<String>,
@@ -36,6 +37,7 @@ impl Report {
         Ok(Self {
             path: rig.cache.directory("results")?.join(format!("{section}-{now}.json")),
             trial: options.quick || options.config.is_some() || options.disk_server.is_some(),
+            daemon_digest: rig.daemon_digest()?,
             checks: Vec::new(),
             samples: Vec::new(),
             failures: Vec::new(),
@@ -67,17 +69,36 @@ impl Report {
         target: Target,
         note: &str,
     ) -> Result<()> {
+        self.check_reported(what, Some(value), unit, target, note)
+    }
+
+    /// The same, for a figure that the daemon may not report. A missing one meets no target.
+    pub fn check_reported(
+        &mut self,
+        what: &str,
+        value: Option<f64>,
+        unit: &str,
+        target: Target,
+        note: &str,
+    ) -> Result<()> {
         if !self.in_checks {
             self.table(&["Measure", "Result", "Target", "Verdict", "Detail"])?;
             self.in_checks = true;
         }
+        let rounded = |bound: f64| (bound * 100.0).round() / 100.0;
         let (goal, met) = match target {
-            Target::AtLeast(least) => (format!("≥ {least}{unit}"), Some(value >= least)),
-            Target::AtMost(most) => (format!("≤ {most}{unit}"), Some(value <= most)),
+            Target::AtLeast(least) => {
+                (format!("≥ {}{unit}", rounded(least)), value.map(|it| it >= least))
+            }
+            Target::AtMost(most) => {
+                (format!("≤ {}{unit}", rounded(most)), value.map(|it| it <= most))
+            }
             Target::None => (String::new(), None),
         };
         let verdict = met.map_or("", |met| if met { "met" } else { "**missed**" });
-        let result = format!("{value:.*}{unit}", if value.abs() < 100.0 { 2 } else { 0 });
+        let result = value.map_or("not reported".into(), |value| {
+            format!("{value:.*}{unit}", if value.abs() < 100.0 { 2 } else { 0 })
+        });
         self.checks.push(
             json!({"what": what, "value": value, "unit": unit.trim(), "target": goal, "met": met, "detail": note}),
         );
@@ -94,16 +115,16 @@ impl Report {
         target: Target,
     ) -> Result<()> {
         let (off, on): (Vec<_>, Vec<_>) = pairs.iter().map(|&[off, on]| (off, on)).unzip();
-        let percent: Vec<_> = pairs.iter().map(|[off, on]| (on / off - 1.0) * 100.0).collect();
+        let change = change_percent(pairs);
         let note = format!(
             "{:.3} → {:.3}{unit}; ±{:.1} points; {} pairs",
             median(&off),
             median(&on),
-            median_error(&percent),
+            change.error,
             pairs.len()
         );
         self.sample(json!({"what": what, "unit": unit.trim(), "off": off, "on": on}))?;
-        self.check(what, median(&percent), "%", target, &note)
+        self.check(what, change.median, "%", target, &note)
     }
 
     pub fn sample(&mut self, sample: Value) -> Result<()> {
@@ -127,8 +148,8 @@ impl Report {
     }
 
     fn save(&self) -> Result<()> {
-        let Self { trial, checks, samples, failures, .. } = self;
-        let all = json!({"version": 1, "trial": trial, "checks": checks, "samples": samples, "failures": failures});
+        let Self { trial, daemon_digest, checks, samples, failures, .. } = self;
+        let all = json!({"version": 1, "trial": trial, "daemon": daemon_digest, "checks": checks, "samples": samples, "failures": failures});
         Ok(fs::write(&self.path, all.to_string())?)
     }
 
@@ -142,6 +163,17 @@ impl Report {
 
 /// Times without and with the daemon, taken side by side.
 pub type Pairs = Vec<[f64; 2]>;
+
+/// Of the second time in each pair against the first.
+pub struct Change {
+    pub median: f64,
+    pub error: f64,
+}
+
+pub fn change_percent(pairs: &Pairs) -> Change {
+    let percent: Vec<_> = pairs.iter().map(|[off, on]| (on / off - 1.0) * 100.0).collect();
+    Change { median: median(&percent), error: median_error(&percent) }
+}
 
 /// Measures without and with the daemon, in an order that alternates to cancel drift.
 pub fn both_ways<T>(round: usize, mut measure: impl FnMut(bool) -> Result<T>) -> Result<[T; 2]> {
@@ -161,6 +193,10 @@ fn quantile(values: &[f64], share: f64) -> f64 {
 
 pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
+}
+
+pub fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
 }
 
 /// Half the range.

@@ -1,5 +1,5 @@
 //! What is found out once about each program: a used home directory, the files that vmtouch is
-//! given, and what preload can learn.
+//! given, what preload can learn, and the parts of the disk that it uses.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
@@ -14,7 +14,8 @@ use nix::errno::Errno;
 
 use super::cache::Filesystem;
 use super::disk::DiskKind;
-use super::programs::{ALL, Program};
+use super::disk::floor::Extents;
+use super::programs::{ALL, FIVE_AND_BUILD, Program};
 use super::rig::preload::{self, Preload};
 use super::rig::process::pause;
 use super::rig::stage::Stage;
@@ -29,8 +30,8 @@ impl Survey {
             fs::create_dir(directory)?;
             let mut stage = Stage::new(rig, DiskKind::Own, Filesystem::Ext4, &image)?;
             stage.make_cold()?;
-            Self(directory.to_owned()).take(rig, &stage)?;
-            copy_tree(&stage.home, &rig.cache.home())
+            furnish_home(rig, &stage)?;
+            Self(directory.to_owned()).take(rig, &stage)
         };
         rig.cache.entry("survey", build).map(Self)
     }
@@ -40,20 +41,34 @@ impl Survey {
         self.0.join(format!("{}.files", name_of(program)))
     }
 
+    /// What a cold launch reads of the ext4 image when the kernel reads nothing ahead.
+    pub fn used_extents(rig: &Rig, program: Program) -> Result<Extents> {
+        let log = rig.cache.entry(&format!("survey/{}.reads", name_of(program)), |log| {
+            let image = rig.cache.image(Filesystem::Ext4)?;
+            let mut stage = Stage::new(rig, DiskKind::Ssd, Filesystem::Ext4, &image)?;
+            stage.make_cold_for(program)?;
+            let reads = stage.disk.log_exact_reads()?;
+            stage.launch_program(program, &rig.unwatched)?;
+            Ok(fs::copy(reads, log).map(drop)?)
+        })?;
+        Extents::load(&log)
+    }
+
     pub fn preload_state(&self) -> PathBuf {
         self.0.join("preload.state")
     }
 
     fn take(&self, rig: &Rig, stage: &Stage) -> Result<()> {
+        let programs: Vec<_> = ALL.into_iter().filter(|&it| has_rivals(it)).collect();
         let mut warm_seconds = Vec::new();
-        for program in ALL {
-            stage.launch(program.argv(), &rig.unwatched)?;
+        for &program in &programs {
+            stage.launch_program(program, &rig.unwatched)?;
             let opens = watch_opens(&stage.root).context("cannot use fanotify")?;
-            warm_seconds.push(stage.launch(program.argv(), &rig.unwatched)?.seconds);
+            warm_seconds.push(stage.launch_program(program, &rig.unwatched)?.seconds);
             fs::write(self.file_list(program), opened_files(opens)?.join(&0))?;
         }
         let preload = Preload::start(rig, &self.preload_state(), 50)?;
-        for (program, seconds) in ALL.into_iter().zip(warm_seconds) {
+        for (program, seconds) in programs.into_iter().zip(warm_seconds) {
             show_to_preload(rig, stage, program, seconds)?;
         }
         pause(preload::CYCLE * 2)?;
@@ -62,11 +77,25 @@ impl Survey {
     }
 }
 
+/// vmtouch and preload are told of the image alone, not of what is mounted inside it.
+pub fn has_rivals(program: Program) -> bool {
+    program != Program::Snap
+}
+
+/// Runs to its own end each program that keeps something in a home directory.
+fn furnish_home(rig: &Rig, stage: &Stage) -> Result<()> {
+    let firefox = ["/usr/bin/firefox-esr", "--headless", "--screenshot", "about:blank"];
+    for argv in FIVE_AND_BUILD.map(Program::argv).into_iter().chain([&firefox[..]]) {
+        stage.launch(argv, &rig.unwatched)?;
+    }
+    copy_tree(&stage.home, &rig.cache.home())
+}
+
 /// preload notes a process's maps once, and only if it lasts. So the launch is held still as near
 /// to its end as it can be caught.
 fn show_to_preload(rig: &Rig, stage: &Stage, program: Program, warm_seconds: f64) -> Result<()> {
     for share in [0.8, 0.65, 0.5, 0.3, 0.1] {
-        let mut launch = stage.start(program.argv(), &rig.unwatched)?;
+        let mut launch = stage.start_program(program, &rig.unwatched)?;
         pause(Duration::from_secs_f64(warm_seconds * share))?;
         rig.unwatched.freeze(true)?;
         let held = pause(preload::CYCLE * 4).and_then(|()| Ok(!launch.has_ended()?));

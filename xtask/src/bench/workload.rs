@@ -1,18 +1,22 @@
 //! Synthetic loads. Each runs in a process of its own, and prints one figure.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::hint::black_box;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, raise};
 
-use super::cache::{BULK_BYTES, create_numbered};
+use super::cache::create_numbered;
 use super::rig::Rig;
 use super::rig::cgroup::Cgroup;
 use super::rig::process::Job;
+use super::tree::BULK_BYTES;
 
 const READERS: u64 = 4;
 const READ_BYTES: usize = 128 << 10;
@@ -25,6 +29,10 @@ pub enum Workload {
     CachedReads { file: PathBuf, reads: u64 },
     /// Makes the cheapest system call. Seconds in all.
     SystemCalls { calls: u64 },
+    /// Reads the files that a list names, one on each line. Seconds in all.
+    ReadFiles { list: PathBuf },
+    /// Stops itself, and does this once it is resumed: a process that started long before.
+    Held(Box<Workload>),
     /// Keeps the disk's queue full with direct reads at random places. Seconds in all.
     Saturate { file: PathBuf, reads: u64 },
     /// Holds memory, and keeps the start of a file in use, until it is killed.
@@ -44,6 +52,16 @@ impl Running {
         fs::read_to_string(&self.result)?.trim().parse().context("a workload printed no figure")
     }
 
+    /// Lets a held workload begin.
+    pub fn resume(self) -> Result<Self> {
+        self.job.resume()?;
+        Ok(self)
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        self.job.has_ended()
+    }
+
     pub fn ensure_alive(&mut self) -> Result<()> {
         ensure!(!self.job.has_ended()?, "a workload ended early");
         Ok(())
@@ -59,6 +77,20 @@ impl Workload {
         Ok(Running { job: Job::spawn(&mut command)?, result })
     }
 
+    /// Starts the process, which then waits for [`Running::resume`].
+    pub fn hold(&self, rig: &Rig, cgroup: &Cgroup) -> Result<Running> {
+        let mut running = Self::Held(Box::new(self.clone())).start(rig, cgroup)?;
+        running.job.await_stop()?;
+        Ok(running)
+    }
+
+    pub fn read_files(rig: &Rig, files: &[PathBuf]) -> Result<Self> {
+        let list = rig.new_directory("list")?.join("files");
+        let lines: Vec<_> = files.iter().map(|file| file.as_os_str().as_bytes()).collect();
+        fs::write(&list, lines.join(&b'\n'))?;
+        Ok(Self::ReadFiles { list })
+    }
+
     pub fn time(&self, rig: &Rig, cgroup: &Cgroup) -> Result<f64> {
         self.start(rig, cgroup)?.finish()
     }
@@ -66,8 +98,22 @@ impl Workload {
 
 /// The other end of [`Workload::start`].
 pub fn perform(description: &str) -> Result<()> {
+    println!("{}", seconds_for(serde_json::from_str(description)?)?);
+    Ok(())
+}
+
+fn seconds_for(workload: Workload) -> Result<f64> {
     let start = Instant::now();
-    match serde_json::from_str(description)? {
+    match workload {
+        Workload::Held(workload) => {
+            raise(Signal::SIGSTOP)?;
+            return seconds_for(*workload);
+        }
+        Workload::ReadFiles { list } => {
+            for path in fs::read(list)?.split(|&byte| byte == b'\n') {
+                black_box(fs::read(OsStr::from_bytes(path))?);
+            }
+        }
         Workload::Opens { directory, files, opens, per_second } => {
             open_in_turn(&directory, files, opens, per_second)?;
         }
@@ -84,8 +130,7 @@ pub fn perform(description: &str) -> Result<()> {
         }
         Workload::Storm { directory } => storm(&directory)?,
     }
-    println!("{}", start.elapsed().as_secs_f64());
-    Ok(())
+    Ok(start.elapsed().as_secs_f64())
 }
 
 /// A thousand files to a directory.

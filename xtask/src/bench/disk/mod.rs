@@ -1,10 +1,11 @@
 //! An image behind a read-only loop device that is as slow as a chosen disk.
 
-mod model;
+pub mod floor;
+pub mod model;
 pub mod server;
+pub mod share;
 
 use std::fs::{self, File};
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,9 +14,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{major, minor};
 
+use self::model::Model;
 use super::rig::mount::Mount;
 use super::rig::process::{Job, pause, wait_until};
-use super::rig::{Rig, name_of};
+use super::rig::{Rig, name_of, page_cache};
 use crate::shell::Run;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -26,8 +28,24 @@ pub enum DiskKind {
     Hdd2560,
     Cloud,
     Ssd,
+    /// The cloud volume, just restored from a snapshot.
+    Lazy,
+    /// A network share that holds python's packages. The rest is on `own`.
+    Share,
     /// The disk that holds the cache directory, through direct I/O.
     Own,
+}
+
+impl DiskKind {
+    pub fn model(self) -> Option<Model> {
+        match self {
+            Self::Hdd | Self::Hdd2560 => Some(Model::Hdd),
+            Self::Cloud => Some(Model::Cloud),
+            Self::Ssd => Some(Model::Ssd),
+            Self::Lazy => Some(Model::Lazy),
+            Self::Share | Self::Own => None,
+        }
+    }
 }
 
 /// What a device has read.
@@ -50,15 +68,15 @@ pub struct Served {
 }
 
 impl Served {
-    pub fn start(rig: &Rig, model: &str, image: &Path) -> Result<Self> {
+    pub fn start(rig: &Rig, model: Model, image: &Path) -> Result<Self> {
         // From memory, or the real disk's time would be added to the model's.
-        io::copy(&mut File::open(image)?, &mut io::sink())?;
+        page_cache::fill(image)?;
         let directory = rig.new_directory("fuse")?;
         let mut command = match &rig.options.disk_server {
             Some(program) => Command::new(program),
             None => rig.helper("serve-disk"),
         };
-        command.arg(model).arg(image).arg(&directory);
+        command.arg(name_of(model)).arg(image).arg(&directory);
         let mut server = Job::spawn(&mut command)?;
         wait_until("the disk server to mount", Duration::from_secs(20), || {
             // An external server may put itself in the background.
@@ -71,25 +89,28 @@ impl Served {
     pub fn file(&self) -> PathBuf {
         self.mount.path().join("disk")
     }
+
+    /// The server takes its orders as look-ups of names that do not exist.
+    fn order(&self, name: &str) -> Result<()> {
+        let answer = self.mount.path().join(name).try_exists();
+        answer.map(drop).with_context(|| format!("the disk server refuses `{name}`"))
+    }
 }
 
 pub struct Disk {
+    pub kind: DiskKind,
     pub device: PathBuf,
     sysfs: PathBuf,
     /// Queue settings outlive an attachment, so they are put back.
     former_settings: Vec<(&'static str, String)>,
     /// The loop device detaches itself when this is closed, however the benchmark ends.
     _attachment: File,
-    _served: Option<Served>,
+    served: Option<Served>,
 }
 
 impl Disk {
     pub fn attach(rig: &Rig, kind: DiskKind, image: &Path) -> Result<Self> {
-        let served = match kind {
-            DiskKind::Own => None,
-            DiskKind::Hdd2560 => Some(Served::start(rig, "hdd", image)?),
-            _ => Some(Served::start(rig, &name_of(kind), image)?),
-        };
+        let served = kind.model().map(|model| Served::start(rig, model, image)).transpose()?;
         let device = PathBuf::from(
             Command::new("losetup")
                 .args(["--find", "--show", "--read-only", "--direct-io=on"])
@@ -105,19 +126,20 @@ impl Disk {
             image.display()
         );
         let mut disk = Self {
+            kind,
             device,
             former_settings: queue_settings(&sysfs)?,
             sysfs,
             _attachment: attachment,
-            _served: served,
+            served,
         };
         let modelled =
             |values: [&str; 3]| SETTINGS.into_iter().zip(values.map(String::from)).collect();
         let settings = match kind {
             DiskKind::Hdd => modelled(["1", "mq-deadline", "128"]),
             DiskKind::Hdd2560 => modelled(["1", "mq-deadline", "2560"]),
-            DiskKind::Cloud | DiskKind::Ssd => modelled(["0", "none", "128"]),
-            DiskKind::Own => {
+            DiskKind::Cloud | DiskKind::Ssd | DiskKind::Lazy => modelled(["0", "none", "128"]),
+            DiskKind::Own | DiskKind::Share => {
                 let holder = sysfs_of(image.metadata()?.dev());
                 queue_settings(&holder)
                     .or_else(|_| queue_settings(&holder.join("..")))
@@ -135,16 +157,37 @@ impl Disk {
         })
     }
 
-    pub fn flush_buffers(&self) -> Result<()> {
-        Command::new("blockdev").arg("--flushbufs").arg(&self.device).run()
+    /// Flushes the device's buffers, and restores a lazy volume.
+    pub fn make_cold(&self) -> Result<()> {
+        Command::new("blockdev").arg("--flushbufs").arg(&self.device).run()?;
+        self.served.iter().try_for_each(|served| served.order("restore"))
+    }
+
+    /// Has the kernel read no more than is asked for from the ext4 that is mounted from this disk,
+    /// and returns the file in which those reads are logged from now on.
+    pub fn log_exact_reads(&mut self) -> Result<PathBuf> {
+        self.configure(&[("read_ahead_kb", "0".into())])?;
+        let name = self.device.strip_prefix("/dev")?;
+        fs::write(Path::new("/sys/fs/ext4").join(name).join("inode_readahead_blks"), "0")?;
+        let served = self.served.as_ref().context("only a modelled disk has a log")?;
+        served.order("log")?;
+        Ok(served.mount.path().with_extension("log"))
     }
 
     pub fn reads(&self) -> Result<Reads> {
+        let [requests, sectors] = self.statistics([0, 2])?;
+        Ok(Reads { requests, bytes: sectors * 512 })
+    }
+
+    pub fn requests_in_flight(&self) -> Result<u64> {
+        self.statistics([8]).map(|[in_flight]| in_flight)
+    }
+
+    fn statistics<const N: usize>(&self, columns: [usize; N]) -> Result<[u64; N]> {
         let stat = fs::read_to_string(self.sysfs.join("stat"))?;
-        let field = |index| -> Result<u64> {
-            Ok(stat.split_whitespace().nth(index).context("short device statistics")?.parse()?)
-        };
-        Ok(Reads { requests: field(0)?, bytes: field(2)? * 512 })
+        let all = stat.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+        ensure!(columns.iter().all(|&column| column < all.len()), "short device statistics");
+        Ok(columns.map(|column| all[column]))
     }
 
     /// Waits until nothing has been read for `quiet`, but no longer than `limit`.
@@ -154,7 +197,7 @@ impl Disk {
         while changed.elapsed() < quiet && start.elapsed() < limit {
             pause(quiet / 8)?;
             let now = self.reads()?;
-            if now != reads {
+            if now != reads || self.requests_in_flight()? > 0 {
                 (reads, changed) = (now, Instant::now());
             }
         }

@@ -4,6 +4,8 @@
 //! device's rate of requests, whichever is longer, plus the time to position a head if there is
 //! one. Latency comes on top and overlaps between requests, so a deep queue hides it.
 
+use std::collections::HashMap;
+
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Model {
     /// 7200 rpm, one head.
@@ -12,43 +14,78 @@ pub enum Model {
     Cloud,
     /// SATA.
     Ssd,
+    /// The cloud volume, restored from a snapshot: each block is fetched when first touched.
+    Lazy,
 }
 
+/// How many requests a device without a head has in hand at once.
+pub const OVERLAPPING_REQUESTS: usize = 32;
+pub const SNAPSHOT_BLOCK_BYTES: u64 = 512 << 10;
+pub const FETCH_SECONDS: f64 = 50e-3;
 const SETTLE_SECONDS: f64 = 1e-3;
 const FULL_STROKE_SECONDS: f64 = 14e-3;
 const HALF_TURN_SECONDS: f64 = 4.17e-3;
 const PLATTER_BYTES: f64 = 500e9;
 
 pub struct Device {
+    model: Model,
     bytes_per_second: f64,
     latency_seconds: f64,
     slot_seconds: f64,
-    /// The offset under the head, if there is a head.
-    head: Option<u64>,
+    /// Where the last read ended.
+    head: u64,
     busy_until: f64,
+    /// When each block of the snapshot that has been touched is there.
+    fetched_at: HashMap<u64, f64>,
 }
 
 impl Device {
     pub fn new(model: Model) -> Self {
-        let (bytes_per_second, latency_seconds, slot_seconds, head) = match model {
-            Model::Hdd => (150e6, 0.0, 0.0, Some(0)),
-            Model::Cloud => (125e6, 1e-3, 1.0 / 3000.0, None),
-            Model::Ssd => (520e6, 120e-6, 1.0 / 80_000.0, None),
+        let (bytes_per_second, latency_seconds, slot_seconds) = match model {
+            Model::Hdd => (150e6, 0.0, 0.0),
+            Model::Cloud | Model::Lazy => (125e6, 1e-3, 1.0 / 3000.0),
+            Model::Ssd => (520e6, 120e-6, 1.0 / 80_000.0),
         };
-        Self { bytes_per_second, latency_seconds, slot_seconds, head, busy_until: 0.0 }
+        let fetched_at = HashMap::new();
+        Self {
+            model,
+            bytes_per_second,
+            latency_seconds,
+            slot_seconds,
+            head: 0,
+            busy_until: 0.0,
+            fetched_at,
+        }
     }
 
     /// Queues a read that arrives at `now`, and returns when it completes, both in seconds.
     pub fn read(&mut self, now: f64, offset: u64, bytes: u32) -> f64 {
-        let transfer = (f64::from(bytes) / self.bytes_per_second).max(self.slot_seconds);
-        self.busy_until = self.busy_until.max(now) + transfer + self.positioning_seconds(offset);
-        self.head = self.head.map(|_| offset + u64::from(bytes));
-        self.busy_until + self.latency_seconds
+        let service = self.service_seconds(self.head, offset, bytes.into());
+        self.busy_until = self.busy_until.max(now) + service;
+        self.head = offset + u64::from(bytes);
+        let mut done = self.busy_until + self.latency_seconds;
+        if self.model == Model::Lazy {
+            for block in offset / SNAPSHOT_BLOCK_BYTES..self.head.div_ceil(SNAPSHOT_BLOCK_BYTES) {
+                done = done.max(*self.fetched_at.entry(block).or_insert(now + FETCH_SECONDS));
+            }
+        }
+        done
+    }
+
+    /// Restores the volume from its snapshot anew.
+    pub fn restore(&mut self) {
+        self.fetched_at.clear();
+    }
+
+    /// How long a read keeps the device from others, if the one before it ended at `head`.
+    pub fn service_seconds(&self, head: u64, offset: u64, bytes: u64) -> f64 {
+        let transfer = (bytes as f64 / self.bytes_per_second).max(self.slot_seconds);
+        transfer
+            + if self.model == Model::Hdd { self.positioning_seconds(head, offset) } else { 0.0 }
     }
 
     /// A short forward gap passes under the head; anything else costs a seek and half a turn.
-    fn positioning_seconds(&self, offset: u64) -> f64 {
-        let Some(head) = self.head else { return 0.0 };
+    fn positioning_seconds(&self, head: u64, offset: u64) -> f64 {
         let gap = offset.abs_diff(head) as f64;
         let seek =
             SETTLE_SECONDS + FULL_STROKE_SECONDS * (gap / PLATTER_BYTES).sqrt() + HALF_TURN_SECONDS;
@@ -80,6 +117,17 @@ mod tests {
         let mut cloud = Device::new(Model::Cloud);
         let done: Vec<_> = (0..3000).map(|page| cloud.read(0.0, page * 8192, 4096)).collect();
         assert_ms(done[2999], 1000.0 + 1.0);
+    }
+
+    #[test]
+    fn a_snapshot_fetches_each_block_once_until_it_is_restored() {
+        let mut lazy = Device::new(Model::Lazy);
+        assert_ms(lazy.read(0.0, 0, 4096), 50.0);
+        assert_ms(lazy.read(0.01, 8192, 4096), 50.0);
+        assert_ms(lazy.read(1.0, 0, 125_000) - 1.0, 1.0 + 1.0);
+        assert_ms(lazy.read(2.0, SNAPSHOT_BLOCK_BYTES - 4096, 8192) - 2.0, 50.0);
+        lazy.restore();
+        assert_ms(lazy.read(3.0, 0, 4096) - 3.0, 50.0);
     }
 
     #[test]

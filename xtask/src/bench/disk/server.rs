@@ -1,9 +1,12 @@
 //! Serves an image through FUSE as `MOUNT/disk`, with the read timing of a modelled device.
+//!
+//! Looking up `MOUNT/restore` restores a lazy volume. Looking up `MOUNT/log` starts a new log of
+//! the reads, in the file `MOUNT.log`.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
@@ -15,7 +18,7 @@ use fuser::{
     KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
 };
 
-use super::model::{Device, Model};
+use super::model::{Device, Model, OVERLAPPING_REQUESTS};
 
 const DISK: INodeNo = INodeNo(2);
 const ATTRIBUTES_LAST: Duration = Duration::from_secs(3600);
@@ -34,12 +37,14 @@ pub fn serve(args: &Args) -> Result<()> {
     nix::sys::prctl::set_timerslack(1)?;
     let mut config = fuser::Config::default();
     // One head serves requests in the order that the scheduler chose.
-    config.n_threads = Some(if args.model == Model::Hdd { 1 } else { 32 });
+    config.n_threads = Some(if args.model == Model::Hdd { 1 } else { OVERLAPPING_REQUESTS });
     let server = Server {
         size: image.metadata()?.len(),
         image,
         device: Mutex::new(Device::new(args.model)),
         epoch: Instant::now(),
+        log_path: args.mount.with_extension("log"),
+        log: Mutex::new(None),
     };
     Ok(fuser::mount(server, &args.mount, &config)?)
 }
@@ -49,6 +54,8 @@ struct Server {
     size: u64,
     device: Mutex<Device>,
     epoch: Instant,
+    log_path: PathBuf,
+    log: Mutex<Option<File>>,
 }
 
 impl Server {
@@ -87,11 +94,16 @@ impl fuser::Filesystem for Server {
     }
 
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        if name == "disk" {
-            reply.entry(&ATTRIBUTES_LAST, &self.attributes(DISK), Generation(0));
-        } else {
-            reply.error(Errno::ENOENT);
+        match name.as_encoded_bytes() {
+            b"disk" => return reply.entry(&ATTRIBUTES_LAST, &self.attributes(DISK), Generation(0)),
+            b"restore" => self.device.lock().unwrap_or_else(PoisonError::into_inner).restore(),
+            b"log" => match File::create(&self.log_path) {
+                Ok(log) => *self.log.lock().unwrap_or_else(PoisonError::into_inner) = Some(log),
+                Err(error) => return reply.error(Errno::from(error)),
+            },
+            _ => {}
         }
+        reply.error(Errno::ENOENT);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -115,6 +127,11 @@ impl fuser::Filesystem for Server {
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
 
+        if let Some(log) = &mut *self.log.lock().unwrap_or_else(PoisonError::into_inner)
+            && log.write_all(format!("{offset} {bytes}\n").as_bytes()).is_err()
+        {
+            return reply.error(Errno::EIO);
+        }
         let mut device = self.device.lock().unwrap_or_else(PoisonError::into_inner);
         let done = device.read(self.epoch.elapsed().as_secs_f64(), offset, bytes);
         drop(device);

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::process::field;
+
 /// A cgroup v2 directory, emptied and removed when dropped.
 pub struct Cgroup {
     pub path: PathBuf,
@@ -43,6 +45,20 @@ impl Cgroup {
 
     pub fn freeze(&self, frozen: bool) -> Result<()> {
         write(&self.path, "cgroup.freeze", u8::from(frozen))
+    }
+
+    /// The processor time that its tasks have used.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let stat = fs::read_to_string(self.path.join("cpu.stat"))?;
+        Ok(field(&stat, "usage_usec").context("cpu.stat has no usage")? / 1e6)
+    }
+
+    /// The time in which some of its tasks waited for I/O.
+    pub fn stalled_seconds(&self) -> Result<f64> {
+        let pressure = fs::read_to_string(self.path.join("io.pressure"))
+            .context("the kernel keeps no pressure stall information")?;
+        let total = pressure.split_whitespace().find_map(|word| word.strip_prefix("total="));
+        Ok(total.context("io.pressure has no total")?.parse::<f64>()? / 1e6)
     }
 
     pub fn kill_all(&self) -> Result<()> {

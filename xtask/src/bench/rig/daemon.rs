@@ -3,29 +3,51 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::process::{Job, pause, wait_until};
-use super::stage::tail;
+use super::launch::tail;
+use super::process::{Job, field, pause, wait_until};
 use super::{Rig, copy_tree};
 use crate::shell::Run;
 
 pub const NO_ANTICIPATION: &str = "[anticipate]\nenabled = false\n";
 
+/// The same, for programs on a share or in an AppImage.
+pub const FUSE_WITHOUT_ANTICIPATION: &str =
+    "[anticipate]\nenabled = false\n[include]\nfilesystems = [\"fuse\", \"fuse.*\"]\n";
+
+/// Which binary runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Build {
+    /// The one that is measured.
+    Current,
+    /// The one given with `--baseline`.
+    Baseline,
+}
+
+impl Build {
+    fn binary(self, rig: &Rig) -> Result<PathBuf> {
+        if self == Self::Current {
+            return rig.daemon().map(Path::to_owned);
+        }
+        let path = rig.options.baseline.as_ref().context("name a binary with --baseline")?;
+        path.canonicalize().with_context(|| path.display().to_string())
+    }
+}
+
 /// A state directory from which any number of daemons can start, each with the same knowledge.
+#[derive(Clone)]
 pub struct Learned(PathBuf);
 
 impl Learned {
-    pub fn export(&self, rig: &Rig, file: &Path) -> Result<()> {
+    /// A new state directory that holds nothing but this one's profiles, exported and imported.
+    pub fn exported(&self, rig: &Rig) -> Result<Self> {
+        let file = rig.new_directory("export")?.join("profiles");
         // The cache directory may well be in a home directory.
-        self.client(rig, "export")?.args(["--include-home", "--output"]).arg(file).read().map(drop)
-    }
-
-    /// A new state directory that holds nothing but these profiles.
-    pub fn import(rig: &Rig, file: &Path) -> Result<Self> {
+        self.client(rig, "export")?.args(["--include-home", "--output"]).arg(&file).read()?;
         let imported = Self(rig.new_directory("imported")?);
         imported.client(rig, "import")?.arg(file).read()?;
         Ok(imported)
@@ -48,9 +70,29 @@ pub struct Daemon {
 impl Daemon {
     /// `settings` is TOML. It overrides the file given with `--config`.
     pub fn start(rig: &Rig, settings: &str, learned: Option<&Learned>) -> Result<Self> {
+        Self::start_build(rig, Build::Current, settings, learned)
+    }
+
+    /// A daemon that knows nothing, and takes the full stream of events.
+    pub fn start_always_awake(rig: &Rig) -> Result<Self> {
+        let daemon = Self::start(rig, "", None)?;
+        // One that cannot sleep does not know the setting.
+        if daemon.status()?["probes_awake"].is_null() {
+            return Ok(daemon);
+        }
+        drop(daemon);
+        Self::start(rig, "[learn]\nalways_awake = true\n", None)
+    }
+
+    pub fn start_build(
+        rig: &Rig,
+        build: Build,
+        settings: &str,
+        learned: Option<&Learned>,
+    ) -> Result<Self> {
         let directory = rig.new_directory("daemon")?;
         let (config, state) = (directory.join("prefetchd.toml"), directory.join("state"));
-        match &rig.options.config {
+        match rig.options.config.as_ref().filter(|_| build == Build::Current) {
             Some(extra) => {
                 fs::copy(extra, &config).map(drop).context(extra.display().to_string())?
             }
@@ -64,7 +106,7 @@ impl Daemon {
 
         let log = rig.cache.path("daemon.log");
         let sink = File::options().create(true).append(true).open(&log)?;
-        let binary = rig.daemon()?.to_owned();
+        let binary = build.binary(rig)?;
         let mut command = Command::new(&binary);
         command.arg("run").arg("--config").arg(config).arg("--state-dir").arg(state);
         command.arg("--socket").arg(directory.join("socket"));
@@ -106,6 +148,22 @@ impl Daemon {
         self.status()?[name].as_f64().with_context(|| format!("the status has no {name}"))
     }
 
+    /// A figure that not every release reports.
+    pub fn reported(&self, name: &str) -> Result<Option<f64>> {
+        Ok(self.status()?[name].as_f64())
+    }
+
+    /// Waits for the probes to sleep, and returns whether they do. Not every release can.
+    pub fn await_sleep(&self, limit: Duration) -> Result<bool> {
+        let start = Instant::now();
+        loop {
+            match self.status()?["probes_awake"].as_bool() {
+                Some(true) if start.elapsed() < limit => pause(Duration::from_millis(100))?,
+                awake => return Ok(awake == Some(false)),
+            }
+        }
+    }
+
     fn proc(&self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.job.pid()).into()
     }
@@ -125,6 +183,16 @@ impl Daemon {
                 resident_kib += field(line, "Rss:").unwrap_or(0.0);
             }
         }
+        Ok(resident_kib * 1024.0 + self.map_bytes()?)
+    }
+
+    /// The most that has been resident, and the BPF maps.
+    pub fn peak_memory_bytes(&self) -> Result<f64> {
+        let status = fs::read_to_string(self.proc("status"))?;
+        Ok(field(&status, "VmHWM:").context("no VmHWM in /proc")? * 1024.0 + self.map_bytes()?)
+    }
+
+    fn map_bytes(&self) -> Result<f64> {
         let mut maps = std::collections::BTreeMap::new();
         for entry in fs::read_dir(self.proc("fdinfo"))? {
             let info = fs::read_to_string(entry?.path()).unwrap_or_default();
@@ -132,7 +200,7 @@ impl Daemon {
                 maps.insert(id as u64, bytes);
             }
         }
-        Ok(resident_kib * 1024.0 + maps.values().sum::<f64>())
+        Ok(maps.values().sum())
     }
 
     pub fn descriptors(&self) -> Result<f64> {
@@ -159,8 +227,4 @@ impl Daemon {
             |path: &PathBuf| path.metadata().and_then(|it| it.modified()).is_ok_and(|at| at > time);
         Ok(files.chain([self.log.clone(), state.clone()]).filter(written).count() as f64)
     }
-}
-
-fn field(text: &str, label: &str) -> Option<f64> {
-    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
 }

@@ -1,14 +1,19 @@
 //! What every section stands on: a private namespace, scratch space, cgroups and the binaries.
 
 pub mod cgroup;
+pub mod container;
 pub mod daemon;
+pub mod display;
+pub mod launch;
 pub mod mount;
+pub mod page_cache;
 pub mod preload;
 pub mod process;
 pub mod stage;
 
 use std::cell::{Cell, OnceCell};
 use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -16,6 +21,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
 
 use self::cgroup::Cgroup;
+use self::display::Display;
 use self::mount::Mount;
 use super::Options;
 use super::cache::Cache;
@@ -27,6 +33,7 @@ pub struct Rig {
     pub cache: Cache,
     helper: PathBuf,
     daemon: OnceCell<PathBuf>,
+    display: OnceCell<Display>,
     /// A network namespace with nothing in it.
     no_network: File,
     /// The daemon sees what runs here, and nothing else.
@@ -62,6 +69,7 @@ impl Rig {
             cache,
             helper,
             daemon: OnceCell::new(),
+            display: OnceCell::new(),
             no_network: empty_network()?,
             _lock: lock,
         })
@@ -74,6 +82,28 @@ impl Rig {
         }
         let path = binary(self.options.daemon.as_deref(), "prefetchd")?;
         Ok(self.daemon.get_or_init(|| path))
+    }
+
+    /// Tells one binary's saved results from another's.
+    pub fn daemon_digest(&self) -> Result<String> {
+        Ok(format!("{:016x}", twox_hash::XxHash3_64::oneshot(&fs::read(self.daemon()?)?)))
+    }
+
+    /// The X server, started when it is first needed.
+    pub fn display(&self) -> Result<&Display> {
+        if let Some(display) = self.display.get() {
+            return Ok(display);
+        }
+        let display = Display::start(self)?;
+        Ok(self.display.get_or_init(|| display))
+    }
+
+    /// Makes the command enter a network namespace with no interface up, before its exec.
+    pub fn disconnect(&self, command: &mut Command) -> Result<()> {
+        let no_network = self.no_network.try_clone()?;
+        // SAFETY: one system call, safe between fork and exec.
+        unsafe { command.pre_exec(move || Ok(setns(&no_network, CloneFlags::CLONE_NEWNET)?)) };
+        Ok(())
     }
 
     pub fn scratch(&self, name: &str) -> PathBuf {

@@ -47,6 +47,25 @@ impl Mount {
         Ok(Self::adopt(path.to_owned()))
     }
 
+    pub fn squashfs(image: &Path, path: &Path) -> Result<Self> {
+        Command::new("mount")
+            .args(["-t", "squashfs", "-o", "loop,ro"])
+            .args([image, path])
+            .run()?;
+        Ok(Self::adopt(path.to_owned()))
+    }
+
+    /// Mounts a new overlay at `directory/root`, and keeps its writable layer beside that.
+    pub fn overlay(lower: &Path, directory: &Path) -> Result<Self> {
+        let [upper, work, root] = ["upper", "work", "root"].map(|name| directory.join(name));
+        [&upper, &work, &root].into_iter().try_for_each(fs::create_dir)?;
+        let [lower, upper, work] = [lower, &upper, &work].map(Path::display);
+        let layers = format!("lowerdir={lower},upperdir={upper},workdir={work}");
+        mount(Some("overlay"), &root, Some("overlay"), MsFlags::empty(), Some(layers.as_str()))
+            .with_context(|| format!("cannot mount an overlay of {lower}"))?;
+        Ok(Self::adopt(root))
+    }
+
     pub fn adopt(path: PathBuf) -> Self {
         Self { path, mounted: true }
     }

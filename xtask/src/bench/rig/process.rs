@@ -53,6 +53,11 @@ pub fn wait_until(
     Ok(())
 }
 
+/// The number after a label at the start of a line, as in the files of /proc.
+pub fn field(text: &str, label: &str) -> Option<f64> {
+    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+}
+
 /// A child in a process group of its own, killed when dropped.
 pub struct Job {
     child: Child,
@@ -97,6 +102,19 @@ impl Job {
             }
         }
         Ok(())
+    }
+
+    /// Waits for a child that stops itself.
+    pub fn await_stop(&mut self) -> Result<()> {
+        let status = format!("/proc/{}/status", self.pid());
+        wait_until("a workload to be ready", Duration::from_secs(60), || {
+            ensure!(!self.has_ended()?, "{} ended early", self.name);
+            Ok(std::fs::read_to_string(&status)?.contains("State:\tT"))
+        })
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        Ok(kill(self.pid(), Signal::SIGCONT)?)
     }
 
     pub fn terminate(&mut self) -> Result<()> {

@@ -1,36 +1,38 @@
 //! The image, mounted from a disk, and programs launched in a chroot of it.
 
 use std::fs::{self, File};
-use std::io::{PipeReader, Read, Write};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use nix::mount::MsFlags;
-use nix::sched::{CloneFlags, setns};
-use nix::time::ClockId;
 
 use super::cgroup::Cgroup;
+use super::display::DISPLAY;
+use super::launch::Launch;
 use super::mount::Mount;
-use super::process::Job;
-use super::{Rig, copy_tree, name_of};
+use super::{Rig, copy_tree, name_of, page_cache};
 use crate::bench::cache::Filesystem;
+use crate::bench::disk::share::Share;
 use crate::bench::disk::{Disk, DiskKind, Reads};
+use crate::bench::programs::Program;
+use crate::bench::tree::{PYTHON_PACKAGES, SNAP_IMAGES, SNAP_MOUNTS};
 
-const LAUNCH_LIMIT: Duration = Duration::from_secs(300);
-const DEVICES: [&str; 4] = ["null", "zero", "random", "urandom"];
+const DEVICES: [&str; 5] = ["null", "zero", "random", "urandom", "fuse"];
+pub const ENVIRONMENT: [(&str, &str); 3] =
+    [("PATH", "/usr/bin"), ("HOME", "/root"), ("LANG", "C.UTF-8")];
 
 pub struct Stage<'a> {
     rig: &'a Rig,
     filesystem: Filesystem,
-    /// Always the same path, so that what was learned on one stage applies to the next.
+    /// The same path on most stages, so that what was learned on one applies to the next.
     pub root: PathBuf,
     pub home: PathBuf,
     tmp: PathBuf,
     /// The image first, then what is mounted inside it.
     mounts: Vec<Mount>,
+    share: Option<Share>,
     pub disk: Disk,
 }
 
@@ -43,19 +45,24 @@ pub struct Sample {
 impl<'a> Stage<'a> {
     /// Attaches the image, and leaves it unmounted.
     pub fn new(rig: &'a Rig, kind: DiskKind, filesystem: Filesystem, image: &Path) -> Result<Self> {
-        let home = rig.new_directory("home")?;
-        if rig.cache.home().exists() {
-            copy_tree(&rig.cache.home(), &home)?;
-        }
-        Ok(Self {
+        let stage = Self {
             rig,
             filesystem,
             root: rig.cache.directory("mnt")?,
-            home,
+            home: rig.new_directory("home")?,
             tmp: rig.new_directory("tmp")?,
             mounts: Vec::new(),
+            share: None,
             disk: Disk::attach(rig, kind, image)?,
-        })
+        };
+        stage.reset_home()?;
+        Ok(stage)
+    }
+
+    /// Gives a stage that is not mounted another mount point, so that two can be in use.
+    pub fn elsewhere(mut self) -> Result<Self> {
+        self.root = self.rig.cache.directory("elsewhere")?;
+        Ok(self)
     }
 
     pub fn is_mounted(&self) -> bool {
@@ -66,13 +73,14 @@ impl<'a> Stage<'a> {
         while let Some(mount) = self.mounts.pop() {
             mount.unmount()?;
         }
+        self.share = None;
         Ok(())
     }
 
-    /// Unmounts, flushes the device's buffers, and mounts again.
+    /// Unmounts, makes the disk forget, and mounts again.
     pub fn make_cold(&mut self) -> Result<()> {
         self.unmount()?;
-        self.disk.flush_buffers()?;
+        self.disk.make_cold()?;
         let (root, kind) = (&self.root, name_of(self.filesystem));
         self.mounts.push(Mount::new(&self.disk.device, root, &kind, MsFlags::MS_RDONLY)?);
         self.mounts.push(Mount::pseudo("proc", &root.join("proc"))?);
@@ -86,41 +94,85 @@ impl<'a> Stage<'a> {
             File::create(&node)?;
             self.mounts.push(Mount::bind(&Path::new("/dev").join(name), &node)?);
         }
+        if self.disk.kind == DiskKind::Share {
+            let packages = self.rig.cache.tree()?.join(PYTHON_PACKAGES);
+            // From memory, or the real disk's time would be added to the model's.
+            page_cache::fill(&packages)?;
+            let (share, mount) = Share::mount(self.rig, &packages, &root.join(PYTHON_PACKAGES))?;
+            self.share = Some(share);
+            self.mounts.push(mount);
+        }
         Ok(())
     }
 
-    /// Starts a command in an empty /tmp.
-    pub fn start<'c>(&self, argv: &[&str], cgroup: &'c Cgroup) -> Result<Launch<'c>> {
-        for entry in fs::read_dir(&self.tmp)? {
-            let path = entry?.path();
-            fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path))?;
-        }
-        let log = self.rig.scratch("launch.log");
-        let mut command = Command::new(argv[0]);
-        command.args(&argv[1..]).stdout(Stdio::null()).stderr(File::create(&log)?).env_clear();
-        command.envs([("PATH", "/usr/bin"), ("HOME", "/root"), ("LANG", "C.UTF-8")]);
-        cgroup.admit(&mut command)?;
+    /// The same, with all that this program needs mounted.
+    pub fn make_cold_for(&mut self, program: Program) -> Result<()> {
+        self.make_cold()?;
+        if program == Program::Snap { self.mount_snaps() } else { Ok(()) }
+    }
 
-        // Entering a cgroup can take many milliseconds, so the child starts the clock itself.
-        let (started, mut stamp) = std::io::pipe()?;
-        let (root, no_network) = (self.root.clone(), self.rig.no_network.try_clone()?);
-        let enter = move || {
-            setns(&no_network, CloneFlags::CLONE_NEWNET)?;
-            nix::unistd::chroot(&root)?;
-            nix::unistd::chdir("/tmp")?;
-            stamp.write_all(&monotonic_seconds()?.to_ne_bytes())
-        };
-        // SAFETY: only system calls, and the benchmark has no other thread to hold a lock.
-        unsafe { command.pre_exec(enter) };
-        Ok(Launch { job: Job::spawn(&mut command)?, started, cgroup, log })
+    /// Mounts every revision, as snapd does at boot.
+    pub fn mount_snaps(&mut self) -> Result<()> {
+        for image in fs::read_dir(self.root.join(SNAP_IMAGES))? {
+            let image = image?;
+            let place = self.root.join(SNAP_MOUNTS).join(image.file_name());
+            self.mounts.push(Mount::squashfs(&image.path(), &place)?);
+        }
+        Ok(())
+    }
+
+    fn reset_home(&self) -> Result<()> {
+        empty(&self.home)?;
+        let used = self.rig.cache.home();
+        if used.exists() { copy_tree(&used, &self.home) } else { Ok(()) }
+    }
+
+    /// A command in the programs' environment, with an empty /tmp.
+    pub fn command(&self, argv: &[&str]) -> Result<Command> {
+        empty(&self.tmp)?;
+        let mut command = Command::new(argv[0]);
+        command.args(&argv[1..]).env_clear().envs(ENVIRONMENT);
+        Ok(command)
+    }
+
+    pub fn start<'c>(&self, argv: &[&str], cgroup: &'c Cgroup) -> Result<Launch<'c>> {
+        Launch::start(self.rig, self.command(argv)?, Some(&self.root), cgroup)
+    }
+
+    pub fn start_program<'c>(&self, program: Program, cgroup: &'c Cgroup) -> Result<Launch<'c>> {
+        if !program.has_window() {
+            return self.start(program.argv(), cgroup);
+        }
+        // The last run was killed, and would be taken for a crash.
+        self.reset_home()?;
+        let window = self.rig.display()?.next_window()?;
+        let mut command = self.command(program.argv())?;
+        command.env("DISPLAY", DISPLAY);
+        Ok(Launch::start(self.rig, command, Some(&self.root), cgroup)?.ending_at(window))
     }
 
     pub fn launch(&self, argv: &[&str], cgroup: &Cgroup) -> Result<Sample> {
-        let before = self.disk.reads()?;
-        let seconds = self.start(argv, cgroup)?.finish()?;
+        self.sample(|| self.start(argv, cgroup)?.finish())
+    }
+
+    pub fn launch_program(&self, program: Program, cgroup: &Cgroup) -> Result<Sample> {
+        self.sample(|| self.start_program(program, cgroup)?.finish())
+    }
+
+    /// Counts what is read for something that returns its own seconds.
+    pub fn sample(&self, timed: impl FnOnce() -> Result<f64>) -> Result<Sample> {
+        let before = self.reads()?;
+        let seconds = timed()?;
         // Reads that a prefetcher has yet to finish count too.
         self.disk.settle(Duration::from_millis(50), Duration::from_millis(500))?;
-        Ok(Sample { seconds, reads: self.disk.reads()?.since(before) })
+        Ok(Sample { seconds, reads: self.reads()?.since(before) })
+    }
+
+    /// From the disk and the share together.
+    pub fn reads(&self) -> Result<Reads> {
+        let disk = self.disk.reads()?;
+        let share = self.share.as_ref().map(Share::reads).transpose()?.unwrap_or_default();
+        Ok(Reads { bytes: disk.bytes + share.bytes, requests: disk.requests + share.requests })
     }
 }
 
@@ -131,43 +183,10 @@ impl Drop for Stage<'_> {
     }
 }
 
-pub struct Launch<'a> {
-    job: Job,
-    started: PipeReader,
-    cgroup: &'a Cgroup,
-    log: PathBuf,
-}
-
-impl Launch<'_> {
-    pub fn has_ended(&mut self) -> Result<bool> {
-        self.job.has_ended()
+fn empty(directory: &Path) -> Result<()> {
+    for entry in fs::read_dir(directory)? {
+        let path = entry?.path();
+        fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path))?;
     }
-
-    /// The seconds from exec to exit.
-    pub fn finish(mut self) -> Result<f64> {
-        let outcome = self.job.wait(LAUNCH_LIMIT);
-        let ended = monotonic_seconds()?;
-        outcome.with_context(|| format!("launch failed\n{}", tail(&self.log)))?;
-        let mut started = [0; 8];
-        self.started.read_exact(&mut started)?;
-        Ok(ended - f64::from_ne_bytes(started))
-    }
-}
-
-impl Drop for Launch<'_> {
-    /// Stragglers would keep the image mounted.
-    fn drop(&mut self) {
-        let _ = self.cgroup.kill_all();
-    }
-}
-
-/// The last lines of a log.
-pub fn tail(log: &Path) -> String {
-    let text = String::from_utf8_lossy(&fs::read(log).unwrap_or_default()).into_owned();
-    let lines: Vec<_> = text.lines().collect();
-    lines[lines.len().saturating_sub(10)..].join("\n")
-}
-
-fn monotonic_seconds() -> nix::Result<f64> {
-    Ok(Duration::from(ClockId::CLOCK_MONOTONIC.now()?).as_secs_f64())
+    Ok(())
 }

@@ -85,7 +85,7 @@ type Prefetchers = (Option<Daemon>, Option<Preload>);
 
 impl Scene<'_> {
     fn launch(&self, program: Program) -> Result<f64> {
-        self.stage.start(program.argv(), &self.rig.watched)?.finish()
+        self.stage.start_program(program, &self.rig.watched)?.finish()
     }
 
     /// Call it while no prefetcher runs.
@@ -120,22 +120,12 @@ impl Scene<'_> {
         Ok((Some(Daemon::start(self.rig, &settings, self.learned.as_ref())?), None))
     }
 
-    /// Empties the cache, and idles until the prefetcher has done what it will.
-    fn evict_and_idle(&mut self) -> Result<f64> {
-        self.stage.make_cold()?;
-        let start = std::time::Instant::now();
-        if self.stage.disk.await_read(START_LIMIT)? {
-            self.stage.disk.settle(QUIET, IDLE_LIMIT.saturating_sub(start.elapsed()))?;
-        }
-        Ok(start.elapsed().as_secs_f64())
-    }
-
     fn refill(&mut self, strategy: Strategy, report: &mut Report) -> Result<()> {
         let mut samples = BTreeMap::<_, (Pairs, Vec<f64>)>::new();
         let (mut order, mut idle) = (self.programs.clone(), Vec::new());
         for _ in 0..self.rig.options.rounds(if strategy == Strategy::Prefetchd { 9 } else { 2 }) {
             let running = self.start(strategy, None)?;
-            idle.push(self.evict_and_idle()?);
+            idle.push(evict_and_idle(&mut self.stage)?);
             let mut refilled = Vec::new();
             for &program in &order {
                 let before = self.stage.disk.reads()?;
@@ -212,7 +202,7 @@ impl Scene<'_> {
             let morning = counters()?;
             let mut wait = -warm;
             for sitting in &today {
-                self.evict_and_idle()?;
+                evict_and_idle(&mut self.stage)?;
                 wait += self.sit(sitting)?;
             }
             let what = format!("Cold wait removed in a day, {}", name_of(strategy));
@@ -238,6 +228,16 @@ impl Scene<'_> {
         };
         programs.iter().map(launch).sum()
     }
+}
+
+/// Empties the cache, and idles until the prefetcher has done what it will. Returns the seconds.
+pub fn evict_and_idle(stage: &mut Stage) -> Result<f64> {
+    stage.make_cold()?;
+    let start = std::time::Instant::now();
+    if stage.disk.await_read(START_LIMIT)? {
+        stage.disk.settle(QUIET, IDLE_LIMIT.saturating_sub(start.elapsed()))?;
+    }
+    Ok(start.elapsed().as_secs_f64())
 }
 
 /// Targets are for prefetchd alone.

@@ -93,7 +93,7 @@ fn boot(guest: &mut Guest, disk: &Disk, kind: DiskKind, with_daemon: bool) -> Re
     if matches!(kind, DiskKind::Hdd | DiskKind::Hdd2560) {
         guest.kernel_arguments.push("disk_rotates".into());
     }
-    disk.flush_buffers()?;
+    disk.make_cold()?;
     let before = disk.reads()?;
     let output = guest.boot(&format!("{PROGRAM} && cat /proc/uptime && {check}"))?;
     let uptime = output.split(' ').next().and_then(|seconds| seconds.parse().ok());

@@ -7,7 +7,6 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{cold_stage, learn};
-use crate::bench::cache::{BULK, POOL, POOL_FILES};
 use crate::bench::chosen;
 use crate::bench::disk::DiskKind;
 use crate::bench::programs::Program;
@@ -18,6 +17,7 @@ use crate::bench::rig::process::pause;
 use crate::bench::rig::stage::Stage;
 use crate::bench::rig::{Rig, name_of};
 use crate::bench::survey::Survey;
+use crate::bench::tree::{BULK, POOL, POOL_FILES};
 use crate::bench::workload::{Workload, numbered};
 
 const HARMLESS: Target = Target::AtMost(5.0);
@@ -84,7 +84,7 @@ fn compare<const N: usize>(
 }
 
 fn launch_all(rig: &Rig, stage: &Stage, programs: &[Program]) -> Result<f64> {
-    programs.iter().map(|program| stage.start(program.argv(), &rig.watched)?.finish()).sum()
+    programs.iter().map(|&program| stage.start_program(program, &rig.watched)?.finish()).sum()
 }
 
 fn reader(rig: &Rig, stage: &mut Stage, report: &mut Report) -> Result<()> {

@@ -2,19 +2,22 @@
 
 pub mod anticipate;
 pub mod boot;
+pub mod containers;
 pub mod harm;
 pub mod launch;
 pub mod models;
 pub mod overhead;
+pub mod simulator;
 pub mod storm;
+pub mod versions;
 
 use anyhow::Result;
 
 use super::disk::DiskKind;
 use super::programs::Program;
 use super::rig::Rig;
-use super::rig::daemon::{Daemon, Learned};
-use super::rig::stage::Stage;
+use super::rig::daemon::{Build, Daemon, Learned};
+use super::rig::stage::{Sample, Stage};
 
 const MEGABYTE: f64 = 1e6;
 
@@ -22,6 +25,14 @@ const MEGABYTE: f64 = 1e6;
 pub enum Strategy {
     None,
     Prefetchd,
+    /// The daemon given with --baseline.
+    Baseline,
+    /// prefetchd, taught by warm launches only.
+    LearnedWarm,
+    /// The baseline, taught by warm launches only.
+    BaselineWarm,
+    /// prefetchd, with nothing learned.
+    Unseen,
     /// prefetchd's first launch on a copy of the image, with imported profiles.
     Imported,
     Preload,
@@ -39,11 +50,24 @@ fn cold_stage(rig: &Rig, disk: DiskKind) -> Result<Stage<'_>> {
 
 /// Shows a new daemon the learning launches of each program, all of them cold.
 fn learn(rig: &Rig, stage: &mut Stage, programs: &[Program], settings: &str) -> Result<Learned> {
-    let daemon = Daemon::start(rig, settings, None)?;
+    learn_with(rig, Build::Current, settings, programs, |&program| {
+        stage.make_cold_for(program)?;
+        stage.launch_program(program, &rig.watched)
+    })
+}
+
+/// Shows a new daemon the learning launches of each subject, made in any way.
+fn learn_with<T>(
+    rig: &Rig,
+    build: Build,
+    settings: &str,
+    subjects: &[T],
+    mut launch: impl FnMut(&T) -> Result<Sample>,
+) -> Result<Learned> {
+    let daemon = Daemon::start_build(rig, build, settings, None)?;
     for _ in 0..rig.options.learning_launches() {
-        for program in programs {
-            stage.make_cold()?;
-            stage.launch(program.argv(), &rig.watched)?;
+        for subject in subjects {
+            launch(subject)?;
             daemon.digest()?;
         }
     }

@@ -1,0 +1,196 @@
+//! What a contest's figures are held against.
+
+use anyhow::Result;
+
+use super::Selection;
+use super::scores::{BYTES, SECONDS, Scores};
+use crate::bench::cache::Filesystem::{self, Btrfs, Ext4};
+use crate::bench::disk::DiskKind::{self, Cloud, Hdd, Hdd2560, Lazy, Share, Ssd};
+use crate::bench::programs::Program::{Chromium, Git, Python};
+use crate::bench::programs::{FIVE, Program, WINDOWED};
+use crate::bench::report::{Report, Target, geometric_mean, median, spread};
+use crate::bench::rig::name_of;
+use crate::bench::sections::MEGABYTE;
+use crate::bench::sections::Strategy::{self, *};
+
+/// The geometric mean of these programs' speed-ups over no daemon, at least.
+struct Goal(Filesystem, DiskKind, &'static [Program], Strategy, f64);
+
+const GOALS: [Goal; 14] = [
+    Goal(Ext4, Hdd, &FIVE, Prefetchd, 4.6),
+    Goal(Ext4, Cloud, &FIVE, Prefetchd, 2.9),
+    Goal(Ext4, Ssd, &FIVE, Prefetchd, 1.7),
+    Goal(Ext4, Hdd2560, &FIVE, Prefetchd, 2.5),
+    Goal(Btrfs, Cloud, &FIVE, Prefetchd, 2.3),
+    Goal(Ext4, Cloud, &WINDOWED, Prefetchd, 2.8),
+    Goal(Ext4, Lazy, &[Python], Prefetchd, 13.0),
+    Goal(Ext4, Lazy, &[Chromium], Prefetchd, 11.0),
+    Goal(Ext4, Share, &[Python], Prefetchd, 3.0),
+    Goal(Ext4, Hdd, &[Git], Prefetchd, 10.0),
+    Goal(Ext4, Cloud, &[Git], Prefetchd, 2.2),
+    Goal(Ext4, Hdd, &FIVE, Unseen, 1.3),
+    Goal(Ext4, Cloud, &FIVE, Unseen, 1.3),
+    Goal(Ext4, Lazy, &FIVE, Unseen, 2.0),
+];
+/// A goal that lies beyond the floor becomes the floor's time and this much more.
+const ABOVE_THE_FLOOR: f64 = 0.15;
+
+pub fn judge(selection: &Selection, scores: &Scores, report: &mut Report) -> Result<()> {
+    let mut judge = Judge { selection, scores, report };
+    judge.speed_ups()?;
+    judge.rivals()?;
+    judge.bytes()?;
+    judge.own_account()
+}
+
+struct Judge<'a> {
+    selection: &'a Selection,
+    scores: &'a Scores,
+    report: &'a mut Report,
+}
+
+impl Judge<'_> {
+    fn speed_ups(&mut self) -> Result<()> {
+        let Selection { filesystem, disk, strategies, .. } = self.selection;
+        for &strategy in strategies.iter().filter(|&&it| it != None) {
+            let goals =
+                GOALS.iter().filter(|it| (it.0, it.1, it.3) == (*filesystem, *disk, strategy));
+            let mut groups: Vec<_> = goals.map(|it| (it.2, Some(it.4))).collect();
+            if groups.iter().all(|(programs, _)| *programs != FIVE) && *disk != Share {
+                groups.insert(0, (&FIVE, Option::None));
+            }
+            for (programs, goal) in groups {
+                self.speed_up(programs, strategy, goal)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn speed_up(&mut self, group: &[Program], strategy: Strategy, goal: Option<f64>) -> Result<()> {
+        let figures = |&program: &Program| {
+            Some((
+                name_of(program),
+                (self.scores.speed_up(program, strategy)?, self.scores.speed_up_at_floor(program)?),
+            ))
+        };
+        let (names, (gains, at_floor)): (Vec<_>, (Vec<_>, Vec<_>)) =
+            group.iter().filter_map(figures).unzip();
+        if names.is_empty() {
+            return Ok(());
+        }
+        let at_floor = geometric_mean(&at_floor);
+        let mut note = format!("the floor allows {at_floor:.2}×");
+        let target = match goal.filter(|_| names.len() == group.len()) {
+            Some(goal) if goal > at_floor => {
+                note += &format!(", so {goal}× is beyond it");
+                Target::AtLeast(at_floor / (1.0 + ABOVE_THE_FLOOR))
+            }
+            Some(goal) => Target::AtLeast(goal),
+            Option::None => Target::None,
+        };
+        let programs =
+            if names.len() == FIVE.len() { "five programs".into() } else { names.join(" and ") };
+        let what = format!("Speed-up of {programs}, {}", name_of(strategy));
+        self.report.check(&what, geometric_mean(&gains), "×", target, &note)
+    }
+
+    fn rivals(&mut self) -> Result<()> {
+        let scores = self.scores;
+        for [ours, theirs] in [
+            [Prefetchd, None],
+            [Prefetchd, Baseline],
+            [Prefetchd, Preload],
+            [Prefetchd, Vmtouch],
+            [LearnedWarm, None],
+            [LearnedWarm, BaselineWarm],
+            [Unseen, None],
+        ] {
+            let what =
+                format!("Time, {} over {}, beyond the spread", name_of(ours), name_of(theirs));
+            self.worst(&what, Target::AtMost(1.0), |program| {
+                let ours = scores.series(program, ours, SECONDS)?;
+                let theirs = scores.series(program, theirs, SECONDS)?;
+                Some((median(&ours) - spread(&ours)) / (median(&theirs) + spread(&theirs)))
+            })?;
+        }
+        self.worst("Time, imported over learned", Target::AtMost(1.15), |program| {
+            scores.ratio(program, [Imported, Prefetchd], SECONDS)
+        })
+    }
+
+    fn bytes(&mut self) -> Result<()> {
+        let scores = self.scores;
+        let learned = match self.selection.disk {
+            Hdd | Hdd2560 => Target::AtMost(1.3),
+            Cloud | Ssd => Target::AtMost(1.0),
+            _ => Target::None,
+        };
+        for (strategy, target) in
+            [(Prefetchd, learned), (Baseline, Target::None), (Unseen, Target::AtMost(2.0))]
+        {
+            let what = format!("Bytes read, {} over none", name_of(strategy));
+            self.worst(&what, target, |program| scores.ratio(program, [strategy, None], BYTES))?;
+        }
+        Ok(())
+    }
+
+    /// What the daemon's status says of the launches.
+    fn own_account(&mut self) -> Result<()> {
+        let Self { selection, scores, report } = self;
+        for &program in &selection.programs {
+            let (Some(cold), Some(served)) =
+                (scores.seconds(program, None), scores.seconds(program, Prefetchd))
+            else {
+                continue;
+            };
+            let saved = cold - served;
+            let said = scores.median(program, Prefetchd, |it| it.wait_saved_seconds);
+            let error = said.map(|said| (said / saved - 1.0).abs() * 100.0);
+            let note = format!("said {:.2} s, measured {saved:.2} s", said.unwrap_or(f64::NAN));
+            let what = format!("Error of \"Wait saved\", {}", name_of(program));
+            report.check_reported(&what, error, "%", Target::AtMost(30.0), &note)?;
+        }
+        let all = |strategy, figure| -> Vec<f64> {
+            selection
+                .programs
+                .iter()
+                .filter_map(|&it| scores.series(it, strategy, figure))
+                .flatten()
+                .collect()
+        };
+        if selection.strategies.contains(&Unseen) {
+            let read: f64 = all(Unseen, |it| it.speculated_bytes).iter().sum();
+            let used = all(Unseen, |it| it.speculated_used_bytes);
+            let share =
+                (!used.is_empty()).then(|| used.iter().sum::<f64>() / read.max(1.0) * 100.0);
+            let note = format!("of {:.0} MB", read.abs() / MEGABYTE);
+            report.check_reported("Speculated bytes used", share, "%", Target::None, &note)?;
+        }
+        let first_reads = all(Prefetchd, |it| it.first_read_seconds);
+        if !first_reads.is_empty() {
+            let note = format!("median of {}", first_reads.len());
+            report.check(
+                "Exec to first read",
+                median(&first_reads) * 1e3,
+                " ms",
+                Target::AtMost(1.0),
+                &note,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn worst(
+        &mut self,
+        what: &str,
+        target: Target,
+        ratio: impl Fn(Program) -> Option<f64>,
+    ) -> Result<()> {
+        let ratios =
+            self.selection.programs.iter().filter_map(|&program| Some((ratio(program)?, program)));
+        let Some((worst, program)) = ratios.max_by(|a, b| a.0.total_cmp(&b.0)) else {
+            return Ok(());
+        };
+        self.report.check(what, worst, "×", target, &format!("worst: {}", name_of(program)))
+    }
+}
