@@ -1,14 +1,16 @@
 //! What unit tests share.
 
+use std::sync::Arc;
+
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::config::Config as Settings;
-use crate::event::{Action, Event, File};
-use crate::predict::{Layout, Predictor, VolumeLayout};
+use crate::predict::{Forecast, Item, Kind, Predictor, RankedRange};
 use crate::types::{
-    Bytes, FileName, FileStamp, Invocation, PageRange, PageSet, Pid, Timestamp, Uid,
+    Action, Bytes, Event, File, FileName, FileStamp, Invocation, Layout, PageRange, PageSet, Pid,
+    Probability, Rank, Timestamp, Uid, VolumeLayout,
 };
 
 /// Property tests run the same cases every time.
@@ -70,18 +72,31 @@ pub fn taught() -> Predictor {
         );
         launch(&mut predictor, b"/usr/bin/python3", b"python3\0report.py\0", &[b"/opt/report.py"]);
     }
-    let metadata = PageSet::from_iter([PageRange::new(100, 108)]);
+    let metadata = PageSet::from(PageRange::new(100, 108));
     let layout = Layout { volumes: vec![VolumeLayout { uuid: [0x0a; 16], metadata }] };
-    let editor = predictor.search(|name| name.bytes.ends_with(b"/editor"))[0];
-    predictor.adopt_layout(editor, layout);
+    let editor = predictor.learned().search(|name| name.bytes.ends_with(b"/editor"))[0];
+    predictor.learned_mut().adopt_layout(editor, layout);
     predictor
+}
+
+/// These files in turn, each of 1 MiB and all but certain to be used whole.
+pub fn forecast_of(paths: &[&str]) -> Arc<Forecast> {
+    let size = Bytes::mib(1);
+    let chance = Probability::new(0.95);
+    let items = paths.iter().zip(0..).map(|(path, step)| {
+        let name = FileName::host(path.as_bytes());
+        let rank = Rank(step * size.pages());
+        let ranges = vec![RankedRange { pages: PageRange::whole(size), rank, chance }];
+        Item { file: name.id(), name, size, kind: Kind::File, rank, chance, ranges }
+    });
+    Arc::new(Forecast::new(items.collect()))
 }
 
 /// All that a predictor would prefetch, in a form that can be compared.
 pub fn plans(predictor: &Predictor) -> Vec<String> {
     let mut lines = Vec::new();
-    for (key, _) in predictor.profiles() {
-        let (_, forecast) = predictor.inspect(key).unwrap();
+    for (key, profile) in predictor.learned().profiles().iter() {
+        let forecast = profile.forecast(predictor.learned().files());
         lines.push(format!("{key:?} {:?}", forecast.layout));
         lines.extend(forecast.items().iter().map(|item| {
             let pages = item.pages_above(Settings::default().prefetch.min_chance);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::anyhow;
 use serde::Serialize;
 
-use super::print_json;
+use super::style::print_json;
 use crate::config::{self, Config, Filter};
 use crate::observe::Support;
 use crate::types::text::escape;
@@ -34,6 +34,7 @@ struct Report {
     config_files: Vec<String>,
     config: Config,
     support: Support,
+    warnings: Vec<String>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -41,7 +42,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Filter::new(&config)?;
     let files = config::sources(args.config.as_deref())?;
     let config_files = files.iter().map(|file| escape(file.as_os_str().as_bytes())).collect();
-    let report = Report { config_files, config, support: Support::detect() };
+    let warnings = config.model.kind.warning().into_iter().collect();
+    let report = Report { config_files, config, support: Support::detect(), warnings };
     if args.json {
         print_json(&report)?;
     } else {
@@ -51,6 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         println!("\n{}", toml::to_string(&report.config)?);
         describe(&report.support);
+        report.warnings.iter().for_each(|warning| println!("# Warning: {warning}."));
     }
     report.support.problem.map_or(Ok(()), |problem| Err(anyhow!(problem)))
 }

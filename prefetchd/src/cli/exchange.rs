@@ -10,12 +10,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use super::socket::{Socket, wrong_answer};
 use super::style::count;
-use super::{Socket, target, wrong_answer};
+use super::target;
 use crate::config::{self, Config, Filter};
 use crate::control::{Request, Response, select};
-use crate::predict::{Document, Predictor};
-use crate::state::Store;
+use crate::predict::Learned;
+use crate::state::{Document, Store};
 use crate::types::{Bytes, Timestamp};
 
 /// With its envelope, this fits in a request to the daemon.
@@ -77,8 +78,8 @@ pub fn export(args: ExportArgs) -> anyhow::Result<()> {
         Some(directory) => {
             ensure!(directory.is_dir(), "there is no state directory {}", directory.display());
             let config = config::load(args.place.config.as_deref())?;
-            let (_, predictor) = open(directory, &config)?;
-            let mut document = predictor.export(&select(&predictor, &targets)?);
+            let (_, learned) = open(directory, &config)?;
+            let mut document = Document::export(&learned, &select(&learned, &targets)?);
             document.exclude(&Filter::new(&config)?);
             document
         }
@@ -125,11 +126,12 @@ pub fn import(args: ImportArgs) -> anyhow::Result<()> {
     let held = match &args.place.state_dir {
         Some(directory) => {
             let config = config::load(args.place.config.as_deref())?;
-            let (mut store, mut predictor) = open(directory, &config)?;
-            let held = predictor.import(document, &Filter::new(&config)?, Timestamp::default());
-            let held = held.with_context(failed)?;
-            ensure!(store.save(&predictor.snapshot()), failed());
-            held
+            let (mut store, mut learned) = open(directory, &config)?;
+            let snapshot = document.into_snapshot(&Filter::new(&config)?).with_context(failed)?;
+            let keys = snapshot.keys();
+            learned.merge(snapshot, Timestamp::default());
+            store.save(&learned.snapshot(Timestamp::default())).with_context(failed)?;
+            learned.profiles().count_held(&keys)
         }
         None => match args.place.socket.ask(&Request::Import(document)).with_context(failed)? {
             Response::Imported { profiles } => profiles,
@@ -143,13 +145,13 @@ pub fn import(args: ImportArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn open(directory: &Path, config: &Config) -> anyhow::Result<(Store, Predictor)> {
+fn open(directory: &Path, config: &Config) -> anyhow::Result<(Store, Learned)> {
     let mut store = Store::open(directory)?;
-    let mut predictor = Predictor::new(config);
+    let mut learned = Learned::new(config);
     if let Some(snapshot) = store.load() {
-        predictor.merge(snapshot, Timestamp::default());
+        learned.merge(snapshot, Timestamp::default());
     }
-    Ok((store, predictor))
+    Ok((store, learned))
 }
 
 fn read(path: &Path) -> anyhow::Result<Document> {

@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 use std::ffi::OsString;
 
-use super::style::{bold, count, seconds};
-use super::{Socket, print_json, target, wrong_answer};
+use super::socket::{Socket, wrong_answer};
+use super::style::{bold, count, print_json, seconds};
+use super::target;
 use crate::control::{Launch, Profile, Request, Response};
 use crate::types::Bytes;
 

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 
 use anyhow::bail;
 
+use super::socket::{Socket, wrong_answer};
 use super::style::count;
-use super::{Socket, target, wrong_answer};
+use super::target;
 use crate::control::{Request, Response};
 
 /// Forget a program, a file, a directory or everything

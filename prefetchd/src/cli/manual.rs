@@ -5,17 +5,17 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
-use clap::CommandFactory;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::{Cli, DEFAULT_SOCKET, DEFAULT_STATE_DIR, EPILOGUE};
+use super::run::DEFAULT_STATE_DIR;
+use super::socket::DEFAULT_SOCKET;
 use crate::config::SHIPPED_FILE;
 
 const SOURCE: &str = concat!("prefetchd ", env!("CARGO_PKG_VERSION"));
 
-pub fn write(directory: &Path) -> anyhow::Result<()> {
-    let pages = [("prefetchd.8", command_page()?), ("prefetchd.toml.5", configuration_page())];
+pub fn write(cli: clap::Command, directory: &Path) -> anyhow::Result<()> {
+    let pages = [("prefetchd.8", command_page(cli)?), ("prefetchd.toml.5", configuration_page())];
     pages.into_iter().try_for_each(|(name, page)| {
         fs::create_dir_all(directory)
             .and_then(|()| fs::write(directory.join(name), page))
@@ -23,9 +23,10 @@ pub fn write(directory: &Path) -> anyhow::Result<()> {
     })
 }
 
-fn command_page() -> anyhow::Result<String> {
-    let mut cli = Cli::command().disable_help_subcommand(true);
+fn command_page(cli: clap::Command) -> anyhow::Result<String> {
+    let mut cli = cli.disable_help_subcommand(true);
     cli.build();
+    let epilogue = cli.get_after_help().map(ToString::to_string).unwrap_or_default();
     let mut head = title("prefetchd", "8", "make cold programs start like warm ones");
     head.control("SH", ["SYNOPSIS"]).text([bold("prefetchd"), roman(" COMMAND [OPTIONS]")]);
     head.control("SH", ["DESCRIPTION"]);
@@ -38,7 +39,7 @@ fn command_page() -> anyhow::Result<String> {
     }
 
     let mut tail = Roff::new();
-    for (heading, part) in ["EXAMPLES", "EXIT STATUS"].into_iter().zip(EPILOGUE.split("\n\n")) {
+    for (heading, part) in ["EXAMPLES", "EXIT STATUS"].into_iter().zip(epilogue.split("\n\n")) {
         tail.control("SH", [heading]);
         verbatim(&mut tail, part.lines().skip(1));
     }
@@ -124,7 +125,9 @@ fn verbatim<'a>(page: &mut Roff, lines: impl IntoIterator<Item = &'a str>) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cli::Cli;
     use crate::config::Config;
+    use clap::CommandFactory;
 
     fn plain(roff: &str) -> String {
         roff.replace("\\-", "-").replace("\\fB", "").replace("\\fR", "")
@@ -141,7 +144,7 @@ mod tests {
 
     #[test]
     fn the_manual_gives_every_command_and_option() {
-        let page = plain(&command_page().unwrap());
+        let page = plain(&command_page(Cli::command()).unwrap());
         for command in Cli::command().get_subcommands().filter(|command| !command.is_hide_set()) {
             let heading = format!("\"prefetchd {}", command.get_name());
             let section = page.split(".SS ").find(|section| section.starts_with(&heading)).unwrap();

@@ -11,25 +11,22 @@ mod pause;
 mod record;
 mod run;
 mod simulate;
+mod socket;
 mod status;
 mod style;
 mod target;
 mod top;
 mod trial;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::anyhow;
 use clap::{CommandFactory, Parser, Subcommand};
 use nix::sys::signal::{SigHandler, Signal, signal};
 
 use crate::config;
-use crate::control::{self, Failure, Request, Response};
-
-const DEFAULT_SOCKET: &str = "/run/prefetchd/control.sock";
-const DEFAULT_STATE_DIR: &str = "/var/lib/prefetchd";
+use crate::control::Failure;
 
 const EPILOGUE: &str = "\
 Examples:
@@ -105,7 +102,7 @@ impl Command {
             Self::Install(args) => install::run(args),
             Self::Record(args) => record::run(args),
             Self::Simulate(args) => simulate::run(args),
-            Self::Manual { directory } => manual::write(&directory),
+            Self::Manual { directory } => manual::write(Cli::command(), &directory),
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut Cli::command(), "prefetchd", &mut io::stdout());
                 Ok(())
@@ -135,28 +132,6 @@ pub fn main() -> ExitCode {
         None if error.is::<config::Invalid>() => 78,
         None => 1,
     })
-}
-
-// Flattened into each command that talks to the daemon. A doc comment would become their help.
-#[derive(clap::Args)]
-struct Socket {
-    /// The daemon's control socket
-    #[arg(long = "socket", id = "socket", value_name = "PATH", default_value = DEFAULT_SOCKET)]
-    path: PathBuf,
-}
-
-impl Socket {
-    fn ask(&self, request: &Request) -> anyhow::Result<Response> {
-        control::ask(&self.path, request)
-    }
-}
-
-fn wrong_answer() -> anyhow::Error {
-    anyhow!("the daemon answered another question: restart it after an upgrade")
-}
-
-fn print_json(report: &impl serde::Serialize) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?)
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Socket;
+use super::socket::Socket;
 use crate::control::Request;
 
 /// Stop reading ahead, but go on learning

@@ -16,8 +16,9 @@ use nix::unistd::Pid;
 use tokio::io::Interest;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::invoker::Invoker;
-use crate::observe::{LINGER, Observer, OwnCgroup, Repeats};
+use crate::observe::{LINGER, Observation, Observer, Repeats};
+use crate::sys::invoker::Invoker;
+use crate::sys::own_cgroup::OwnCgroup;
 use crate::trace::{Anonymizer, Writer};
 use crate::types::Bytes;
 use crate::types::text::escape;
@@ -138,7 +139,8 @@ async fn copy_events(
         let has_ended =
             child.as_mut().map(|child| child.try_wait()).transpose()?.flatten().is_some();
         observer.begin_batch();
-        for event in std::iter::from_fn(|| observer.next_event()).take(BATCH_EVENTS) {
+        for observation in std::iter::from_fn(|| observer.next_observation()).take(BATCH_EVENTS) {
+            let Observation::Event(event) = observation else { continue };
             let event = match &mut anonymizer {
                 Some(anonymizer) => anonymizer.disguise(event),
                 None => Some(event),

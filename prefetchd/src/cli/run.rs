@@ -2,8 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::{DEFAULT_STATE_DIR, Socket};
+use super::socket::Socket;
 use crate::daemon;
+
+pub const DEFAULT_STATE_DIR: &str = "/var/lib/prefetchd";
 
 /// Run the daemon, in the foreground
 ///

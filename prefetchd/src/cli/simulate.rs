@@ -13,8 +13,8 @@ use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use crate::config::ModelKind;
 use crate::config::{self, Config};
-use crate::predict::models::ModelKind;
 use crate::simulate::html::Page;
 use crate::simulate::report::Report;
 use crate::simulate::sweep::{self, Axis};

@@ -1,10 +1,9 @@
 //! `prefetchd status`.
 
-use super::style::{count, field, percent, seconds};
-use super::{Socket, print_json, wrong_answer};
-use crate::config::DeviceClass;
+use super::socket::{Socket, wrong_answer};
+use super::style::{count, field, percent, print_json, seconds};
 use crate::control::{Request, Response, Status};
-use crate::types::Bytes;
+use crate::types::{Bytes, DeviceClass};
 
 /// Show what the daemon has learned, read and saved
 ///
@@ -90,7 +89,8 @@ pub(super) fn summary(status: &Status) -> String {
 
 fn details(status: &Status) -> String {
     let totals = &status.statistics;
-    let mut text = String::new();
+    let mut text: String =
+        status.warnings.iter().map(|warning| field("Warning", warning)).collect();
     if let Some(delay) = totals.exec_to_first_read_seconds {
         text += &field("Reaction", format_args!("{} from exec to first read", seconds(delay)));
     }

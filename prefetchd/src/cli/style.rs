@@ -1,7 +1,7 @@
 //! How reports look on a terminal.
 
 use std::fmt::Display;
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use clap::builder::styling::Style;
@@ -33,7 +33,7 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{ending}")
 }
 
-/// No more exact than a glance needs.
+/// No more exact than a glance ranges.
 pub fn seconds(seconds: f64) -> String {
     match seconds {
         ..0.01 => format!("{:.1} ms", seconds * 1e3),
@@ -48,4 +48,8 @@ pub fn seconds(seconds: f64) -> String {
 
 pub fn percent(share: f32) -> String {
     format!("{:.0}%", share * 100.0)
+}
+
+pub fn print_json(report: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?)
 }

@@ -9,7 +9,9 @@ use crossterm::{cursor, execute, queue};
 use serde::Serialize;
 
 use super::explain::launch_table;
-use super::{Socket, print_json, status, wrong_answer};
+use super::socket::{Socket, wrong_answer};
+use super::status;
+use super::style::print_json;
 use crate::control::{Launch, Request, Response, Status};
 use crate::types::Bytes;
 

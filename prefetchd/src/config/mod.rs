@@ -2,6 +2,8 @@
 
 mod files;
 mod filter;
+mod models;
+mod policy;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -9,7 +11,11 @@ mod units;
 
 pub use files::{Invalid, load, sources};
 pub use filter::Filter;
+pub use models::*;
+pub use policy::Policy;
 pub use settings::*;
+#[cfg(test)]
+pub use units::Amount;
 pub use units::parse_size;
 
 /// The commented default file, which is also the source of its manual page.

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::units::{Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users};
-use crate::predict::models::ModelConfig;
-use crate::types::{Bytes, Probability};
+use super::models::ModelConfig;
+use super::units::{Amount, Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users};
+use crate::types::{Bytes, DeviceClass, Probability};
 
 const MIB: u64 = 1 << 20;
 const TIB: u64 = 1 << 40;
@@ -31,6 +31,10 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn differs_in_exclusions(&self, new: &Self) -> bool {
+        self.include != new.include || self.exclude != new.exclude
+    }
+
     /// The keys that differ in `new` and that a running daemon cannot change.
     pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
         [
@@ -41,34 +45,6 @@ impl Config {
         .filter_map(|(key, differs)| differs.then_some(key))
         .collect()
     }
-}
-
-/// A size, or a share of the machine's memory.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Amount {
-    Size(Bytes),
-    Share(Probability),
-}
-
-impl Amount {
-    pub fn of(self, whole: Bytes) -> Bytes {
-        match self {
-            Self::Size(size) => size,
-            Self::Share(share) => whole.scaled(share.get().into()),
-        }
-    }
-}
-
-/// What limits a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum DeviceClass {
-    /// Seeks.
-    Spinning,
-    /// Requests a second, as on a cloud volume.
-    Limited,
-    /// Bytes a second.
-    Fast,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

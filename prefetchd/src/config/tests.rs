@@ -4,7 +4,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
-use crate::types::{Bytes, Probability, Uid};
+use crate::types::{Bytes, DeviceClass, Probability, Uid};
 
 /// Loads the first file, with the others as its drop-ins.
 fn load_files(files: &[(&str, &[u8])]) -> Result<Config, String> {

@@ -12,7 +12,6 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use toml::Value;
 
-use super::Amount;
 use crate::types::{Bytes, Probability};
 
 /// Reads any value as text, so that `window = 30` is told to add a unit and not that it is no string.
@@ -152,6 +151,22 @@ impl Chance {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Probability, D::Error> {
         parsed(input, parse_chance)
+    }
+}
+
+/// A size, or a share of the machine's memory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Amount {
+    Size(Bytes),
+    Share(Probability),
+}
+
+impl Amount {
+    pub fn of(self, whole: Bytes) -> Bytes {
+        match self {
+            Self::Size(size) => size,
+            Self::Share(share) => whole.scaled(share.get().into()),
+        }
     }
 }
 

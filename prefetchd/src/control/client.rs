@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
+use super::protocol::{Request, Response};
 use super::server::line;
-use super::{Request, Response};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 

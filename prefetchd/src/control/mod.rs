@@ -13,5 +13,5 @@ pub use client::{Failure, ask};
 pub use protocol::*;
 pub use reports::*;
 pub use server::{Call, Server};
-pub use status::{Device, Statistics, Status};
+pub use status::{DeviceStatus, Statistics, Status};
 pub use target::{Target, select};

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Explanation, Launch, Status, Target};
-use crate::predict::Document;
+use super::reports::{Explanation, Launch};
+use super::status::Status;
+use super::target::Target;
+use crate::state::Document;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -18,7 +18,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Request, Response};
+use super::protocol::{Request, Response};
 use crate::types::{Bytes, Uid};
 
 /// A request that awaits the daemon's answer.

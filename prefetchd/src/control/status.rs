@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::DeviceClass;
+use crate::types::DeviceClass;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -18,13 +18,15 @@ pub struct Status {
     pub hooks: Vec<String>,
     /// Why less is being read than could be. Empty if nothing is held back.
     pub holding_back: Vec<String>,
-    pub devices: Vec<Device>,
+    /// What an operator should know of the settings.
+    pub warnings: Vec<String>,
+    pub devices: Vec<DeviceStatus>,
     #[serde(flatten)]
     pub statistics: Statistics,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Device {
+pub struct DeviceStatus {
     pub name: String,
     pub class: DeviceClass,
     /// The share of time that it is busy with others' requests.
@@ -97,8 +99,8 @@ impl Status {
         self.statistics.write_metrics(&mut text);
         let mut gauge = |name, help, samples| write_metric(&mut text, name, "gauge", help, samples);
         let flag = |set: bool| vec![(String::new(), f64::from(set))];
-        let per_device = |value: fn(&Device) -> f32| -> Vec<_> {
-            let label = |device: &Device| format!("{{device={:?}}}", device.name);
+        let per_device = |value: fn(&DeviceStatus) -> f32| -> Vec<_> {
+            let label = |device: &DeviceStatus| format!("{{device={:?}}}", device.name);
             let rounded = |device| (f64::from(value(device)) * 1e3).round() / 1e3;
             self.devices.iter().map(|device| (label(device), rounded(device))).collect()
         };

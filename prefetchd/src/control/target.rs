@@ -7,9 +7,9 @@ use std::path::Path;
 use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
-use crate::predict::{LaunchKey, Predictor};
-use crate::types::FileName;
+use crate::predict::Learned;
 use crate::types::text::unescape;
+use crate::types::{FileName, LaunchKey};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Target {
@@ -48,25 +48,25 @@ impl Target {
 
     /// The profiles that it stands for, the latest first. A name stands for every program that has
     /// it. A path stands for itself or, if that is not known, for the same path in any chroot.
-    pub fn profiles(&self, predictor: &Predictor) -> Vec<LaunchKey> {
-        let (exact, paths) = (predictor.search(|name| self.is(name)), self.paths());
+    pub fn profiles(&self, learned: &Learned) -> Vec<LaunchKey> {
+        let (exact, paths) = (learned.search(|name| self.is(name)), self.paths());
         if !exact.is_empty() {
             return exact;
         }
-        predictor.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)))
+        learned.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)))
     }
 }
 
 /// The profiles of `targets`, each of which must have some, or with no targets all of them.
-pub fn select(predictor: &Predictor, targets: &[Target]) -> anyhow::Result<Vec<LaunchKey>> {
+pub fn select(learned: &Learned, targets: &[Target]) -> anyhow::Result<Vec<LaunchKey>> {
     let mut keys = Vec::new();
     for target in targets {
-        let found = target.profiles(predictor);
+        let found = target.profiles(learned);
         ensure!(!found.is_empty(), "no launch of {} is known: run it first", target.given);
         keys.extend(found);
     }
     if targets.is_empty() {
-        keys.extend(predictor.profiles().map(|(key, _)| key));
+        keys.extend(learned.profiles().iter().map(|(key, _)| key));
     }
     keys.sort_unstable();
     keys.dedup();
@@ -85,8 +85,9 @@ mod tests {
         launch(&mut predictor, b"/jail/usr/bin/cc", b"cc\0", &[]);
         let found = |given: &str, resolved: Option<&str>| -> Vec<_> {
             let target = Target { given: given.into(), resolved: resolved.map(Into::into) };
-            let name = |key: LaunchKey| predictor.name(key.program.0).unwrap().to_string();
-            target.profiles(&predictor).into_iter().map(name).collect()
+            let name =
+                |key: LaunchKey| predictor.learned().name(key.program.0).unwrap().to_string();
+            target.profiles(predictor.learned()).into_iter().map(name).collect()
         };
         assert_eq!(found("editor", None), ["/jail/usr/bin/editor", "/usr/bin/editor"]);
         assert_eq!(found("/usr/bin/editor", None), ["/usr/bin/editor"]);

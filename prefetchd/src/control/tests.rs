@@ -9,9 +9,8 @@ use tokio::sync::mpsc;
 
 use super::server::{Admission, MAX_PUBLIC_CONNECTIONS, PUBLIC, converse, line, read_request};
 use super::*;
-use crate::config::DeviceClass;
 use crate::testing::mutations;
-use crate::types::Uid;
+use crate::types::{DeviceClass, Uid};
 
 /// A daemon that is done with whatever it is asked.
 fn obliging_daemon() -> mpsc::Sender<Call> {
@@ -129,8 +128,12 @@ proptest! {
 
 #[test]
 fn the_metrics_pass_promtool() {
-    let disk =
-        Device { name: "sda".into(), class: DeviceClass::Fast, utilisation: 0.1, threshold: 0.3 };
+    let disk = DeviceStatus {
+        name: "sda".into(),
+        class: DeviceClass::Fast,
+        utilisation: 0.1,
+        threshold: 0.3,
+    };
     let statistics = Statistics {
         used_bytes: 4096,
         exec_to_first_read_seconds: Some(0.002),

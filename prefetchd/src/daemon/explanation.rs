@@ -1,40 +1,42 @@
 //! What is known of a program, and what was done for its launches.
 
-use super::engine::Engine;
 use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Target};
-use crate::plan::ledger::LaunchRecord;
-use crate::predict::models::ModelKind;
-use crate::predict::{Kind, LaunchKey, Reason};
-use crate::types::Timestamp;
+use crate::engine::{Engine, LaunchRecord};
+use crate::predict::{Kind, Reason};
+use crate::types::{LaunchKey, Timestamp};
 
 const PROFILES_SHOWN: usize = 4;
 const LAUNCHES_SHOWN: usize = 8;
 
-impl Engine {
+pub struct Explainer<'a> {
+    pub engine: &'a Engine,
+    pub now: Timestamp,
+}
+
+impl Explainer<'_> {
     /// The latest first.
-    pub(super) fn recent_launches(&self, is_meant: impl Fn(LaunchKey) -> bool) -> Vec<Launch> {
-        let now = Timestamp::now();
-        let records = self.ledger.recent.iter().rev().filter(|record| is_meant(record.key));
+    pub fn recent_launches(&self, is_meant: impl Fn(LaunchKey) -> bool) -> Vec<Launch> {
+        let records = self.engine.ledger().recent().filter(|record| is_meant(record.key));
         let describe = |record: &LaunchRecord| Launch {
             program: self.program_name(record.key),
             pid: record.pid,
             user: record.key.user,
-            seconds_ago: (now - record.time).as_secs_f64(),
+            seconds_ago: (self.now - record.time).as_secs_f64(),
             in_progress: !record.is_settled,
             prefetched_bytes: record.figures.prefetched,
             used_bytes: record.figures.used,
             late_bytes: record.figures.late,
             wasted_bytes: record.figures.wasted,
-            outcome: record.outcome.clone(),
+            outcome: record.outcome.to_string(),
         };
         records.map(describe).collect()
     }
 
-    pub(super) fn explain(&self, target: &Target) -> Explanation {
-        let keys = target.profiles(&self.predictor);
+    pub fn explain(&self, target: &Target) -> Explanation {
+        let keys = target.profiles(self.engine.learned());
         let mut recent_launches = self.recent_launches(|key| {
             keys.contains(&key)
-                || self.predictor.name(key.program.0).is_some_and(|name| target.is(name))
+                || self.engine.learned().name(key.program.0).is_some_and(|name| target.is(name))
         });
         recent_launches.truncate(LAUNCHES_SHOWN);
         let unknown = keys.is_empty().then(|| self.why_unknown(target, &recent_launches));
@@ -51,20 +53,24 @@ impl Engine {
     }
 
     fn profile(&self, key: LaunchKey) -> Option<Profile> {
-        let (launches, forecast) = self.predictor.inspect(key)?;
+        let learned = self.engine.learned();
+        let profile = learned.profiles().get(key)?;
+        let forecast = profile.forecast(learned.files());
         let (files, lookups): (Vec<_>, Vec<_>) =
             forecast.items().iter().partition(|item| item.kind == Kind::File);
         let files = files.into_iter().map(|item| ProfileFile {
             path: item.name.to_string(),
             chance: item.chance,
             size_bytes: item.size,
-            planned_bytes: item.pages_above(self.policy.config.prefetch.min_chance).bytes(),
+            planned_bytes: item
+                .pages_above(self.engine.policy().config.prefetch.min_chance)
+                .bytes(),
         });
         Some(Profile {
             program: self.program_name(key),
-            subject: self.predictor.subject(key).map(ToString::to_string),
+            subject: self.engine.learned().subject(key).map(ToString::to_string),
             user: key.user,
-            launches,
+            launches: profile.launches,
             files: files.collect(),
             lookups: lookups.len(),
             anticipation: self.anticipation_of(key),
@@ -72,8 +78,8 @@ impl Engine {
     }
 
     fn anticipation_of(&self, key: LaunchKey) -> Option<Anticipation> {
-        let expectation = self.anticipation.chosen.get(&key)?;
-        let figures = self.ledger.anticipated_by_launch.get(&key).copied().unwrap_or_default();
+        let expectation = self.engine.anticipation().expectation(key)?;
+        let figures = self.engine.ledger().anticipated_for(key);
         Some(Anticipation {
             chance: expectation.chance,
             reason: match expectation.reason {
@@ -90,7 +96,7 @@ impl Engine {
 
     fn why_unknown(&self, target: &Target, launches: &[Launch]) -> String {
         let (name, paths) = (&target.given, target.paths());
-        if paths.iter().any(|path| !self.policy.filter.allows_program(path)) {
+        if paths.iter().any(|path| !self.engine.policy().filter.allows_program(path)) {
             format!("{name} is excluded by the configuration.")
         } else if launches.iter().any(|launch| launch.in_progress) {
             format!("The first launch of {name} is still being learned.")
@@ -101,23 +107,25 @@ impl Engine {
 
     /// What keeps the daemon from reading for any program.
     fn why_idle(&self) -> Vec<String> {
-        let kind = self.policy.config.model.kind;
-        let mut notes = Vec::new();
-        if kind != ModelKind::Auto {
-            notes.push(format!("[model] kind is {kind}, and only auto reads a launch at exec."));
-        }
-        if self.policy.is_dry_run {
+        let kind = self.engine.policy().config.model.kind;
+        let mut notes = Vec::from_iter(kind.warning().map(|warning| warning + "."));
+        if self.engine.policy().is_dry_run {
             notes.push("This is a dry run, so nothing is read.".to_owned());
         }
-        if self.paused_until().is_some() {
+        if self.engine.is_paused(self.now) {
             notes.push("Prefetching is paused: `prefetchd resume` ends that.".to_owned());
         }
-        notes.extend(self.holdbacks().map(|reason| format!("Holding back: {reason}.")));
+        notes.extend(
+            self.engine
+                .holdbacks()
+                .current(self.now)
+                .map(|reason| format!("Holding back: {reason}.")),
+        );
         notes
     }
 
     fn program_name(&self, key: LaunchKey) -> String {
-        let name = self.predictor.name(key.program.0);
+        let name = self.engine.learned().name(key.program.0);
         name.map_or_else(|| "(forgotten)".to_owned(), ToString::to_string)
     }
 }

@@ -2,14 +2,16 @@
 
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::Daemon;
-use super::storage::{AfterSave, News, Order, Storage};
-use crate::predict::{Keep, Snapshot};
+use super::storage::{News, Order, Storage};
+use crate::config::Metrics;
+use crate::predict::{Learned, Snapshot};
+use crate::state::Unsaved;
+use crate::sys::clock;
 use crate::types::Timestamp;
 
 pub struct Persistence {
     storage: Storage,
-    /// The predictor's revision on disk, or on its way there. `None` after a failure.
+    /// The revision on disk, or on its way there. `None` after a failure.
     saved: Option<u64>,
     saves_in_flight: u32,
     save_due: Option<Timestamp>,
@@ -29,118 +31,87 @@ impl Persistence {
         }
     }
 
-    pub fn mark_saved(&mut self, revision: u64) {
-        (self.saved, self.save_due) = (Some(revision), None);
+    pub fn mark_saved(&mut self, learned: &Learned) {
+        self.saved = Some(learned.revision());
+        self.save_due = None;
     }
 
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        self.save_due
-            .filter(|_| self.saves_in_flight == 0)
-            .into_iter()
-            .chain(self.metrics_due)
-            .min()
+        let save_due = self.save_due.filter(|_| self.saves_in_flight == 0);
+        save_due.into_iter().chain(self.metrics_due).min()
     }
 
     pub fn look_for_state(&self) {
         self.storage.order(Order::LookForState);
     }
-}
 
-impl Daemon {
-    /// Writes what is due.
-    pub(super) fn persist(&mut self) {
-        let (now, state) = (Timestamp::now(), &mut self.persistence);
-        if state.saved != Some(self.engine.predictor.revision()) {
-            let due =
-                *state.save_due.get_or_insert(now + self.engine.policy.config.state.save_interval);
-            if due <= now && state.saves_in_flight == 0 {
-                self.save(None);
+    pub fn save_if_due(&mut self, learned: &Learned, now: Timestamp) {
+        if self.saved != Some(learned.revision()) {
+            let due = *self.save_due.get_or_insert(now + learned.config().state.save_interval);
+            if due <= now && self.saves_in_flight == 0 {
+                self.save(learned);
             }
         }
-        self.write_metrics(now);
     }
 
-    /// With `purge`, no older copy of the state is left, and it is called once that is so.
-    pub(super) fn save(&mut self, purge: Option<AfterSave>) {
-        let (predictor, state) = (&self.engine.predictor, &mut self.persistence);
-        state.storage.order(Order::Save { snapshot: Box::new(predictor.snapshot()), purge });
-        state.saves_in_flight += 1;
-        state.mark_saved(predictor.revision());
+    pub fn save_if_changed(&mut self, learned: &Learned) {
+        if self.saved != Some(learned.revision()) {
+            self.save(learned);
+        }
     }
 
-    pub(super) fn take_news(&mut self, news: News) {
+    pub fn save(&mut self, learned: &Learned) {
+        self.order_save(learned, Order::Save);
+    }
+
+    /// Leaves no older copy of the state, and calls `done` on the storage thread once that is so.
+    pub fn save_purging(
+        &mut self,
+        learned: &Learned,
+        done: impl FnOnce(Result<(), Unsaved>) + Send + 'static,
+    ) {
+        self.order_save(learned, |snapshot| Order::SavePurging(snapshot, Box::new(done)));
+    }
+
+    fn order_save(&mut self, learned: &Learned, order: impl FnOnce(Box<Snapshot>) -> Order) {
+        self.storage.order(order(Box::new(learned.snapshot(clock::now()))));
+        self.saves_in_flight += 1;
+        self.mark_saved(learned);
+    }
+
+    /// Returns state that has come into reach, for the caller to merge.
+    pub fn take_news(&mut self, news: News) -> Option<Box<Snapshot>> {
         match news {
-            News::Saved(is_saved) => {
-                self.persistence.saves_in_flight -= 1;
-                self.persistence.saved.take_if(|_| !is_saved);
+            News::Saved(outcome) => {
+                self.saves_in_flight -= 1;
+                self.saved.take_if(|_| outcome.is_err());
+                None
             }
-            News::Appeared(snapshot) => self.merge(*snapshot),
+            News::Appeared(snapshot) => Some(snapshot),
         }
     }
 
-    pub(super) fn merge(&mut self, snapshot: Snapshot) {
-        self.engine.predictor.merge(snapshot, Timestamp::now());
-        self.engine.anticipation.reconsider(Timestamp::now());
-        self.purge_excluded();
+    /// Waits for the orders given so far, and returns the state that they have brought into reach.
+    pub fn flush(&mut self, news: &mut UnboundedReceiver<News>) -> Vec<Snapshot> {
+        self.storage.flush();
+        let waiting = std::iter::from_fn(|| news.try_recv().ok());
+        waiting.filter_map(|news| self.take_news(news)).map(|snapshot| *snapshot).collect()
     }
 
-    pub(super) fn purge_excluded(&mut self) {
-        if purge_excluded(&mut self.engine) {
-            tracing::info!("what is now excluded has been forgotten");
-            self.save(Some(Box::new(drop)));
-        }
-    }
-
-    pub(super) fn save_at_exit(self, news: &mut UnboundedReceiver<News>) {
-        let Self { mut engine, persistence: Persistence { storage, mut saved, .. }, .. } = self;
-        engine.pause(None);
-        engine.turn();
-        engine.predictor.end_all_launches();
-        let Some(mut store) = storage.finish() else { return };
-        let late = store.appeared().map(|snapshot| News::Appeared(snapshot.into()));
-        for news in std::iter::from_fn(|| news.try_recv().ok()).chain(late) {
-            match news {
-                News::Saved(is_saved) => saved = saved.filter(|_| is_saved),
-                News::Appeared(snapshot) => engine.predictor.merge(*snapshot, Timestamp::now()),
-            }
-        }
-        if purge_excluded(&mut engine) {
-            store.save_purging(&engine.predictor.snapshot());
-        } else if saved != Some(engine.predictor.revision()) {
-            store.save(&engine.predictor.snapshot());
-        }
-    }
-
-    fn write_metrics(&mut self, now: Timestamp) {
-        let metrics = self.engine.policy.config.metrics.clone();
-        let state = &mut self.persistence;
-        let earliest = state.metrics_written.as_ref().map(|(then, _)| *then + metrics.interval);
+    pub fn metrics_are_due(&mut self, settings: &Metrics, now: Timestamp) -> bool {
+        let earliest = self.metrics_written.as_ref().map(|(then, _)| *then + settings.interval);
         // Whatever woke the daemon may have changed a figure, so it looks once more when it may.
-        state.metrics_due = earliest.filter(|&earliest| metrics.file.is_some() && earliest > now);
-        let Some(file) = metrics.file.filter(|_| state.metrics_due.is_none()) else { return };
-        let text = self.status().metrics();
-        let state = &mut self.persistence;
-        if state.metrics_written.as_ref().is_none_or(|(_, written)| *written != text) {
-            state.storage.order(Order::WriteMetrics(file, text.clone()));
-            (state.metrics_written, state.metrics_due) =
-                (Some((now, text)), Some(now + metrics.interval));
+        self.metrics_due = earliest.filter(|&earliest| settings.file.is_some() && earliest > now);
+        settings.file.is_some() && self.metrics_due.is_none()
+    }
+
+    pub fn write_metrics(&mut self, settings: &Metrics, text: String, now: Timestamp) {
+        if let Some(file) = &settings.file
+            && self.metrics_written.as_ref().is_none_or(|(_, written)| *written != text)
+        {
+            self.storage.order(Order::WriteMetrics(file.clone(), text.clone()));
+            self.metrics_written = Some((now, text));
+            self.metrics_due = Some(now + settings.interval);
         }
     }
-}
-
-/// Returns whether anything was forgotten.
-fn purge_excluded(engine: &mut super::Engine) -> bool {
-    let policy = std::sync::Arc::clone(&engine.policy);
-    let filter = &policy.filter;
-    // A program outside `[include] paths` keeps its name, and so do `[boot]` and `[login]`.
-    let programs: foldhash::HashSet<_> =
-        engine.predictor.profiles().map(|(key, _)| key.program.0).collect();
-    engine.forget(
-        &[],
-        &Keep {
-            file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
-            program: &|name| filter.allows_program(&name.bytes),
-            user: &|user| filter.allows_user(user),
-        },
-    )
 }

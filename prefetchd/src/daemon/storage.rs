@@ -3,90 +3,106 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::thread::{self, JoinHandle};
+use std::thread;
 
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::process::release_free_memory;
 use crate::predict::Snapshot;
-use crate::state::Store;
-
-/// Called on the storage thread with whether the save succeeded.
-pub type AfterSave = Box<dyn FnOnce(bool) + Send>;
+use crate::state::{Store, Unsaved};
 
 pub enum Order {
-    /// With `purge`, no older copy is left, and what has come into reach meanwhile is not merged first.
-    Save {
-        snapshot: Box<Snapshot>,
-        purge: Option<AfterSave>,
-    },
+    Save(Box<Snapshot>),
+    /// No older copy is left, and what has come into reach meanwhile is not merged first.
+    SavePurging(Box<Snapshot>, Box<dyn FnOnce(Result<(), Unsaved>) + Send>),
     LookForState,
     WriteMetrics(PathBuf, String),
+    /// Dropped once the orders before it have been carried out.
+    Flush(mpsc::Sender<()>),
 }
 
 pub enum News {
-    Saved(bool),
+    Saved(Result<(), Unsaved>),
     /// State has come into reach. Any save that found it was not made.
     Appeared(Box<Snapshot>),
 }
 
-pub struct Storage {
-    orders: mpsc::Sender<Order>,
-    thread: JoinHandle<Store>,
-}
+pub struct Storage(mpsc::Sender<Order>);
 
 impl Storage {
-    pub fn start(mut store: Store) -> io::Result<(Self, UnboundedReceiver<News>)> {
-        let ((orders, taken), (teller, news)) = (mpsc::channel(), unbounded_channel());
-        let work = move || {
-            let (tell, mut metrics_failed) = (|item| drop(teller.send(item)), false);
-            for order in taken {
-                match order {
-                    Order::Save { snapshot, purge: Some(after) } => {
-                        let saved = store.save_purging(&snapshot);
-                        after(saved);
-                        tell(News::Saved(saved));
-                    }
-                    Order::Save { snapshot, purge: None } => match store.appeared() {
-                        Some(found) => [News::Appeared(found.into()), News::Saved(false)]
-                            .into_iter()
-                            .for_each(tell),
-                        None => tell(News::Saved(store.save(&snapshot))),
-                    },
-                    Order::LookForState => store
-                        .appeared()
-                        .into_iter()
-                        .for_each(|found| tell(News::Appeared(found.into()))),
-                    Order::WriteMetrics(path, text) => {
-                        let outcome = replace_file(&path, &text);
-                        if let (Err(error), false) = (&outcome, metrics_failed) {
-                            tracing::warn!(
-                                "cannot write {}: {error}: check [metrics] file, and let root write there",
-                                path.display()
-                            );
-                        }
-                        metrics_failed = outcome.is_err();
-                    }
-                }
-                release_free_memory();
-            }
-            store
-        };
-        Ok((
-            Self { orders, thread: thread::Builder::new().name("storage".to_owned()).spawn(work)? },
-            news,
-        ))
+    pub fn start(store: Store) -> io::Result<(Self, UnboundedReceiver<News>)> {
+        let (orders, taken) = mpsc::channel();
+        let (teller, news) = unbounded_channel();
+        let mut writer = Writer { store, teller, metrics_failed: false };
+        let work = move || taken.into_iter().for_each(|order| writer.carry_out(order));
+        thread::Builder::new().name("storage".to_owned()).spawn(work)?;
+        Ok((Self(orders), news))
     }
 
     pub fn order(&self, order: Order) {
-        // The thread lives until `finish`.
-        let _ = self.orders.send(order);
+        // The thread lives as long as this does.
+        let _ = self.0.send(order);
     }
 
     /// Waits for the orders given so far.
-    pub fn finish(self) -> Option<Store> {
-        drop(self.orders);
-        self.thread.join().ok()
+    pub fn flush(&self) {
+        let (mark, passed) = mpsc::channel();
+        self.order(Order::Flush(mark));
+        let _ = passed.recv();
+    }
+}
+
+struct Writer {
+    store: Store,
+    teller: UnboundedSender<News>,
+    metrics_failed: bool,
+}
+
+impl Writer {
+    fn carry_out(&mut self, order: Order) {
+        match order {
+            Order::Save(snapshot) => {
+                let outcome = match self.store.appeared() {
+                    Some(found) => {
+                        self.tell(News::Appeared(found.into()));
+                        Err(Unsaved::NotMerged)
+                    }
+                    None => self.store.save(&snapshot),
+                };
+                self.tell(News::Saved(outcome));
+            }
+            Order::SavePurging(snapshot, done) => {
+                let outcome = self.store.save_purging(&snapshot);
+                done(outcome.clone());
+                self.tell(News::Saved(outcome));
+            }
+            Order::LookForState => {
+                if let Some(found) = self.store.appeared() {
+                    self.tell(News::Appeared(found.into()));
+                }
+            }
+            Order::WriteMetrics(path, text) => self.write_metrics(&path, &text),
+            Order::Flush(mark) => drop(mark),
+        }
+        release_free_memory();
+    }
+
+    fn write_metrics(&mut self, path: &Path, text: &str) {
+        let outcome = replace_file(path, text);
+        if let Err(error) = &outcome
+            && !self.metrics_failed
+        {
+            let path = path.display();
+            tracing::warn!(
+                "cannot write {path}: {error}: check [metrics] file, and let root write there"
+            );
+        }
+        self.metrics_failed = outcome.is_err();
+    }
+
+    fn tell(&self, news: News) {
+        // Nobody is listening any more only if the daemon is on its way out.
+        let _ = self.teller.send(news);
     }
 }
 

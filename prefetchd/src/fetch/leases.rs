@@ -1,17 +1,19 @@
 //! The files that must not be opened, because that would break someone's write lease.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
+use parking_lot::Mutex;
 
-use crate::observe::Gauges;
+use super::monitor::Monitor;
+use crate::sys::leases::leased_inodes;
+use crate::sys::pseudo_file::root;
 
 /// No probe reports a lease's end, so a list that is not empty is trusted for only this long.
 const LIST_LIFETIME: Duration = Duration::from_secs(1);
 
-/// By inode number alone: /proc/locks and `stat` disagree on the device of some filesystems, and
-/// a coincidence only leaves one file unread.
+/// Inode numbers.
 pub type Leased = Arc<HashSet<u64>>;
 
 #[derive(Default)]
@@ -19,9 +21,9 @@ pub struct Leases(Mutex<Option<(Instant, Leased)>>);
 
 impl Leases {
     /// Reading /proc/locks waits for an RCU grace period, so it is done only when the probes say so.
-    pub fn current(&self, gauges: &Gauges) -> Leased {
-        let Ok(mut held) = self.0.lock() else { return Leased::default() };
-        let has_news = gauges.take_new_leases();
+    pub fn current(&self, monitor: &dyn Monitor) -> Leased {
+        let mut held = self.0.lock();
+        let has_news = monitor.take_new_leases();
         held.take_if(|(read, leased)| {
             has_news || (!leased.is_empty() && read.elapsed() > LIST_LIFETIME)
         });
@@ -29,16 +31,7 @@ impl Leases {
     }
 }
 
+/// A kernel without /proc/locks has no leases either.
 pub fn read() -> Leased {
-    let locks = std::fs::read_to_string("/proc/locks").unwrap_or_default();
-    let inodes =
-        locks.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "LEASE" | "DELEG", state, access, _, file, ..]
-                if access != "READ" || state != "ACTIVE" =>
-            {
-                file.rsplit(':').next()?.parse().ok()
-            }
-            _ => None,
-        });
-    Arc::new(inodes.collect())
+    Arc::new(leased_inodes(root()).unwrap_or_default())
 }

@@ -2,70 +2,53 @@
 
 use foldhash::HashMap;
 
-use super::ext4::Volume;
-use super::extents;
-use super::run::Run;
-use super::view::{Reach, View};
+use super::task::Task;
+use super::view::View;
 use super::walk::{Node, Shape, Walker};
-use crate::mounts::DeviceNumber;
-use crate::predict::{Layout, VolumeLayout};
-use crate::types::{Bytes, PageRange, PageSet};
+use crate::sys::ext4::Volume;
+use crate::sys::extents;
+use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, VolumeLayout};
 
 /// A directory is taken whole up to this size. A larger one is mostly skipped by its index.
 const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);
 
-impl Run<'_> {
-    /// Gives up if the launch ends first, since its filesystems may then be on their way out.
-    pub(super) fn survey(&self) -> Option<Layout> {
-        let mut volumes = HashMap::<DeviceNumber, Option<(Volume, PageSet)>>::default();
-        for is_private in [false, true] {
-            let items =
-                self.likely_items().filter(|(_, item)| item.name.is_private() == is_private);
-            let mut items = items.peekable();
-            let Some(view) = items.peek().and_then(|(_, item)| self.view_of(&item.name)) else {
-                continue;
+/// `None` if the launch ends first, since its filesystems may then be on their way out.
+pub fn survey(task: &Task) -> Option<Layout> {
+    let mut volumes = HashMap::<DeviceNumber, Option<(Volume, PageSet)>>::default();
+    for is_private in [false, true] {
+        let names = task.job.likely_items().map(|(_, item)| &item.name);
+        let mut names = names.filter(|name| name.is_private() == is_private).peekable();
+        let Some(view) = names.peek().and_then(|name| task.view_of(name)) else { continue };
+        let mut walker = Walker::new(view);
+        for name in names.take_while(|_| task.goes_on()) {
+            walker.resolve(name);
+        }
+        for (path, node) in walker.nodes().take_while(|_| task.goes_on()) {
+            let Some(mount) = view.mounts.holding(path) else { continue };
+            let open = || {
+                // A refusal is reported when there is something to sweep.
+                let volume = task.shared.devices.under(mount, &task.host.mounts).volume(mount);
+                volume.ok().flatten().map(|volume| (volume, PageSet::default()))
             };
-            let mut walker = Walker::new(view);
-            for (_, item) in items {
-                self.goes_on().then_some(())?;
-                walker.resolve(&item.name);
-            }
-            for (path, node) in walker.nodes() {
-                self.goes_on().then_some(())?;
-                let Some(mount) = view.mounts.holding(path) else { continue };
-                let open = || {
-                    Some((
-                        self.shared.devices.under(mount, &self.job.mounts).volume(mount)?,
-                        PageSet::default(),
-                    ))
-                };
-                if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {
-                    metadata.extend(volume.locate_inode(node.inode));
-                    metadata.extend(directory_blocks(view, path, node).unwrap_or_default());
-                }
+            if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {
+                metadata.extend(volume.locate_inode(node.inode));
+                metadata.extend(directory_blocks(view, path, node));
             }
         }
-        let volumes = volumes.into_values().flatten();
-        Some(Layout {
-            volumes: volumes
-                .map(|(volume, metadata)| VolumeLayout { uuid: volume.uuid, metadata })
-                .collect(),
-        })
     }
+    let volumes = volumes.into_values().flatten();
+    let volumes = volumes.map(|(volume, metadata)| VolumeLayout { uuid: volume.uuid, metadata });
+    task.goes_on().then(|| Layout { volumes: volumes.collect() })
 }
 
-fn directory_blocks(view: &View, path: &[u8], node: &Node) -> Option<Vec<PageRange>> {
-    (node.shape == Shape::Directory { was_searched: true }).then_some(())?;
-    let (held, status) = view.hold(path, Reach::Device).ok()?;
-    (status.st_mode & libc::S_IFMT == libc::S_IFDIR).then_some(())?;
-    let size = Bytes(status.st_size.cast_unsigned());
+fn directory_blocks(view: &View, path: &[u8], node: &Node) -> Vec<PageRange> {
+    if node.shape != (Shape::Directory { was_searched: true }) {
+        return Vec::new();
+    }
+    let Ok((directory, size)) = view.open_directory(path) else { return Vec::new() };
     let span = PageRange::whole(if size <= WHOLE_DIRECTORY { size } else { Bytes::PAGE });
-    let extents = extents::of(view.reopen(&held)?, span).into_iter();
-    Some(
-        extents
-            .map(|extent| {
-                PageRange::covering(extent.position, extent.pages.intersect(span).bytes())
-            })
-            .collect(),
-    )
+    let extents = extents::of(directory, span).into_iter();
+    extents
+        .map(|extent| PageRange::covering(extent.position, extent.pages.intersect(span).bytes()))
+        .collect()
 }

@@ -1,159 +1,130 @@
-//! Decides, request by request, whether a lane may go on, and at what pace.
+//! Issues a queue's requests at the pace that [`crate::plan::pace`] allows.
 
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::cache::Cached;
+use parking_lot::Mutex;
+
 use super::device::Device;
-use super::job::{Holdback, Urgency};
 use super::leases::Leased;
-use super::run::Run;
-use crate::plan::load::Speed;
-use crate::types::{Bytes, PageRange, Probability, Timestamp};
+use super::task::Task;
+use crate::plan::pace::{self, Await, Depth, RECHECK, Verdict};
+use crate::plan::{Holdback, Speed, Urgency, memory};
+use crate::sys::page_cache::PageCache;
+use crate::types::{Bytes, PageRange, Probability};
 
-/// How long a reading of the load, the memory and the leases is good for.
-const RECHECK: Duration = Duration::from_millis(10);
-/// How long a launch's prefetch waits for a busy device before leaving the program to itself.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// The load above which a device is not idle.
-const IDLE_BELOW: Probability = Probability::new(0.05);
-
-/// What may be outstanding when nobody waits for it, and so the most that a real read queues behind.
-/// This holds on schedulers that ignore I/O priority too.
-const STEP: Bytes = Bytes::kib(512);
-/// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
-const LEAST_REQUEST: Bytes = Bytes::kib(40);
-
-/// The conditions under which the next requests are made.
+/// What the next requests must keep to.
 #[derive(Clone)]
-pub struct Clearance {
+pub struct Limits {
     pub threshold: Probability,
     pub leased: Leased,
 }
 
+/// The job was cancelled, or has noted why it holds back.
+#[derive(Clone, Copy)]
+pub struct Stopped;
+
 pub struct Throttle<'a> {
-    run: &'a Run<'a>,
+    task: &'a Task<'a>,
     device: &'a Device,
     speed: Speed,
-    /// A threshold at or above this leaves nothing worth reading.
-    best_chance: Probability,
-    /// `Some((_, None))` once the lane has given up.
-    latest: Mutex<Option<(Instant, Option<Clearance>)>>,
-    batch: Option<Bytes>,
-    outstanding: Mutex<Bytes>,
+    latest: Mutex<Option<(Instant, Result<Limits, Stopped>)>>,
+    depth: Mutex<Depth>,
     /// The last request of the last full batch.
-    last_batch: Mutex<Option<(Cached, PageRange)>>,
+    last_batch: Mutex<Option<(PageCache, PageRange)>>,
 }
 
 impl<'a> Throttle<'a> {
-    pub fn new(run: &'a Run<'a>, device: &'a Device, speed: Speed) -> Self {
-        let best_chance = run
-            .likely_items()
-            .take(16)
-            .map(|(_, item)| item.chance)
-            .fold(Probability::NEVER, Probability::max);
+    pub fn new(task: &'a Task<'a>, device: &'a Device, speed: Speed, depth: Depth) -> Self {
         Self {
-            run,
+            task,
             device,
             speed,
-            best_chance,
             latest: Mutex::default(),
-            batch: None,
-            outstanding: Mutex::default(),
+            depth: Mutex::new(depth),
             last_batch: Mutex::default(),
         }
     }
 
-    /// Keeps a launch's requests at most two batches ahead of the device.
-    pub fn in_batches(self, batch: Option<Bytes>) -> Self {
-        Self { batch, ..self }
-    }
-
-    /// `None` means stop.
-    pub fn clearance(&self) -> Option<Clearance> {
-        let mut latest = self.latest.lock().ok().filter(|_| self.run.goes_on())?;
-        let is_first = latest.is_none();
-        latest.take_if(|(then, clearance)| clearance.is_some() && then.elapsed() > RECHECK);
-        let checked = latest.get_or_insert_with(|| {
-            let clearance = self.check(is_first);
-            (Instant::now(), clearance)
+    pub fn limits(&self) -> Result<Limits, Stopped> {
+        let mut latest = self.latest.lock();
+        if !self.task.goes_on() {
+            return Err(Stopped);
+        }
+        // Memory was looked at for the plan, a moment before the first request.
+        let looks_at_memory = latest.is_some();
+        latest.take_if(|(then, limits)| limits.is_ok() && then.elapsed() > RECHECK);
+        let (_, limits) = latest.get_or_insert_with(|| {
+            let limits = self.await_turn(looks_at_memory);
+            (Instant::now(), limits)
         });
-        checked.1.clone()
+        limits.clone()
     }
 
-    fn check(&self, is_first: bool) -> Option<Clearance> {
-        let (run, job) = (self.run, self.run.job);
-        // The job has only just looked at memory when its lanes begin.
-        if !is_first && run.shared.memory.machine_room(job) == Bytes::ZERO {
-            run.hold_back(Holdback::Memory);
-            return None;
+    fn await_turn(&self, looks_at_memory: bool) -> Result<Limits, Stopped> {
+        let task = self.task;
+        if looks_at_memory
+            && memory::room_for(task.job, &task.shared.memory.machine()) == Bytes::ZERO
+        {
+            task.hold_back(Holdback::Memory);
+            return Err(Stopped);
         }
         let start = Instant::now();
         loop {
-            let load = match job.urgency {
-                _ if job.owns_the_load => Probability::NEVER,
-                Urgency::Idle if run.shared.cold_launches.load(Relaxed) > 0 => Probability::CERTAIN,
-                _ => self.device.utilisation(self.speed, &run.shared.gauges),
-            };
-            let threshold = job.threshold.at(load);
-            let is_clear = if job.urgency == Urgency::Idle {
-                load < IDLE_BELOW
-            } else {
-                threshold < self.best_chance
-            };
-            let gives_up =
-                job.urgency != Urgency::Launch || !run.goes_on() || start.elapsed() > PATIENCE;
-            if (is_clear && load > job.threshold.floor) || (!is_clear && gives_up) {
-                run.hold_back(Holdback::Busy(self.device.name.clone()));
+            match pace::verdict(task.job, self.utilisation(), start.elapsed()) {
+                Verdict::GoOn(threshold) => {
+                    return Ok(Limits { threshold, leased: task.shared.leased() });
+                }
+                Verdict::Wait if task.goes_on() => std::thread::sleep(RECHECK),
+                Verdict::Wait | Verdict::Stop => {
+                    self.note_busy();
+                    return Err(Stopped);
+                }
             }
-            if is_clear || gives_up {
-                return is_clear.then(|| Clearance { threshold, leased: run.leased() });
-            }
-            std::thread::sleep(RECHECK);
         }
     }
 
-    /// Requests `pages` in pieces of at most `piece`. Returns the part that was requested.
-    pub fn request(&self, file: &Cached, pages: PageRange, piece: Bytes) -> PageRange {
-        let is_stepped = self.run.job.urgency != Urgency::Launch;
+    fn utilisation(&self) -> Probability {
+        let shared = self.task.shared;
+        if self.task.job.urgency == Urgency::Idle && shared.cold_launches.load(Relaxed) > 0 {
+            return Probability::CERTAIN;
+        }
+        self.device.utilisation(self.speed, &*shared.monitor)
+    }
+
+    /// Says that others' load has cost the plan something.
+    pub fn note_busy(&self) {
+        self.task.hold_back(Holdback::Busy(self.device.name.clone()));
+    }
+
+    /// Requests `pages` in pieces of at most `device_limit`. Returns the part that was requested.
+    pub fn request(&self, file: &PageCache, pages: PageRange, device_limit: Bytes) -> PageRange {
+        let largest = self.depth.lock().largest_request(device_limit);
         let mut end = pages.start;
-        for piece in pages.pieces(if is_stepped { piece.min(STEP) } else { piece }) {
-            if self.clearance().is_none() {
-                break;
-            }
+        for piece in pages.pieces(largest).take_while(|_| self.limits().is_ok()) {
             end = piece.end;
-            self.run.note(|report| {
-                report.first_read.get_or_insert_with(Timestamp::now);
-            });
-            if self.run.job.policy.is_dry_run {
+            self.task.note_reading();
+            if self.task.job.policy.is_dry_run {
                 continue;
             }
             file.request(piece);
-            if is_stepped {
-                if self.fills(STEP, piece) {
-                    file.wait_for(piece);
-                }
-            } else if self.batch.is_some_and(|batch| self.fills(batch, piece)) {
-                self.end_batch(file, piece);
+            let awaited = self.depth.lock().after_request(piece.bytes());
+            match awaited {
+                Await::Nothing => {}
+                Await::ThisRequest => file.wait_for(piece),
+                Await::PreviousBatch => self.end_batch(file, piece),
             }
         }
         PageRange::new(pages.start, end)
     }
 
-    /// Whether `request` brings what is outstanding to `limit`, in which case the count starts again.
-    fn fills(&self, limit: Bytes, request: PageRange) -> bool {
-        let Ok(mut outstanding) = self.outstanding.lock() else { return true };
-        *outstanding += request.bytes().max(LEAST_REQUEST);
-        *outstanding >= limit && std::mem::take(&mut *outstanding) >= limit
-    }
-
-    /// Waits for the batch before this one. Other threads wait for the lock meanwhile.
-    fn end_batch(&self, file: &Cached, last: PageRange) -> Option<()> {
-        let held = Cached { file: file.file.try_clone().ok()?, ..*file };
-        let mut last_batch = self.last_batch.lock().ok()?;
-        let (file, pages) = last_batch.replace((held, last))?;
-        file.wait_for(pages);
-        Some(())
+    /// Other threads wait for the lock meanwhile.
+    fn end_batch(&self, file: &PageCache, last: PageRange) {
+        // Without a descriptor to spare, this batch runs on into the next.
+        let Ok(held) = file.try_clone() else { return };
+        let mut last_batch = self.last_batch.lock();
+        if let Some((file, pages)) = last_batch.replace((held, last)) {
+            file.wait_for(pages);
+        }
     }
 }

@@ -5,6 +5,7 @@
 //! once that has proved to be a regular file.
 
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
@@ -13,10 +14,10 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, open, openat, openat2};
 use nix::sys::stat::{FileStat, Mode, fstat};
 
-use super::cache::Cached;
 use super::leases::Leased;
-use crate::mounts::{DeviceNumber, Mount, Mounts};
-use crate::types::{Bytes, FileName, FileStamp, Pid, Scope};
+use crate::sys::mounts::{Mount, Mounts};
+use crate::sys::page_cache::PageCache;
+use crate::types::{Bytes, DeviceNumber, FileName, FileStamp, Pid, Scope};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unopened {
@@ -42,15 +43,15 @@ pub struct View {
 }
 
 impl View {
-    pub fn own(mounts: Arc<Mounts>) -> Option<Self> {
-        Some(Self { root: directory("/")?, descriptors: directory("/proc/self/fd")?, mounts })
+    pub fn own(mounts: Arc<Mounts>) -> io::Result<Self> {
+        Ok(Self { root: directory("/")?, descriptors: directory("/proc/self/fd")?, mounts })
     }
 
-    pub fn of_process(pid: Pid) -> Option<Self> {
+    pub fn of_process(pid: Pid) -> io::Result<Self> {
         let root = directory(&format!("/proc/{}/root", pid.0))?;
-        let mut mounts = Mounts::read(format!("/proc/{}/mountinfo", pid.0)).ok()?;
+        let mut mounts = Mounts::read(format!("/proc/{}/mountinfo", pid.0))?;
         mounts.assume_root_on(device_of(&root)?);
-        Some(Self { root, descriptors: directory("/proc/self/fd")?, mounts: Arc::new(mounts) })
+        Ok(Self { root, descriptors: directory("/proc/self/fd")?, mounts: Arc::new(mounts) })
     }
 
     /// Holds whatever `path` names, a symlink included, without opening it.
@@ -78,11 +79,20 @@ impl View {
     }
 
     /// Opens a held regular file or directory for reading.
-    pub fn reopen(&self, held: &OwnedFd) -> Option<File> {
+    fn reopen(&self, held: &OwnedFd) -> Result<File, Unopened> {
         let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOATIME | OFlag::O_CLOEXEC;
         openat(&self.descriptors, held.as_raw_fd().to_string().as_str(), flags, Mode::empty())
-            .ok()
             .map(File::from)
+            .map_err(|_| Unopened::Unavailable)
+    }
+
+    /// With its size.
+    pub fn open_directory(&self, path: &[u8]) -> Result<(File, Bytes), Unopened> {
+        let (held, status) = self.hold(path, Reach::Device)?;
+        if status.st_mode & libc::S_IFMT != libc::S_IFDIR {
+            return Err(Unopened::Gone);
+        }
+        Ok((self.reopen(&held)?, Bytes(status.st_size.cast_unsigned())))
     }
 
     pub fn open(
@@ -91,7 +101,7 @@ impl View {
         mount: &Mount,
         reach: Reach,
         leased: &Leased,
-    ) -> Result<Cached, Unopened> {
+    ) -> Result<PageCache, Unopened> {
         let (held, status) = self.hold(&name.bytes, reach)?;
         let size = Bytes(status.st_size.cast_unsigned());
         // In another namespace, the path may lead to a different file than it did.
@@ -103,22 +113,23 @@ impl View {
         if leased.contains(&status.st_ino) {
             return Err(Unopened::Unavailable);
         }
-        let file = self.reopen(&held).ok_or(Unopened::Unavailable)?;
-        Ok(Cached { file, size, is_stacked: mount.fs_type == "overlay" })
+        let file = self.reopen(&held)?;
+        Ok(PageCache { file, size, is_stacked: mount.fs_type == "overlay" })
     }
 }
 
-fn directory(path: &str) -> Option<OwnedFd> {
-    open(path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty()).ok()
+fn directory(path: &str) -> io::Result<OwnedFd> {
+    Ok(open(path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?)
 }
 
 /// Asks no server, which `fstat` might.
-fn device_of(held: &OwnedFd) -> Option<DeviceNumber> {
+fn device_of(held: &OwnedFd) -> io::Result<DeviceNumber> {
     let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
     // SAFETY: `statx` is plain integers, and the call fills it.
     let (result, status) = unsafe {
         let mut status: libc::statx = std::mem::zeroed();
         (libc::statx(held.as_raw_fd(), c"".as_ptr(), flags, 0, &raw mut status), status)
     };
-    (result == 0).then(|| DeviceNumber::new(status.stx_dev_major, status.stx_dev_minor))
+    Errno::result(result)?;
+    Ok(DeviceNumber::new(status.stx_dev_major, status.stx_dev_minor))
 }

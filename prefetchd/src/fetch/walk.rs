@@ -11,7 +11,7 @@ use nix::dir::Dir;
 use nix::fcntl::readlinkat;
 
 use super::view::{Reach, View};
-use crate::mounts::Storage;
+use crate::sys::mounts::Storage;
 use crate::types::{FileName, Scope};
 
 /// The kernel's own limit.
@@ -58,12 +58,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Resolves `name`, and reads the directory if it is one that was listed.
-    pub fn load(&mut self, name: &FileName) -> Option<()> {
-        let directory = self.resolve(name)?;
-        let (held, status) = self.view.hold(&directory, Reach::Device).ok()?;
-        (status.st_mode & libc::S_IFMT == libc::S_IFDIR).then_some(())?;
-        Dir::from_fd(self.view.reopen(&held)?.into()).ok()?.iter().take(MAX_LISTED).for_each(drop);
-        Some(())
+    pub fn read_ahead(&mut self, name: &FileName) {
+        if let Some(path) = self.resolve(name)
+            && let Ok((directory, _)) = self.view.open_directory(&path)
+            && let Ok(mut entries) = Dir::from_fd(directory.into())
+        {
+            entries.iter().take(MAX_LISTED).for_each(drop);
+        }
     }
 
     fn follow(
@@ -78,7 +79,9 @@ impl<'a> Walker<'a> {
                 at.truncate(at.rfind_byte(b'/').unwrap_or(0).max(root.len()));
                 continue;
             }
-            self.search(&at).then_some(())?;
+            if !self.search(&at) {
+                return None;
+            }
             let next = [&at, b"/".as_slice(), component].concat();
             at = match self.node(&next)?.shape.clone() {
                 Shape::Symlink(target) => {
@@ -111,7 +114,9 @@ impl<'a> Walker<'a> {
     fn inspect(&self, path: &[u8]) -> Option<Node> {
         let mount = self.view.mounts.holding(path)?;
         // A local filesystem can be mounted below a tmpfs, so that is passed through.
-        (mount.storage == Storage::Local || mount.fs_type == "tmpfs").then_some(())?;
+        if mount.storage != Storage::Local && mount.fs_type != "tmpfs" {
+            return None;
+        }
         let (held, status) = self.view.hold(path, Reach::Device).ok()?;
         let shape = match status.st_mode & libc::S_IFMT {
             libc::S_IFDIR => Shape::Directory { was_searched: false },

@@ -42,7 +42,9 @@ fn word(bytes: &[u8], index: usize) -> Option<u32> {
 
 impl<'a> Btf<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        (u16::from_ne_bytes(*bytes.first_chunk()?) == MAGIC).then_some(())?;
+        if u16::from_ne_bytes(*bytes.first_chunk()?) != MAGIC {
+            return None;
+        }
         let data = bytes.get(word(bytes, 1)? as usize..)?;
         let section =
             |at| data.get(word(bytes, at)? as usize..)?.get(..word(bytes, at + 1)? as usize);

@@ -7,8 +7,9 @@ use lru::LruCache;
 use prefetchd_common::{Header, PageRecord, flag, kind};
 
 use super::naming::{Namer, Sighting};
-use crate::event::{Action, Event, File};
-use crate::types::{Bytes, FileId, FileName, Invocation, PageRange, Pid, Scope, Timestamp, Uid};
+use crate::types::{
+    Action, Bytes, Event, File, FileId, FileName, Invocation, PageRange, Pid, Scope, Timestamp, Uid,
+};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const TEMPORARY_FILES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -66,10 +67,11 @@ impl Decoder {
             }
             kind::FORK => {
                 let parent = Pid(header.value);
-                self.set_muted(
-                    pid,
-                    self.muted.contains(&parent) || !self.namer.filter.allows_user(user),
-                )?;
+                let is_muted = self.muted.contains(&parent) || !self.namer.filter.allows_user(user);
+                self.set_muted(pid, is_muted);
+                if is_muted {
+                    return None;
+                }
                 Action::Fork { parent }
             }
             // To the models, a process that turns into an excluded one has gone.
@@ -84,14 +86,12 @@ impl Decoder {
         Some(Event { time, pid, user, action })
     }
 
-    /// Fails if the process is muted.
-    fn set_muted(&mut self, pid: Pid, is_muted: bool) -> Option<()> {
+    fn set_muted(&mut self, pid: Pid, is_muted: bool) {
         if is_muted {
             self.muted.put(pid, ());
-            return None;
+        } else {
+            self.muted.pop(&pid);
         }
-        self.muted.pop(&pid);
-        Some(())
     }
 
     fn program(&mut self, sighting: &Sighting) -> Option<Action> {
@@ -102,7 +102,10 @@ impl Decoder {
             && filter.allows_program(&name.bytes)
             && filter.allows_program(&sighting.seen)
             && name != self.own_executable;
-        self.set_muted(Pid(header.pid), !is_allowed)?;
+        self.set_muted(Pid(header.pid), !is_allowed);
+        if !is_allowed {
+            return None;
+        }
         if header.kind == kind::FOUND {
             return Some(Action::Found { executable: name });
         }

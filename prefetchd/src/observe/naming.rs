@@ -7,8 +7,8 @@ use bstr::ByteSlice;
 use prefetchd_common::{OVERLAYFS_MAGIC, PATH_MAX, PathRecord, flag};
 
 use crate::config::Filter;
-use crate::mounts::{DeviceNumber, LiveMounts, Mount, Mounts, Storage};
-use crate::types::{FileName, FileStamp, Scope};
+use crate::sys::mounts::{LiveMounts, Mount, Mounts, Storage};
+use crate::types::{DeviceNumber, FileName, FileStamp, Scope};
 
 /// btrfs, overlayfs, ZFS, bcachefs and EROFS, which are local though their device is anonymous.
 const LOCAL_MAGICS: [u32; 5] =
@@ -68,7 +68,7 @@ pub struct Namer {
     mounts: LiveMounts,
     /// For records still on the ring from before an unmount.
     retired: Option<Arc<Mounts>>,
-    pub mount_changes: u64,
+    pub has_new_mounts: bool,
     /// Paths that are too long only once the daemon has spelt them.
     pub too_long: u64,
 }
@@ -79,7 +79,7 @@ impl Namer {
             filter,
             mounts: LiveMounts::open()?,
             retired: None,
-            mount_changes: 0,
+            has_new_mounts: false,
             too_long: 0,
         })
     }
@@ -89,9 +89,12 @@ impl Namer {
     }
 
     pub fn refresh_mounts(&mut self) -> bool {
-        let Some(replaced) = self.mounts.refresh() else { return false };
+        let refreshed = self.mounts.refresh();
+        let refreshed =
+            refreshed.inspect_err(|error| tracing::warn!("cannot read the mounts: {error}"));
+        let Ok(Some(replaced)) = refreshed else { return false };
         self.retired.get_or_insert(replaced);
-        self.mount_changes += 1;
+        self.has_new_mounts = true;
         true
     }
 

@@ -9,8 +9,8 @@ use prefetchd_common::{Offsets, SYSCALL_SLOTS, Settings, call};
 use serde::Serialize;
 
 use super::btf::Btf;
-use crate::mounts::DeviceNumber;
-use crate::types::Bytes;
+use crate::sys::page_cache::page_size;
+use crate::types::DeviceNumber;
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
@@ -201,7 +201,7 @@ impl Kernel {
             pid_namespace_inode: namespace.map_or(0, |ns| ns.ino()),
             folio_head_mask: btf.enum_value("pageflags", "PG_head").map_or(0, |bit| 1 << bit),
             daemon_pid: std::process::id(),
-            page_scale: Bytes::native_page().pages(),
+            page_scale: page_size().pages(),
             o_direct: libc::O_DIRECT.cast_unsigned(),
             compat_mask: arch::COMPAT_MASK,
             syscall_register: register(arch::SYSCALL)?,

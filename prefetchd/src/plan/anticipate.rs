@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::load::Speed;
-use crate::config::DeviceClass;
-use crate::predict::{Expectation, Forecast, LaunchKey, Reason};
-use crate::types::{Bytes, FileId, PageSet, Probability, Timestamp};
+use super::speed::Speed;
+use crate::predict::{Expectation, Forecast, Reason};
+use crate::types::{Bytes, DeviceClass, FileId, LaunchKey, PageSet, Probability, Timestamp};
 
 /// When not all fit, a launch must be at least this likely relative to the likeliest. Memory that
 /// scarce will be reused soon, and an outsider would be evicted before its turn.
@@ -26,7 +25,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// Higher is better. What comes after the next launch can still be loaded then, so it goes
+    /// Higher is better. What comes after the next launch can still be read then, so it goes
     /// last, in the order in which it is expected.
     fn priority(&self, floor: Probability) -> (u8, f64) {
         match self.expectation.reason {
@@ -108,29 +107,29 @@ fn fitting<'a>(
 /// Rests the plans that keep being evicted before they are used, for twice as long each time.
 #[derive(Default)]
 pub struct Backoff {
-    /// Loads since the launch last ran, and the time of the latest.
-    loads: HashMap<LaunchKey, (u32, Timestamp)>,
+    /// Reads since the launch last ran, and the time of the latest.
+    reads: HashMap<LaunchKey, (u32, Timestamp)>,
 }
 
 impl Backoff {
-    pub fn note_load(&mut self, key: LaunchKey, now: Timestamp) {
-        self.loads.retain(|_, &mut (_, last)| now - last < 2 * LONGEST_REST);
-        let (loads, last) = self.loads.entry(key).or_default();
-        (*loads, *last) = (*loads + 1, now);
+    pub fn note_read(&mut self, key: LaunchKey, now: Timestamp) {
+        self.reads.retain(|_, &mut (_, last)| now - last < 2 * LONGEST_REST);
+        let (reads, last) = self.reads.entry(key).or_default();
+        (*reads, *last) = (*reads + 1, now);
     }
 
     pub fn note_launch(&mut self, key: LaunchKey) {
-        self.loads.remove(&key);
+        self.reads.remove(&key);
     }
 
     /// Pages that went with an unmount were not competed for.
     pub fn clear(&mut self) {
-        self.loads.clear();
+        self.reads.clear();
     }
 
     pub fn rests_until(&self, key: LaunchKey) -> Option<Timestamp> {
-        let &(loads, last) = self.loads.get(&key)?;
-        let doublings = loads.checked_sub(FREE_EVICTIONS + 1)?;
+        let &(reads, last) = self.reads.get(&key)?;
+        let doublings = reads.checked_sub(FREE_EVICTIONS + 1)?;
         Some(last + (FIRST_REST * (1 << doublings.min(16))).min(LONGEST_REST))
     }
 }
@@ -138,8 +137,8 @@ impl Backoff {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::predict::{Item, Kind, Need, Rank};
-    use crate::types::{FileName, Invocation, PageRange, ProgramId, Uid};
+    use crate::predict::{Item, Kind, RankedRange};
+    use crate::types::{FileName, Invocation, PageRange, ProgramId, Rank, Uid};
 
     fn key(program: u64) -> LaunchKey {
         LaunchKey {
@@ -159,7 +158,7 @@ mod tests {
             kind: Kind::File,
             rank,
             chance: certain,
-            needs: vec![Need { pages: PageRange::whole(size), rank, chance: certain }],
+            ranges: vec![RankedRange { pages: PageRange::whole(size), rank, chance: certain }],
         });
         Candidate {
             expectation: Expectation {
@@ -209,7 +208,7 @@ mod tests {
         let (mut backoff, now) = (Backoff::default(), Timestamp::default());
         let rests: Vec<_> = (0..6)
             .map(|_| {
-                backoff.note_load(key(1), now);
+                backoff.note_read(key(1), now);
                 backoff.rests_until(key(1)).map(|until| (until - now).as_secs())
             })
             .collect();

@@ -1,19 +1,22 @@
 //! How much may be read without causing swapping or pushing out pages in use.
 
+use super::conditions::MemoryState;
+use super::job::Job;
 use crate::config::Memory;
-use crate::types::{Bytes, Probability};
+use crate::types::{Bytes, Pool, Probability};
 
-/// The machine's memory, or what a cgroup's limit allows of it.
-#[derive(Clone, Copy, Debug)]
-pub struct Pool {
-    pub total: Bytes,
-    pub free: Bytes,
-    /// Clean cache that nothing has used lately.
-    pub idle_cache: Bytes,
+/// What `job` may read: the least that any pool allows.
+pub fn room_for(job: &Job, memory: &MemoryState) -> Bytes {
+    let spared = |&pool: &Pool| {
+        if job.spares_the_cache { Pool { idle_cache: Bytes::ZERO, ..pool } } else { pool }
+    };
+    let limits = &job.policy.config.memory;
+    let rooms = memory.pools.iter().map(|pool| room(spared(pool), memory.pressure, limits));
+    rooms.min().unwrap_or_default()
 }
 
 /// What one plan may take of `pool`, while tasks stall on memory for the share `pressure` of the time.
-pub fn room(pool: Pool, pressure: Probability, limits: &Memory) -> Bytes {
+fn room(pool: Pool, pressure: Probability, limits: &Memory) -> Bytes {
     // Under pressure the cache is not as idle as it looks. Free memory still is free: reading back
     // what was evicted counts as pressure too, and that must not stop the prefetch that would help.
     let spare_cache = if pressure > limits.max_pressure { Bytes::ZERO } else { pool.idle_cache };

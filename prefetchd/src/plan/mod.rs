@@ -1,12 +1,20 @@
 //! Decides which predictions are worth reading, in what order, and within which budgets.
 //! No I/O and no clock: what is known of devices and memory is passed in.
 
-pub mod allowance;
 pub mod anticipate;
-pub mod ledger;
-pub mod load;
+mod conditions;
+pub mod elevator;
+mod job;
 pub mod memory;
-pub mod order;
+mod order;
+pub mod pace;
+mod planner;
 pub mod select;
-pub mod sweep;
+mod speed;
 pub mod threshold;
+
+pub use self::conditions::{Conditions, Filesystem, MemoryState};
+pub use self::job::{Holdback, Job, JobReport, Urgency};
+pub use self::order::Step;
+pub use self::planner::{Metadata, Plan, Queue, plan};
+pub use self::speed::Speed;

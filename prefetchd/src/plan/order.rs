@@ -2,87 +2,77 @@
 //!
 //! The plan is cut into windows by time of first use, so that the first file needed never waits
 //! for the last. Within a window all of a file's ranges go together, and gaps are joined where a
-//! request costs more than the bytes. A disk that spins is ordered by `sweep` instead.
+//! request costs more than the bytes. A disk that spins is ordered by the `elevator` instead.
 
 use foldhash::HashMap;
 
-use super::select::Read;
-use crate::config::DeviceClass;
-use crate::predict::Rank;
-use crate::types::{Bytes, PageRange, PageSet, Probability};
+use crate::predict::RankedRange;
+use crate::types::{Bytes, DeviceClass, PageRange, PageSet, Probability, Rank};
 
-#[derive(Clone, Copy, Debug)]
-pub struct Tactics {
-    /// Gaps up to this size are read along with their neighbours.
-    pub join_gap: Bytes,
-    /// How much is asked for before waiting for the batch before it. The device is never idle, and
-    /// a read that was not foreseen waits behind two batches at most.
-    pub batch: Option<Bytes>,
-    /// Each window is twice the one before, up to the largest.
-    first_window: Bytes,
-    largest_window: Bytes,
-}
-
-impl Tactics {
-    pub fn of(class: DeviceClass) -> Self {
-        let mib = Bytes::mib;
-        let (join_gap, batch, first_window, largest_window) = match class {
-            DeviceClass::Spinning => (Bytes::kib(128), Some(mib(8)), mib(4096), mib(4096)),
-            DeviceClass::Limited => (Bytes::kib(32), Some(mib(1)), mib(2), mib(4)),
-            DeviceClass::Fast => (Bytes::ZERO, None, mib(1), mib(4)),
-        };
-        Self { join_gap, batch, first_window, largest_window }
-    }
-
-    /// Cuts `reads`, which are in order of first use, into windows.
-    pub fn windows(&self, reads: &[Read]) -> Vec<Vec<Visit>> {
-        let mut windows: Vec<Vec<Visit>> = Vec::new();
-        let mut places = HashMap::default();
-        let (mut size, mut room) = (self.first_window, Bytes::ZERO);
-        for read in reads {
-            let mut rest = read.pages;
-            while !rest.is_empty() {
-                if room == Bytes::ZERO {
-                    windows.push(Vec::new());
-                    places.clear();
-                    (room, size) = (size, (size + size).min(self.largest_window));
-                }
-                let part = PageRange::new(rest.start, rest.start + rest.len().min(room.pages()));
-                (rest.start, room) = (part.end, room.saturating_sub(part.bytes()));
-                let Some(window) = windows.last_mut() else { break };
-                let place = *places.entry(read.item).or_insert_with(|| {
-                    window.push(Visit { item: read.item, rank: read.rank, ranges: Vec::new() });
-                    window.len() - 1
-                });
-                window[place].ranges.push((part, read.chance));
-            }
-        }
-        windows
-    }
-}
-
-/// What one window wants of one file.
+/// One opening of a file, or one look-up.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Visit {
+pub struct Step {
     /// An index into the forecast's items.
     pub item: usize,
     pub rank: Rank,
-    ranges: Vec<(PageRange, Probability)>,
+    /// Empty where only the metadata is wanted.
+    pub ranges: Vec<RankedRange>,
 }
 
-impl Visit {
-    /// A file or a path of which only the metadata is wanted.
-    pub fn without_pages(item: usize, rank: Rank) -> Self {
-        Self { item, rank, ranges: Vec::new() }
-    }
-
+impl Step {
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
-        self.ranges
-            .iter()
-            .filter(|&&(_, chance)| chance > threshold)
-            .map(|&(pages, _)| pages)
-            .collect()
+        let likely = self.ranges.iter().filter(|range| range.chance > threshold);
+        likely.map(|range| range.pages).collect()
     }
+}
+
+/// Gaps up to this size are read along with their neighbours.
+pub fn join_gap(class: DeviceClass) -> Bytes {
+    match class {
+        DeviceClass::Spinning => Bytes::kib(128),
+        DeviceClass::Limited => Bytes::kib(32),
+        DeviceClass::Fast => Bytes::ZERO,
+    }
+}
+
+/// Each window is twice the one before, up to the largest.
+fn window_sizes(class: DeviceClass) -> impl Iterator<Item = Bytes> {
+    let [first, largest] = match class {
+        DeviceClass::Spinning => [4096, 4096],
+        DeviceClass::Limited => [2, 4],
+        DeviceClass::Fast => [1, 4],
+    }
+    .map(Bytes::mib);
+    std::iter::successors(Some(first), move |&size| Some((size + size).min(largest)))
+}
+
+/// Cuts `ranges`, which are in order of first use, into windows.
+pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<Step>> {
+    let mut windows: Vec<Vec<Step>> = Vec::new();
+    let mut places = HashMap::default();
+    let mut sizes = window_sizes(class);
+    let mut room = Bytes::ZERO;
+    for &(item, range) in ranges {
+        let mut rest = range.pages;
+        while !rest.is_empty() {
+            if room == Bytes::ZERO {
+                windows.push(Vec::new());
+                places.clear();
+                room = sizes.next().unwrap_or(Bytes::PAGE);
+            }
+            let pages = PageRange::new(rest.start, rest.start + rest.len().min(room.pages()));
+            let rank = Rank(range.rank.0.saturating_add(pages.start - range.pages.start));
+            rest.start = pages.end;
+            room = room.saturating_sub(pages.bytes());
+            let Some(window) = windows.last_mut() else { break };
+            let place = *places.entry(item).or_insert_with(|| {
+                window.push(Step { item, rank, ranges: Vec::new() });
+                window.len() - 1
+            });
+            window[place].ranges.push(RankedRange { pages, rank, ..range });
+        }
+    }
+    windows
 }
 
 #[cfg(test)]
@@ -96,17 +86,15 @@ mod tests {
 
         #[test]
         fn windows_hold_every_page_once_and_start_small(lengths in prop::collection::vec((0..5usize, 1..3000u32), 1..30)) {
-            let reads: Vec<_> = lengths.iter().zip(0..).map(|(&(item, len), at)| Read {
-                item,
+            let ranges: Vec<_> = lengths.iter().zip(0..).map(|(&(item, len), at)| (item, RankedRange {
                 pages: PageRange::new(at * 4000, at * 4000 + len),
                 rank: Rank(at),
                 chance: Probability::CERTAIN,
-            }).collect();
-            let tactics = Tactics::of(DeviceClass::Limited);
-            let size = |window: &Vec<Visit>| window.iter().map(|visit| visit.pages_above(Probability::NEVER).bytes()).sum();
-            let sizes: Vec<Bytes> = tactics.windows(&reads).iter().map(size).collect();
-            prop_assert!(sizes[0] <= tactics.first_window);
-            prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), reads.iter().map(|read| read.pages.bytes()).sum());
+            })).collect();
+            let size = |window: &Vec<Step>| window.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum();
+            let sizes: Vec<Bytes> = windows(DeviceClass::Limited, &ranges).iter().map(size).collect();
+            prop_assert!(sizes[0] <= Bytes::mib(2));
+            prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), ranges.iter().map(|(_, range)| range.pages.bytes()).sum());
         }
     }
 }

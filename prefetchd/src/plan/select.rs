@@ -2,17 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::predict::{Forecast, Item, Need, Rank};
+use crate::predict::{Forecast, Item, RankedRange};
 use crate::types::{Bytes, PageRange, PageSet, Probability};
 
-/// One range to read.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Read {
-    /// An index into the forecast's items.
-    pub item: usize,
-    pub pages: PageRange,
-    pub rank: Rank,
-    pub chance: Probability,
+pub struct Selection {
+    /// Each with its index among the forecast's items, in order of first use.
+    pub ranges: Vec<(usize, RankedRange)>,
+    /// The budget ended it.
+    pub is_cut: bool,
 }
 
 /// Whether a plan is so small a part of the cache that none of it will be evicted before its use.
@@ -20,48 +17,40 @@ pub fn will_stay_cached(plan: u64, cache: u64) -> bool {
     plan <= cache / 16
 }
 
-/// The ranges of `forecast` that are likelier than `threshold` and in none of the plans `under_way`,
-/// in order of first use, up to `budget`; and whether the budget cut them short.
-pub fn reads(
+/// The ranges of `forecast` that are likelier than `threshold` and in none of those `under_way`.
+pub fn ranges(
     forecast: &Forecast,
     under_way: &[Arc<Forecast>],
     threshold: Probability,
     budget: Bytes,
-) -> (Vec<Read>, bool) {
-    let mut reads = Vec::new();
+) -> Selection {
+    let mut ranges = Vec::new();
     for (index, item) in forecast.items().iter().enumerate() {
         let taken = taken(item, under_way, threshold);
-        for &Need { pages, rank, chance } in
-            item.needs.iter().filter(|need| need.chance > threshold)
-        {
-            reads.extend(taken.missing(pages).map(|pages| Read {
-                item: index,
-                pages,
-                rank,
-                chance,
-            }));
+        for &range in item.ranges.iter().filter(|range| range.chance > threshold) {
+            let left = taken.missing(range.pages);
+            ranges.extend(left.map(|pages| (index, RankedRange { pages, ..range })));
         }
     }
-    reads.sort_by_key(|read| read.rank);
+    ranges.sort_by_key(|(_, range)| range.rank);
 
-    let is_cut = reads.iter().map(|read| read.pages.bytes()).sum::<Bytes>() > budget;
+    let is_cut = ranges.iter().map(|(_, range)| range.pages.bytes()).sum::<Bytes>() > budget;
     let mut left_pages = (budget.0 / Bytes::PAGE.0).try_into().unwrap_or(u32::MAX);
-    reads.retain_mut(|read| {
-        read.pages.end = read.pages.start + read.pages.len().min(left_pages);
-        left_pages -= read.pages.len();
-        !read.pages.is_empty()
+    ranges.retain_mut(|(_, RankedRange { pages, .. })| {
+        *pages = PageRange::new(pages.start, pages.start + pages.len().min(left_pages));
+        left_pages -= pages.len();
+        !pages.is_empty()
     });
-    (reads, is_cut)
+    Selection { ranges, is_cut }
 }
 
-/// The pages of `item` that are likelier than `threshold` and in none of the plans `under_way`.
+/// The pages of `item` that are likelier than `threshold` and in none of the forecasts `under_way`.
 pub fn pages_left(item: &Item, under_way: &[Arc<Forecast>], threshold: Probability) -> PageSet {
-    let taken = taken(item, under_way, threshold);
-    item.pages_above(threshold).ranges().iter().flat_map(|&range| taken.missing(range)).collect()
+    item.pages_above(threshold).without(&taken(item, under_way, threshold))
 }
 
 fn taken(item: &Item, under_way: &[Arc<Forecast>], threshold: Probability) -> PageSet {
-    let needs =
-        under_way.iter().filter_map(|other| other.get(item.file)).flat_map(|other| &other.needs);
-    needs.filter(|need| need.chance > threshold).map(|need| need.pages).collect()
+    let ranges =
+        under_way.iter().filter_map(|other| other.get(item.file)).flat_map(|other| &other.ranges);
+    ranges.filter(|range| range.chance > threshold).map(|range| range.pages).collect()
 }

@@ -5,12 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Bytes, FileId, FileName, PageRange, PageSet, Probability};
-
-/// How far into a launch something is first needed: the pages and names used before it.
-/// Unlike time, this is the same on a cold run and a warm one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Rank(pub u32);
+use crate::types::{Bytes, FileId, FileName, Layout, PageRange, PageSet, Probability, Rank};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -20,8 +15,9 @@ pub enum Kind {
     Lookup,
 }
 
+/// Pages, with how soon and how surely they are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Need {
+pub struct RankedRange {
     pub pages: PageRange,
     pub rank: Rank,
     pub chance: Probability,
@@ -36,33 +32,24 @@ pub struct Item {
     pub rank: Rank,
     pub chance: Probability,
     /// In file order. Empty where no pages are known to be used.
-    pub needs: Vec<Need>,
+    pub ranges: Vec<RankedRange>,
 }
 
 impl Item {
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
-        self.needs.iter().filter(|need| need.chance > threshold).map(|need| need.pages).collect()
+        self.ranges
+            .iter()
+            .filter(|range| range.chance > threshold)
+            .map(|range| range.pages)
+            .collect()
     }
 
     /// When the first of these pages is needed.
     pub fn first_use(&self, pages: PageRange) -> Rank {
-        let from = self.needs.partition_point(|need| need.pages.end <= pages.start);
-        let needs = self.needs[from..].iter().take_while(|need| need.pages.start < pages.end);
-        needs.map(|need| need.rank).min().unwrap_or(self.rank)
+        let from = self.ranges.partition_point(|range| range.pages.end <= pages.start);
+        let ranges = self.ranges[from..].iter().take_while(|range| range.pages.start < pages.end);
+        ranges.map(|range| range.rank).min().unwrap_or(self.rank)
     }
-}
-
-/// Where the inodes and directories of a launch lie on its ext4 filesystems. Only ever a hint.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Layout {
-    pub volumes: Vec<VolumeLayout>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct VolumeLayout {
-    pub uuid: [u8; 16],
-    /// Pages of the block device.
-    pub metadata: PageSet,
 }
 
 #[derive(Debug, Default)]
@@ -91,8 +78,8 @@ impl Forecast {
     }
 
     pub fn bytes_above(&self, threshold: Probability) -> Bytes {
-        let needs = self.items.iter().flat_map(|item| &item.needs);
-        needs.filter(|need| need.chance > threshold).map(|need| need.pages.bytes()).sum()
+        let ranges = self.items.iter().flat_map(|item| &item.ranges);
+        ranges.filter(|range| range.chance > threshold).map(|range| range.pages.bytes()).sum()
     }
 
     /// What several launches of one program have in common; the first is the latest.
@@ -112,7 +99,7 @@ impl Forecast {
                     let discount = Probability::new(share * share);
                     let mut item = item.clone();
                     item.chance = item.chance * discount;
-                    item.needs.iter_mut().for_each(|need| need.chance = need.chance * discount);
+                    item.ranges.iter_mut().for_each(|range| range.chance = range.chance * discount);
                     items.push(item);
                 }
             }

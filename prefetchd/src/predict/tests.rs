@@ -1,12 +1,17 @@
 //! The predictor as a whole, on made-up launches.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use proptest::prelude::*;
 
 use super::*;
-use crate::types::{Bytes, Probability};
+use crate::config::Config;
+use crate::types::{
+    Action, Bytes, Event, File, FileName, FileStamp, Invocation, PageRange, Pid, Probability,
+    Timestamp, Uid,
+};
 
 struct Machine {
     predictor: Predictor,
@@ -64,7 +69,7 @@ impl Machine {
         }
     }
 
-    /// Runs a whole launch, and returns what was planned for it.
+    /// LearnedRanges a whole launch, and returns what was planned for it.
     fn launch(&mut self, command: &str, uses: &[Use]) -> Vec<String> {
         let (pid, started) = self.spawn(Pid(1), command);
         self.read(pid, uses);
@@ -210,7 +215,7 @@ fn one_users_flood_leaves_anothers_profile_whole() {
         machine
             .launch(&format!("/flood/{}", index / 2), &[(&format!("/junk/{}", index / 2), 0..1)]);
     }
-    assert!(machine.predictor.file_count() <= 1000);
+    assert!(machine.predictor.learned().files().len() <= 1000);
     machine.user = Uid(1);
     assert_eq!(machine.launch("/app", &[]), ["/lib 0..8"]);
 }
@@ -227,15 +232,15 @@ fn the_next_large_launch_is_expected_across_small_ones_and_habits_fade() {
         }
     }
     machine.launch("/mail", &[("/mail.so", 0..4096)]);
-    let mut expected = machine.predictor.expectations();
+    let mut expected = machine.predictor.learned().expectations(machine.time);
     expected.sort_by(|a, b| b.chance.get().total_cmp(&a.chance.get()));
     assert_eq!(expected[0].key.program.0, file("/browser").name.id());
     assert!(expected[0].chance > Probability::new(0.8));
     assert_eq!(expected[1].key.program.0, file("/editor").name.id());
     assert_eq!(expected[1].reason, Reason::FollowsExpected(expected[0].key));
 
-    machine.predictor.advance(machine.time + 10 * Config::default().anticipate.half_life);
-    assert_eq!(machine.predictor.expectations(), []);
+    let much_later = machine.time + 10 * Config::default().anticipate.half_life;
+    assert_eq!(machine.predictor.learned().expectations(much_later), []);
 }
 
 proptest! {
@@ -253,7 +258,7 @@ proptest! {
             machine.launch("/app", &uses(launch));
         }
         let mut restarted = Machine::new();
-        restarted.predictor.merge(machine.predictor.snapshot(), Timestamp::default());
+        restarted.predictor.learned_mut().merge(machine.predictor.learned().snapshot(machine.time), Timestamp::default());
         let mut fresh = Machine::new();
         fresh.launch("/app", &uses(last));
         let plan = |machine: &mut Machine| BTreeSet::from_iter(machine.launch("/app", &[]));

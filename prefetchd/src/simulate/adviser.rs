@@ -5,11 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::config::Config;
-use crate::event::{Action, Event};
-use crate::predict::models::{self, Access, Model, ModelKind, Placement, Prediction};
+use crate::config::{Config, ModelKind};
+use crate::predict::sequence::{self, Access, Model, Placement, Prediction};
 use crate::predict::{Forecast, Notice, Predictor};
-use crate::types::{Bytes, PageRange};
+use crate::types::{Action, Bytes, Event, PageRange};
 
 /// An event, with its access if it is an open or an exec.
 pub struct Step {
@@ -26,7 +25,7 @@ impl Adviser {
     pub fn new(config: &Config) -> Self {
         match config.model.kind {
             ModelKind::Auto => Self::Auto(Box::new(Predictor::new(config))),
-            _ => Self::Published(models::build(&config.model)),
+            _ => Self::Published(sequence::build(&config.model)),
         }
     }
 
@@ -79,7 +78,7 @@ impl Adviser {
     pub fn size(&self) -> Bytes {
         match self {
             Self::Published(model) => Bytes(model.size_bytes() as u64),
-            Self::Auto(predictor) => predictor.size(),
+            Self::Auto(predictor) => predictor.learned().size(),
         }
     }
 }

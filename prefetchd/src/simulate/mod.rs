@@ -25,9 +25,8 @@ use self::plain_lru::PlainLru;
 use self::report::Report;
 use self::run::Run;
 use crate::config::Config;
-use crate::event::{Action, Event, File};
-use crate::predict::models::Access;
-use crate::types::{FileId, Invocation, Pid, ProgramId};
+use crate::predict::sequence::Access;
+use crate::types::{Action, Event, File, FileId, Invocation, Pid, ProgramId};
 
 /// Long enough that reading the clock around a batch costs nothing.
 const BATCH_EVENTS: usize = 2048;

@@ -6,7 +6,7 @@ use serde::Serialize;
 use toml::{Table, Value};
 
 use super::Capacity;
-use crate::predict::models::ModelKind;
+use crate::config::ModelKind;
 use crate::types::{Bytes, FileName};
 
 #[derive(Serialize)]

@@ -12,12 +12,11 @@ use super::plain_lru::PlainLru;
 use super::report::{Counts, Outcome, Stalls};
 use super::{Files, sweep};
 use crate::config::Config;
-use crate::event::Action;
 use crate::plan::select;
 use crate::plan::threshold::{HitEstimate, Threshold};
 use crate::predict::Forecast;
-use crate::predict::models::{Placement, Prediction};
-use crate::types::{Bytes, FileId, Probability, Timestamp};
+use crate::predict::sequence::{Placement, Prediction};
+use crate::types::{Action, Bytes, FileId, Probability, Timestamp};
 
 /// A chain may fill one part in so many of the cache. With a third, the chains of four programs
 /// at once evicted each other.
@@ -150,14 +149,14 @@ impl Run {
     fn plan_launch(&self, forecast: &Forecast) -> Vec<Prediction> {
         let (prefetch, capacity) = (&self.config.prefetch, self.cache.capacity);
         let threshold = self.threshold().unwrap_or(prefetch.min_chance);
-        let (mut reads, _) = select::reads(forecast, &[], threshold, prefetch.max_per_launch);
-        reads.dedup_by_key(|read| read.item);
+        let mut ranges = select::ranges(forecast, &[], threshold, prefetch.max_per_launch).ranges;
+        ranges.dedup_by_key(|&mut (item, _)| item);
         let mut planned = 0u64;
-        let fitting = reads.iter().map_while(|read| {
-            let item = &forecast.items()[read.item];
+        let fitting = ranges.iter().map_while(|&(item, range)| {
+            let item = &forecast.items()[item];
             planned = planned.saturating_add(capacity.weight(item.size));
             select::will_stay_cached(planned, capacity.amount())
-                .then_some(Prediction { file: item.file, chance: read.chance })
+                .then_some(Prediction { file: item.file, chance: range.chance })
         });
         fitting.collect()
     }

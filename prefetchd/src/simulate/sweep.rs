@@ -5,7 +5,7 @@
 use anyhow::{anyhow, ensure};
 use toml::{Table, Value};
 
-use crate::predict::models::{ModelConfig, ModelKind};
+use crate::config::{ModelConfig, ModelKind};
 
 /// Values to try for one parameter, in each model that has it.
 pub struct Axis {

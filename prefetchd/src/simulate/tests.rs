@@ -5,7 +5,7 @@ use twox_hash::XxHash3_64;
 
 use super::report::Outcome;
 use super::*;
-use crate::predict::models::Prediction;
+use crate::predict::sequence::Prediction;
 use crate::types::{Bytes, FileName, FileStamp, Probability, Timestamp, Uid};
 
 fn config(model: &str) -> Config {

@@ -7,8 +7,7 @@ use std::hash::Hash;
 
 use foldhash::HashMap;
 
-use crate::event::{Action, Event, File};
-use crate::types::{FileId, FileName, FileStamp, Scope, Uid};
+use crate::types::{Action, Event, File, FileId, FileName, FileStamp, Scope, Uid};
 
 #[derive(Default)]
 struct Numbering<T>(HashMap<T, u32>);

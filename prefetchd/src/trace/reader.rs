@@ -10,9 +10,10 @@ use flate2::read::MultiGzDecoder;
 use foldhash::HashMap;
 
 use super::line::{Line, MAX_LINE_BYTES, Op, Sequel, VERSION, What};
-use crate::event::{Action, Event, File};
 use crate::types::text::{escape, unescape};
-use crate::types::{Bytes, FileName, Invocation, PageRange, Pid, Scope, Timestamp};
+use crate::types::{
+    Action, Bytes, Event, File, FileName, Invocation, PageRange, Pid, Scope, Timestamp,
+};
 
 /// The size of a file whose line states none.
 pub const ASSUMED_SIZE: Bytes = Bytes::PAGE;

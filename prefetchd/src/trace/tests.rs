@@ -4,8 +4,9 @@ use flate2::write::GzEncoder;
 use proptest::prelude::*;
 
 use super::*;
-use crate::event::{Action, Event, File};
-use crate::types::{Bytes, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid};
+use crate::types::{
+    Action, Bytes, Event, File, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid,
+};
 
 const FIXTURE: &str = include_str!("version-1.jsonl");
 

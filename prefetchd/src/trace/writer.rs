@@ -5,9 +5,8 @@ use std::io::{self, Write};
 use foldhash::HashMap;
 
 use super::line::{Digest, Line, MAX_LINE_BYTES, Op, Sequel, VERSION, What};
-use crate::event::{Action, Event, File};
 use crate::types::text::escape;
-use crate::types::{Invocation, Pid, Scope, Timestamp};
+use crate::types::{Action, Event, File, Invocation, Pid, Scope, Timestamp};
 
 /// The most that a sequel takes as JSON, its path aside.
 const SEQUEL_BYTES: usize = 160;

@@ -29,12 +29,6 @@ impl Bytes {
         Self(count as u64 * Self::PAGE.0)
     }
 
-    /// The machine's own page size.
-    pub fn native_page() -> Self {
-        let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
-        size.map_or(Self::PAGE, |size| Self(size.cast_unsigned()))
-    }
-
     /// Rounds up.
     pub fn pages(self) -> u32 {
         self.0.div_ceil(Self::PAGE.0).try_into().unwrap_or(u32::MAX)
@@ -146,6 +140,12 @@ impl PageSet {
         self.0.iter().map(|range| range.bytes()).sum()
     }
 
+    /// From its first page to its last.
+    pub fn span(&self) -> PageRange {
+        let ends = self.0.first().zip(self.0.last());
+        ends.map_or(PageRange::new(0, 0), |(first, last)| PageRange::new(first.start, last.end))
+    }
+
     pub fn insert(&mut self, range: PageRange) {
         if range.is_empty() {
             return;
@@ -184,6 +184,20 @@ impl PageSet {
         self.0.iter().flat_map(|&range| other.within(range)).map(PageRange::bytes).sum()
     }
 
+    /// The pages of this set that `other` has too.
+    pub fn intersection(&self, other: &Self) -> Self {
+        self.0.iter().flat_map(|&range| other.within(range)).collect()
+    }
+
+    /// The pages of this set that `other` lacks.
+    pub fn without(&self, other: &Self) -> Self {
+        self.0.iter().flat_map(|&range| other.missing(range)).collect()
+    }
+
+    pub fn include(&mut self, other: &Self) {
+        self.extend(other.0.iter().copied());
+    }
+
     /// The same pages, and every gap between them of at most `gap`.
     pub fn bridged(&self, gap: Bytes) -> Self {
         let mut joined = Self::default();
@@ -206,6 +220,14 @@ impl Extend<PageRange> for PageSet {
 impl FromIterator<PageRange> for PageSet {
     fn from_iter<I: IntoIterator<Item = PageRange>>(ranges: I) -> Self {
         Self::from(Vec::from_iter(ranges))
+    }
+}
+
+impl From<PageRange> for PageSet {
+    fn from(range: PageRange) -> Self {
+        let mut set = Self::default();
+        set.insert(range);
+        set
     }
 }
 

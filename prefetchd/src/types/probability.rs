@@ -23,6 +23,10 @@ impl Probability {
         self.0
     }
 
+    pub fn min(self, other: Self) -> Self {
+        Self(self.0.min(other.0))
+    }
+
     pub fn max(self, other: Self) -> Self {
         Self(self.0.max(other.0))
     }

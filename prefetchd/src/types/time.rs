@@ -9,14 +9,6 @@ pub struct Timestamp {
     pub nanos: u64,
 }
 
-impl Timestamp {
-    /// On the probes' clock. Not for `predict` or `plan`, which are given the time.
-    pub fn now() -> Self {
-        let now = nix::time::ClockId::CLOCK_MONOTONIC.now();
-        Self::default() + now.map_or(Duration::ZERO, Duration::from)
-    }
-}
-
 impl Add<Duration> for Timestamp {
     type Output = Self;
 

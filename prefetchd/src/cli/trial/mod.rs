@@ -56,15 +56,15 @@ pub fn run(args: Args) -> Result<()> {
     };
 
     for _ in 0..LEARNING_RUNS {
-        rig.evict();
+        rig.evict()?;
         step(&mut rig, "learning", false)?;
     }
     let (mut cold, mut prefetched, mut warm) = (Vec::new(), Vec::new(), Vec::new());
     let mut eviction = Default::default();
     for _ in 0..args.rounds {
-        rig.evict();
+        rig.evict()?;
         cold.push(step(&mut rig, "cold", false)?);
-        eviction = rig.evict();
+        eviction = rig.evict()?;
         prefetched.push(step(&mut rig, "prefetched", true)?);
         warm.push(step(&mut rig, "warm", false)?);
     }

@@ -14,13 +14,14 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::report::{Eviction, Sample, Unevicted};
-use crate::config::{Config, Filter};
-use crate::daemon::{Engine, Message};
-use crate::fetch::Policy;
-use crate::invoker::Invoker;
-use crate::observe::{self, OwnCgroup};
+use crate::config::{Config, Policy};
+use crate::daemon::Driver;
+use crate::engine::Input;
+use crate::observe;
 use crate::predict::Kind;
-use crate::types::{Bytes, Probability};
+use crate::sys::invoker::Invoker;
+use crate::sys::own_cgroup::OwnCgroup;
+use crate::types::{Bytes, PageSet, Probability};
 
 const TURN_MS: u8 = 10;
 /// The unit of `ru_inblock`.
@@ -28,8 +29,8 @@ const BLOCK_BYTES: u64 = 512;
 
 pub struct Rig {
     command: Vec<OsString>,
-    engine: Engine,
-    messages: UnboundedReceiver<Message>,
+    driver: Driver,
+    answers: UnboundedReceiver<Input>,
     /// Caught, so that the cgroup is removed on the way out.
     signals: SignalFd,
     cgroup: OwnCgroup,
@@ -45,18 +46,13 @@ impl Rig {
         let mut config = Config::default();
         config.anticipate.enabled = false;
         let cgroup = OwnCgroup::create()?;
-        let policy = Policy { filter: Filter::new(&config)?, config, is_dry_run: false };
-        let (mut engine, messages) = Engine::start(policy, Some(cgroup.path()))?;
-        engine.await_probes()?;
-        Ok(Self { command, engine, messages, signals, cgroup })
+        let (mut driver, answers) = Driver::start(Policy::new(config)?, Some(cgroup.path()))?;
+        driver.await_probes()?;
+        Ok(Self { command, driver, answers, signals, cgroup })
     }
 
     pub fn launch(&mut self, prefetches: bool) -> Result<Sample> {
-        if prefetches {
-            self.engine.resume()
-        } else {
-            self.engine.pause(None)
-        }
+        self.driver.tell(if prefetches { Input::Resume } else { Input::Pause(None) });
         let name = self.command[0].display().to_string();
         let mut command = Command::new(&self.command[0]);
         command
@@ -76,7 +72,7 @@ impl Rig {
         let pid = nix::unistd::Pid::from_raw(child.id().cast_signed());
         let waiter =
             std::thread::spawn(move || child.wait().map(|status| (status, start.elapsed())));
-        while !waiter.is_finished() || self.engine.active_jobs() > 0 {
+        while !waiter.is_finished() || self.driver.engine().active_jobs() > 0 {
             self.turn().inspect_err(|_| {
                 // It may have exited already.
                 let _ = nix::sys::signal::kill(pid, Signal::SIGTERM);
@@ -86,16 +82,16 @@ impl Rig {
             waiter.join().map_err(|_| anyhow!("lost track of {name}"))??;
         ensure!(status.success(), "{name} failed ({status}): run it by itself to see why");
         self.turn()?;
-        self.engine.predictor.end_all_launches();
+        self.driver.tell(Input::EndLaunches);
         self.turn()?;
         Ok(Sample { time, read: self.bytes_read()?.saturating_sub(read_before) })
     }
 
     fn turn(&mut self) -> Result<()> {
-        poll(&mut [PollFd::new(self.engine.observer.as_fd(), PollFlags::POLLIN)], TURN_MS)?;
-        self.engine.turn();
-        while let Ok(message) = self.messages.try_recv() {
-            self.engine.take(message);
+        poll(&mut [PollFd::new(self.driver.observer().as_fd(), PollFlags::POLLIN)], TURN_MS)?;
+        self.driver.turn();
+        while let Ok(input) = self.answers.try_recv() {
+            self.driver.tell(input);
         }
         ensure!(self.signals.read_signal()?.is_none(), "interrupted");
         Ok(())
@@ -109,36 +105,28 @@ impl Rig {
     }
 
     /// Evicts every file that the command has been seen to read.
-    pub fn evict(&mut self) -> Eviction {
-        let mut files = foldhash::HashMap::default();
-        for key in self.engine.predictor.profiles().map(|(key, _)| key).collect::<Vec<_>>() {
-            let Some(forecast) = self.engine.predictor.forecast(key) else { continue };
-            for item in forecast
-                .items()
-                .iter()
-                .filter(|item| item.kind == Kind::File && !item.needs.is_empty())
-            {
-                let pages: &mut crate::types::PageSet = files.entry(item.name.clone()).or_default();
-                pages.extend(item.pages_above(Probability::NEVER).ranges().iter().copied());
+    pub fn evict(&mut self) -> Result<Eviction> {
+        let mut files = foldhash::HashMap::<_, PageSet>::default();
+        let learned = self.driver.engine().learned();
+        for (_, profile) in learned.profiles().iter() {
+            for item in profile.forecast(learned.files()).items() {
+                if item.kind == Kind::File && !item.ranges.is_empty() {
+                    let pages = item.pages_above(Probability::NEVER);
+                    files.entry(item.name.clone()).or_default().include(&pages);
+                }
             }
         }
         let names: Vec<_> = files.keys().cloned().collect();
-        self.engine.fetcher.open_each(
-            Arc::clone(self.engine.observer.mounts()),
-            &names,
-            |name, file| {
-                file.evict();
-                files.entry(name.clone()).and_modify(|used| {
-                    let gone = file.missing(used);
-                    *used = used.ranges().iter().flat_map(|&range| gone.missing(range)).collect();
-                });
-            },
-        );
+        let mounts = Arc::clone(self.driver.observer().mounts());
+        self.driver.fetcher().open_each(mounts, &names, |name, file| {
+            file.evict();
+            files.entry(name.clone()).and_modify(|used| *used = used.without(&file.missing(used)));
+        })?;
         let kept = files.into_iter().filter(|(_, pages)| !pages.is_empty());
         let mut unevicted: Vec<_> = kept
             .map(|(name, pages)| Unevicted { path: name.to_string(), bytes: pages.bytes() })
             .collect();
         unevicted.sort_by(|a, b| (b.bytes, &a.path).cmp(&(a.bytes, &b.path)));
-        Eviction { files: names.len(), unevicted }
+        Ok(Eviction { files: names.len(), unevicted })
     }
 }

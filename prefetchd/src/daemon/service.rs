@@ -1,0 +1,252 @@
+//! `prefetchd run`: the driver, wired to the ring buffer, signals, the control socket and systemd.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use sd_notify::NotifyState;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tracing::{error, info, warn};
+
+use super::driver::Driver;
+use super::persistence::Persistence;
+use super::requests::Responder;
+use super::storage::{News, Storage};
+use super::{process, status};
+use crate::config::{self, Policy};
+use crate::control::{Call, Server};
+use crate::engine::Input;
+use crate::predict::{Keep, Snapshot};
+use crate::state::Store;
+use crate::sys::clock;
+use crate::types::Timestamp;
+
+pub struct Options {
+    pub config_file: Option<PathBuf>,
+    pub state_dir: PathBuf,
+    pub socket: PathBuf,
+    pub cgroup: Option<PathBuf>,
+    pub dry_run: bool,
+}
+
+impl Options {
+    fn policy(&self) -> Result<Policy> {
+        let config = config::load(self.config_file.as_deref())?;
+        Ok(Policy { is_dry_run: self.dry_run, ..Policy::new(config)? })
+    }
+}
+
+struct Daemon {
+    options: Options,
+    driver: Driver,
+    persistence: Persistence,
+    started: Timestamp,
+}
+
+/// Everything that can wake the daemon, besides the ring and the clock.
+struct Inbox {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+    answers: UnboundedReceiver<Input>,
+    news: UnboundedReceiver<News>,
+}
+
+pub fn run(options: Options) -> Result<()> {
+    process::keep_heap_small();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let _context = runtime.enter();
+    // From here on a signal waits for the loop, and so cannot cut start-up short.
+    let terminate = signal(SignalKind::terminate())?;
+    let interrupt = signal(SignalKind::interrupt())?;
+    let hang_up = signal(SignalKind::hangup())?;
+
+    // Asked first, since a short boot can be over before the probes are in place.
+    let is_booting = process::is_booting();
+    let policy = options.policy()?;
+    crate::observe::require_privileges()?;
+    let mut store = Store::open(&options.state_dir)?;
+    let server = Server::bind(&options.socket)?;
+    let stored = store.load();
+    let (driver, answers) = Driver::start(policy, options.cgroup.as_deref())?;
+
+    let metrics_directory =
+        driver.engine().policy().config.metrics.file.as_deref().and_then(Path::parent);
+    let written = [Some(&*options.state_dir), options.socket.parent(), metrics_directory];
+    process::drop_capabilities(&written.into_iter().flatten().collect::<Vec<_>>())?;
+    let (storage, news) = Storage::start(store)?;
+    let persistence = Persistence::new(storage);
+    let mut daemon = Daemon { options, driver, persistence, started: clock::now() };
+    daemon.begin(stored, is_booting)?;
+
+    let mut inbox = Inbox { terminate, interrupt, hang_up, answers, news };
+    let outcome = runtime.block_on(daemon.serve(server, &mut inbox));
+    notify(&[NotifyState::Stopping]);
+    daemon.save_at_exit(&mut inbox.news);
+    outcome
+}
+
+impl Daemon {
+    fn begin(&mut self, stored: Option<Snapshot>, is_booting: bool) -> Result<()> {
+        stored.into_iter().for_each(|snapshot| self.merge(snapshot));
+        self.persistence.mark_saved(self.driver.engine().learned());
+        let config = &self.driver.engine().policy().config;
+        config.model.kind.warning().into_iter().for_each(|warning| warn!("{warning}"));
+        let replays_boot = config.anticipate.enabled && config.anticipate.boot;
+        if replays_boot && is_booting && self.options.cgroup.is_none() {
+            self.driver.tell(Input::Boot);
+        }
+        self.driver.await_probes()?;
+        process::release_free_memory();
+        let watched = match &self.options.cgroup {
+            Some(cgroup) => cgroup.display().to_string(),
+            None => "the whole machine".to_owned(),
+        };
+        let programs = self.driver.engine().learned().profiles().programs();
+        info!("watching {watched}; {programs} programs are known");
+        notify(&[NotifyState::Ready]);
+        Ok(())
+    }
+
+    async fn serve(&mut self, server: Server, inbox: &mut Inbox) -> Result<()> {
+        let ring = watch(self.driver.observer(), Interest::READABLE)?;
+        let mounts = watch(File::open(crate::sys::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
+        let (caller, mut calls) = mpsc::channel(16);
+        tokio::spawn(server.serve(caller));
+        // On this thread, so that it falls silent if the loop hangs.
+        tokio::spawn(feed_watchdog());
+
+        loop {
+            self.driver.turn();
+            self.persist();
+            let deadlines = [self.driver.next_deadline(), self.persistence.next_deadline()];
+            tokio::select! {
+                _ = inbox.terminate.recv() => return Ok(()),
+                _ = inbox.interrupt.recv() => return Ok(()),
+                _ = inbox.hang_up.recv() => self.reload(),
+                ready = ring.readable() => ready?.clear_ready(),
+                ready = mounts.ready(Interest::PRIORITY) => {
+                    ready?.clear_ready();
+                    self.persistence.look_for_state();
+                }
+                Some(input) = inbox.answers.recv() => self.driver.tell(input),
+                Some(news) = inbox.news.recv() => {
+                    self.persistence.take_news(news).into_iter().for_each(|found| self.merge(*found));
+                }
+                Some(call) = calls.recv() => self.answer(call),
+                () = sleep_until(deadlines.into_iter().flatten().min()) => {}
+            }
+        }
+    }
+
+    fn answer(&mut self, call: Call) {
+        // The answer should reflect all that happened before the question.
+        self.driver.turn();
+        let status = &|driver: &Driver, _: &Persistence| status::status(driver, self.started);
+        Responder { driver: &mut self.driver, persistence: &mut self.persistence, status }
+            .answer(call);
+    }
+
+    /// Writes what is due.
+    fn persist(&mut self) {
+        let now = clock::now();
+        let engine = self.driver.engine();
+        self.persistence.save_if_due(engine.learned(), now);
+        let settings = &engine.policy().config.metrics;
+        if self.persistence.metrics_are_due(settings, now) {
+            let text = status::status(&self.driver, self.started).metrics();
+            self.persistence.write_metrics(settings, text, now);
+        }
+    }
+
+    fn merge(&mut self, snapshot: Snapshot) {
+        self.driver.tell(Input::Merge(Box::new(snapshot)));
+        self.purge_excluded();
+    }
+
+    fn reload(&mut self) {
+        let mut policy = match self.options.policy() {
+            Ok(policy) => policy,
+            Err(error) => return error!("{error:#}; the old settings stay in force"),
+        };
+        let old = &self.driver.engine().policy().config;
+        for key in old.needs_restart(&policy.config) {
+            warn!("{key} has changed, and takes effect at the next restart");
+        }
+        policy.config.model = old.model.clone();
+        policy.config.learn.ring_size = old.learn.ring_size;
+        self.driver.turn();
+        self.driver.reconfigure(policy);
+        self.purge_excluded();
+        info!("the configuration was reloaded");
+    }
+
+    fn purge_excluded(&mut self) {
+        let policy = std::sync::Arc::clone(self.driver.engine().policy());
+        let filter = &policy.filter;
+        let learned = self.driver.engine().learned();
+        let revision = learned.revision();
+        // A program outside `[include] paths` keeps its name, and so do `[boot]` and `[login]`.
+        let programs: foldhash::HashSet<_> =
+            learned.profiles().iter().map(|(key, _)| key.program.0).collect();
+        let keep = Keep {
+            file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
+            program: &|name| filter.allows_program(&name.bytes),
+            user: &|user| filter.allows_user(user),
+        };
+        self.driver.forget(&[], &keep);
+        if self.driver.engine().learned().revision() != revision {
+            info!("what is now excluded has been forgotten");
+            self.persistence.save_purging(self.driver.engine().learned(), drop);
+        }
+    }
+
+    fn save_at_exit(mut self, news: &mut UnboundedReceiver<News>) {
+        self.driver.tell(Input::Pause(None));
+        self.driver.turn();
+        self.driver.tell(Input::EndLaunches);
+        self.persistence.look_for_state();
+        for found in self.persistence.flush(news) {
+            self.merge(found);
+        }
+        self.persistence.save_if_changed(self.driver.engine().learned());
+        self.persistence.flush(news);
+    }
+}
+
+/// Registers a copy of `descriptor` with the runtime.
+pub fn watch(descriptor: impl AsFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
+    let copy = descriptor.as_fd().try_clone_to_owned()?;
+    // SAFETY: the copy is owned, so it stays open and the same until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(copy, interest) }?)
+}
+
+async fn sleep_until(deadline: Option<Timestamp>) {
+    /// Within what tokio's timer can count.
+    const FAR_OFF: Duration = Duration::from_secs(86_400 * 365);
+    match deadline.map_or(FAR_OFF, |deadline| deadline - clock::now()) {
+        // A timer would round up to the next millisecond.
+        Duration::ZERO => tokio::task::yield_now().await,
+        wait => tokio::time::sleep(wait.min(FAR_OFF)).await,
+    }
+}
+
+async fn feed_watchdog() {
+    let Some(timeout) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(timeout / 3).await;
+    }
+}
+
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        warn!("cannot notify systemd: {error}");
+    }
+}

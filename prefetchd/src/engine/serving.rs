@@ -1,0 +1,88 @@
+//! Decides what to read for a launch that has begun.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::cache::Epoch;
+use super::jobs::Jobs;
+use crate::config::Policy;
+use crate::plan::{Job, Urgency};
+use crate::predict::{Forecast, Span, Started};
+use crate::types::LaunchId;
+
+#[derive(Default)]
+pub struct Serving {
+    /// The forecasts that are cached or on their way there, and since when.
+    served: HashMap<LaunchId, (Arc<Forecast>, Epoch)>,
+    boot: Option<Boot>,
+}
+
+struct Boot {
+    started: Started,
+    /// The count of mount changes at its last replay.
+    replayed: Option<u64>,
+}
+
+impl Serving {
+    /// The job for `started`, which leaves out what enclosing launches have seen to.
+    pub fn job(
+        &self,
+        started: &Started,
+        forecast: &Arc<Forecast>,
+        epoch: Epoch,
+        jobs: &Jobs,
+        policy: &Arc<Policy>,
+    ) -> Job {
+        let under_way = started.enclosing.iter().filter_map(|&outer| {
+            let (forecast, since) = self.served.get(&outer)?;
+            (*since == epoch || jobs.is_serving(outer)).then(|| Arc::clone(forecast))
+        });
+        let under_way: Vec<_> = under_way.collect();
+        Job {
+            // What is left to another job may not be cached yet, and a survey would read it piecemeal.
+            may_survey: !started.is_borrowed && under_way.is_empty(),
+            under_way,
+            process: Some(started.pid),
+            owns_the_load: started.span == Span::Boot,
+            ..Job::new(Urgency::Launch, Arc::clone(forecast), started.key.user, policy)
+        }
+    }
+
+    pub fn note_served(&mut self, launch: LaunchId, forecast: Arc<Forecast>, epoch: Epoch) {
+        self.served.insert(launch, (forecast, epoch));
+    }
+
+    /// Launches inside this one must see to themselves.
+    pub fn note_unserved(&mut self, launch: LaunchId) {
+        self.served.remove(&launch);
+    }
+
+    pub fn note_start(&mut self, started: &Started, epoch: Epoch) {
+        if started.span == Span::Boot {
+            let replayed = started.forecast.is_some().then_some(epoch.mount_changes);
+            self.boot = Some(Boot { started: started.clone(), replayed });
+        }
+    }
+
+    pub fn note_end(&mut self, launch: LaunchId) {
+        self.note_unserved(launch);
+        self.boot.take_if(|boot| boot.started.launch == launch);
+    }
+
+    /// The boot again, when more of it has come within reach: a filesystem, or the state itself.
+    pub fn boot_to_replay(
+        &mut self,
+        epoch: Epoch,
+        jobs: &Jobs,
+        forecast_of: impl FnOnce(&Started) -> Option<Arc<Forecast>>,
+    ) -> Option<Started> {
+        let boot = self.boot.as_mut()?;
+        if boot.replayed == Some(epoch.mount_changes) || jobs.is_serving(boot.started.launch) {
+            return None;
+        }
+        let forecast = forecast_of(&boot.started)?;
+        boot.replayed = Some(epoch.mount_changes);
+        Some(Started { forecast: Some(forecast), ..boot.started.clone() })
+    }
+}

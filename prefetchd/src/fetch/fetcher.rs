@@ -1,0 +1,97 @@
+//! Starts jobs, and keeps what one job finds out for the next.
+
+use std::io;
+use std::sync::Arc;
+use std::thread;
+
+use super::control::JobControl;
+use super::monitor::Monitor;
+use super::task::{Shared, Task};
+use super::view::{Reach, View};
+use super::{threads, worker};
+use crate::config::Config;
+use crate::plan::{Job, JobReport, Speed, Urgency};
+use crate::sys::mounts::{Mounts, Storage};
+use crate::sys::page_cache::PageCache;
+use crate::types::{FileName, Probability};
+
+pub struct DeviceState {
+    pub name: String,
+    pub speed: Speed,
+    /// By others.
+    pub utilisation: Probability,
+}
+
+#[derive(Clone)]
+pub struct Fetcher(Arc<Shared>);
+
+impl Fetcher {
+    pub fn new(monitor: impl Monitor + 'static) -> Self {
+        Self(Arc::new(Shared {
+            monitor: Box::new(monitor),
+            devices: Default::default(),
+            memory: Default::default(),
+            leases: Default::default(),
+            retention: Default::default(),
+            servers: Default::default(),
+            cold_launches: Default::default(),
+        }))
+    }
+
+    /// The first reading is slow, and no launch should wait for it. It is kept only once the probes are live.
+    pub fn read_leases(&self) {
+        self.0.leased();
+    }
+
+    /// Performs `job` on a thread of its own, which calls `done` at the end. The job's process is
+    /// numbered as in this one's /proc.
+    pub fn start(
+        &self,
+        job: Job,
+        mounts: Arc<Mounts>,
+        done: impl FnOnce(JobReport) + Send + 'static,
+    ) -> io::Result<Arc<JobControl>> {
+        let shared = Arc::clone(&self.0);
+        let host = View::own(mounts)?;
+        let control = Arc::new(JobControl::default());
+        let steering = Arc::clone(&control);
+        let work = move || {
+            if job.urgency == Urgency::Idle {
+                threads::use_idle_io_priority();
+            }
+            done(worker::perform(Task::new(&job, &shared, &control, host)));
+        };
+        thread::Builder::new().name("fetch".to_owned()).spawn(work)?;
+        Ok(steering)
+    }
+
+    /// Each device whose speed is known.
+    pub fn devices(&self, config: &Config) -> Vec<DeviceState> {
+        let devices = self.0.devices.all().into_iter().filter_map(|device| {
+            let speed = device.known_speed(&config.devices)?;
+            let utilisation = device.utilisation(speed, &*self.0.monitor);
+            Some(DeviceState { name: device.name.clone(), speed, utilisation })
+        });
+        devices.collect()
+    }
+
+    /// Opens, one at a time, each of `names` that is a local file in the daemon's view.
+    pub fn open_each(
+        &self,
+        mounts: Arc<Mounts>,
+        names: &[FileName],
+        mut take: impl FnMut(&FileName, PageCache),
+    ) -> io::Result<()> {
+        let view = View::own(mounts)?;
+        let leased = self.0.leased();
+        for name in names.iter().filter(|name| !name.is_private()) {
+            if let Some(mount) = view.mounts.holding(&name.bytes)
+                && mount.storage == Storage::Local
+                && let Ok(file) = view.open(name, mount, Reach::CachedOnly, &leased)
+            {
+                take(name, file);
+            }
+        }
+        Ok(())
+    }
+}

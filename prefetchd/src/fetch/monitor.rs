@@ -1,0 +1,11 @@
+//! What only the probes can tell a job.
+
+use crate::types::{Demand, DeviceNumber};
+
+pub trait Monitor: Send + Sync {
+    /// What others have lately asked of the whole disk `disk`, if anything.
+    fn demand(&self, disk: DeviceNumber) -> Option<Demand>;
+
+    /// Whether any file may have been leased since the last call.
+    fn take_new_leases(&self) -> bool;
+}

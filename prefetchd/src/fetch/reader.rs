@@ -1,0 +1,160 @@
+//! Carries out one queue of a plan on a local filesystem: metadata first, then pages.
+//!
+//! Only a few descriptors are open at a time and none outlives the job, so a plan may have any
+//! number of files, and nothing pins a filesystem afterwards.
+
+use parking_lot::Mutex;
+
+use super::gather::Source;
+use super::task::Task;
+use super::threads;
+use super::throttle::{Limits, Throttle};
+use super::view::{Reach, Unopened};
+use super::walk::Walker;
+use crate::plan::elevator::{self, Request};
+use crate::plan::pace::{self, Depth};
+use crate::plan::{Metadata, Queue, Speed, Step};
+use crate::predict::Kind;
+use crate::sys::extents;
+use crate::sys::page_cache::PageCache;
+use crate::types::{Bytes, PageRange, PageSet};
+
+/// Steps for which one more thread is worth starting.
+const STEPS_PER_THREAD: usize = 4;
+
+pub struct Reader<'a> {
+    task: &'a Task<'a>,
+    source: &'a Source,
+    speed: Speed,
+    queue: &'a Queue,
+    throttle: Throttle<'a>,
+    /// The item and the range requested last.
+    last: Mutex<Option<(usize, PageRange)>>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
+        let depth = Depth::new(task.job.urgency, speed.class);
+        let throttle = Throttle::new(task, &source.device, speed, depth);
+        Self { task, source, speed, queue, throttle, last: Mutex::default() }
+    }
+
+    pub fn read(self) {
+        self.sweep();
+        if self.queue.metadata != Metadata::Ready {
+            self.task.note_reading();
+        }
+        if self.queue.is_in_disk_order {
+            self.read_in_disk_order();
+        } else {
+            self.take_steps(|item, file, missing| self.request(item, file, missing));
+        }
+        self.finish();
+    }
+
+    fn sweep(&self) {
+        let Some(volume) = &self.source.volume else { return };
+        for &pages in volume.device.missing(&self.queue.sweep).ranges() {
+            let largest = self.source.device.largest_request;
+            let requested = self.throttle.request(&volume.device, pages, largest).bytes();
+            let mut report = self.task.report();
+            report.metadata += requested;
+            report.serial_time += self.speed.time_for(1, requested);
+        }
+    }
+
+    /// Every look-up comes first, many at once, since each would pull the head out of its way.
+    fn read_in_disk_order(&self) {
+        let requests = Mutex::new(Vec::new());
+        self.take_steps(|item, file, missing| {
+            let extents = extents::of(&file.file, missing.span());
+            let placed = elevator::place(missing, &extents, Bytes(item as u64)).into_iter();
+            let rank = |pages| self.task.item(item).first_use(pages);
+            requests.lock().extend(placed.map(|extent| Request {
+                item,
+                extent,
+                rank: rank(extent.pages),
+            }));
+        });
+
+        for same_file in elevator::sort(requests.into_inner()).chunk_by(|a, b| a.item == b.item) {
+            let Ok(limits) = self.throttle.limits() else { return };
+            let item = same_file[0].item;
+            let Ok(file) = self.open(item, &limits) else { continue };
+            for request in same_file {
+                // The program may have read some of it for itself meanwhile.
+                self.request(item, &file, &file.missing(&request.extent.pages.into()));
+            }
+        }
+    }
+
+    /// Looks up each step's name, from several threads, and gives `take` its item, its file and
+    /// the pages to read.
+    fn take_steps(&self, take: impl Fn(usize, &PageCache, &PageSet) + Sync) {
+        let steps = &self.queue.steps;
+        let threads = self.queue.threads.min(steps.len().div_ceil(STEPS_PER_THREAD));
+        threads::share(steps, threads, |steps| {
+            let mut walkers = [None, None];
+            for step in steps {
+                let Ok(limits) = self.throttle.limits() else { return };
+                let item = self.task.item(step.item);
+                if !self.is_still_wanted(step, &limits) {
+                    continue;
+                }
+                if let (Kind::Lookup, Some(view)) = (item.kind, self.task.view_of(&item.name)) {
+                    let walker = &mut walkers[usize::from(item.name.is_private())];
+                    walker.get_or_insert_with(|| Walker::new(view)).read_ahead(&item.name);
+                } else if let Ok(file) = self.open(step.item, &limits) {
+                    let wanted = step.pages_above(limits.threshold).bridged(self.queue.join_gap);
+                    take(step.item, &file, &file.missing(&wanted));
+                }
+            }
+        });
+    }
+
+    fn is_still_wanted(&self, step: &Step, limits: &Limits) -> bool {
+        let chance = self.task.item(step.item).chance;
+        let least = step.ranges.iter().map(|range| range.chance).fold(chance, |a, b| a.min(b));
+        if least <= limits.threshold {
+            self.throttle.note_busy();
+        }
+        chance > limits.threshold && !pace::has_passed(self.task.control.progress(), step.rank)
+    }
+
+    fn open(&self, index: usize, limits: &Limits) -> Result<PageCache, Unopened> {
+        let item = self.task.item(index);
+        let is_dry_run = self.task.job.policy.is_dry_run;
+        let reach = if is_dry_run { Reach::CachedOnly } else { Reach::Device };
+        let view = self.task.view_of(&item.name).ok_or(Unopened::Gone)?;
+        let opened = view.open(&item.name, &self.source.mount, reach, &limits.leased);
+        if is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
+            self.task.report().fetched.insert(item.file, item.pages_above(limits.threshold));
+        }
+        opened
+    }
+
+    fn request(&self, index: usize, file: &PageCache, wanted: &PageSet) {
+        let largest = self.source.device.largest_request_on(&self.source.mount);
+        for &pages in wanted.ranges() {
+            let requested = self.throttle.request(file, pages, largest);
+            if requested.is_empty() {
+                return;
+            }
+            *self.last.lock() = Some((index, requested));
+            self.task.note_fetched(self.task.item(index).file, requested);
+            self.task.report().serial_time += self.speed.time_for(1, requested.bytes());
+        }
+    }
+
+    /// Waits for the last request, and checks that the filesystem kept it.
+    fn finish(&self) {
+        let last = self.last.lock().filter(|_| !self.task.job.policy.is_dry_run);
+        let Some((index, pages)) = last else { return };
+        self.source.device.note_read();
+        let Ok(limits) = self.throttle.limits() else { return };
+        let Ok(file) = self.open(index, &limits) else { return };
+        file.wait_for(pages);
+        let was_kept = !file.lacks_any(&PageRange::new(pages.end - 1, pages.end).into());
+        self.task.shared.retention.note(self.source.mount.device, was_kept);
+    }
+}

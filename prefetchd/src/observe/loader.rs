@@ -1,0 +1,84 @@
+//! Loads the probes into the kernel and attaches them.
+
+use std::fs::File;
+use std::path::Path;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::CgroupArray;
+use aya::programs::BtfTracePoint;
+use aya::{Btf, Ebpf, EbpfLoader};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
+use prefetchd_common::Settings;
+
+use super::maps::Plain;
+use super::support::Kernel;
+use crate::types::Bytes;
+
+/// Built from prefetchd-ebpf by `cargo xtask ebpf`.
+static OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
+
+/// Makes the maps. Nothing is reported until [`attach`].
+pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
+    let cgroup = cgroup.map(open_cgroup).transpose()?;
+    let settings = Settings { has_cgroup: cgroup.is_some().into(), ..kernel.settings };
+    let mut probes = EbpfLoader::new()
+        .override_global("OFFSETS", &Plain(kernel.offsets), true)
+        .override_global("SETTINGS", &Plain(settings), true)
+        .map_max_entries("EVENTS", ring_size.0.try_into()?)
+        .load(OBJECT)
+        .context("the kernel refused the probes' maps: run as root outside any container, without lockdown")?;
+    if let Some(cgroup) = cgroup {
+        CgroupArray::try_from(probes.map_mut("CGROUP").context("the probes have no cgroup map")?)?
+            .set(0, cgroup, 0)?;
+    }
+    Ok(probes)
+}
+
+/// Verifies and attaches the programs, on a thread that keeps the caller's present capabilities.
+///
+/// This is most of the daemon's start-up. It must neither delay the boot's replay nor take a CPU from
+/// the boot, and a lowered priority cannot be raised again without `CAP_SYS_NICE`.
+pub fn attach(probes: Ebpf, hooks: Vec<&'static str>) -> Result<JoinHandle<Result<Ebpf>>> {
+    let politely = move || {
+        // SAFETY: the call takes an integer. On Linux it affects this thread alone.
+        unsafe { libc::nice(10) };
+        attach_here(probes, &hooks)
+    };
+    Ok(thread::Builder::new().name("attach".to_owned()).spawn(politely)?)
+}
+
+fn attach_here(mut probes: Ebpf, hooks: &[&str]) -> Result<Ebpf> {
+    let btf = Btf::from_sys_fs()?;
+    for hook in hooks {
+        program(&mut probes, hook)?.load(hook, &btf).with_context(|| {
+            format!("the kernel refused the probe for {hook}: please report this, with `uname -r`")
+        })?;
+    }
+    for hook in hooks {
+        program(&mut probes, hook)?
+            .attach()
+            .with_context(|| format!("cannot attach to the tracepoint {hook}"))?;
+    }
+    Ok(probes)
+}
+
+fn program<'a>(probes: &'a mut Ebpf, hook: &str) -> Result<&'a mut BtfTracePoint> {
+    Ok(probes
+        .program_mut(hook)
+        .with_context(|| format!("there is no probe for {hook}"))?
+        .try_into()?)
+}
+
+fn open_cgroup(path: &Path) -> Result<File> {
+    let mend = "give --cgroup a directory under the mount that `findmnt -t cgroup2` shows";
+    let directory =
+        File::open(path).with_context(|| format!("cannot open {}: {mend}", path.display()))?;
+    ensure!(
+        fstatfs(&directory)?.filesystem_type() == CGROUP2_SUPER_MAGIC
+            && directory.metadata()?.is_dir(),
+        "{} is not a cgroup v2 directory: {mend}",
+        path.display()
+    );
+    Ok(directory)
+}

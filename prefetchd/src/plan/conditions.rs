@@ -1,0 +1,54 @@
+//! The state of the machine that a plan is made for. `fetch` gathers it, and the simulator models it.
+
+use super::speed::Speed;
+use crate::types::{DeviceClass, Pool, Probability};
+
+#[derive(Clone, Debug, Default)]
+pub struct Conditions {
+    pub memory: MemoryState,
+    pub is_on_battery: bool,
+    pub filesystems: Vec<Filesystem>,
+    /// For each item of the forecast, the index of its filesystem, if it is on one to read from.
+    pub places: Vec<Option<usize>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct MemoryState {
+    /// The machine's memory, and each limit that applies to the daemon or the program.
+    pub pools: Vec<Pool>,
+    /// The share of time that tasks stall on memory.
+    pub pressure: Probability,
+}
+
+#[derive(Clone, Debug)]
+pub struct Filesystem {
+    pub fs_type: String,
+    /// The kernel's name for its disk.
+    pub disk: String,
+    pub speed: Speed,
+    /// A server answers for it.
+    pub is_remote: bool,
+    pub may_be_asleep: bool,
+    /// What was read from it has lately been found to stay cached.
+    pub keeps_pages: bool,
+    /// The forecast's directories and inodes have to be read.
+    pub has_cold_names: bool,
+    /// Its UUID, if its metadata can be swept.
+    pub volume: Option<[u8; 16]>,
+}
+
+/// A cold ext4 filesystem that cannot be swept, on a cloud volume.
+impl Default for Filesystem {
+    fn default() -> Self {
+        Self {
+            fs_type: "ext4".to_owned(),
+            disk: "disk".to_owned(),
+            speed: Speed::typical(DeviceClass::Limited),
+            is_remote: false,
+            may_be_asleep: false,
+            keeps_pages: true,
+            has_cold_names: true,
+            volume: None,
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Whether a queue goes on, waits or stops as others load its device, and how far it runs ahead.
+
+use std::time::Duration;
+
+use super::job::{Job, Urgency};
+use crate::types::{Bytes, DeviceClass, Probability, Rank};
+
+/// How long a reading of the load and the memory is good for.
+pub const RECHECK: Duration = Duration::from_millis(10);
+/// How long a launch's prefetch waits for a busy device before leaving the program to itself.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// The load above which a device is not idle.
+const IDLE_BELOW: Probability = Probability::new(0.05);
+
+/// What may be outstanding when nobody waits for it, and so the most of it that a real read queues
+/// behind. This holds on schedulers that ignore I/O priority too.
+const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
+/// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
+const LEAST_REQUEST: Bytes = Bytes::kib(40);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    /// Read what is likelier than this.
+    GoOn(Probability),
+    /// Ask again after [`RECHECK`].
+    Wait,
+    Stop,
+}
+
+/// `utilisation` is by others, and `waited` is how long the answer has been [`Verdict::Wait`].
+pub fn verdict(job: &Job, utilisation: Probability, waited: Duration) -> Verdict {
+    let utilisation = if job.owns_the_load { Probability::NEVER } else { utilisation };
+    let threshold = job.threshold.at(utilisation);
+    let is_clear = match job.urgency {
+        Urgency::Idle => utilisation < IDLE_BELOW,
+        _ => job.likely_items().take(16).any(|(_, item)| item.chance > threshold),
+    };
+    if is_clear {
+        Verdict::GoOn(threshold)
+    } else if job.urgency == Urgency::Launch && waited <= PATIENCE {
+        Verdict::Wait
+    } else {
+        Verdict::Stop
+    }
+}
+
+/// Whether a launch that has come to `progress` is so far beyond `rank` that it has evidently done
+/// without.
+pub fn has_passed(progress: Rank, rank: Rank) -> bool {
+    progress.0 / 2 > rank.0.saturating_add(Bytes::mib(16).pages())
+}
+
+/// What to wait for after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Await {
+    Nothing,
+    /// The request ends a batch. Waiting for the batch before leaves the device no idle moment.
+    PreviousBatch,
+    ThisRequest,
+}
+
+/// Counts requests into batches, so that a read that was not foreseen waits behind few of them.
+#[derive(Debug)]
+pub struct Depth {
+    /// `None` where the device is too fast for its queue to matter.
+    batch: Option<Bytes>,
+    is_background: bool,
+    outstanding: Bytes,
+}
+
+impl Depth {
+    pub fn new(urgency: Urgency, class: DeviceClass) -> Self {
+        let is_background = urgency != Urgency::Launch;
+        let batch = match class {
+            _ if is_background => Some(BACKGROUND_BATCH),
+            DeviceClass::Spinning => Some(Bytes::mib(8)),
+            DeviceClass::Limited => Some(Bytes::mib(1)),
+            DeviceClass::Fast => None,
+        };
+        Self { batch, is_background, outstanding: Bytes::ZERO }
+    }
+
+    /// The most that one request may ask for, of a device that takes `device_limit`.
+    pub fn largest_request(&self, device_limit: Bytes) -> Bytes {
+        self.batch.map_or(device_limit, |batch| batch.min(device_limit))
+    }
+
+    pub fn after_request(&mut self, size: Bytes) -> Await {
+        self.outstanding += size.max(LEAST_REQUEST);
+        if self.batch.is_none_or(|batch| self.outstanding < batch) {
+            return Await::Nothing;
+        }
+        self.outstanding = Bytes::ZERO;
+        if self.is_background { Await::ThisRequest } else { Await::PreviousBatch }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::testing::forecast_of;
+    use crate::types::Uid;
+
+    #[test]
+    fn on_a_busy_disk_a_launch_waits_for_a_while_and_the_rest_stop_at_once() {
+        let verdict = |urgency, utilisation, waited_s| {
+            let job = Job::new(urgency, forecast_of(&["/a"]), Uid::ROOT, &Arc::default());
+            verdict(&job, Probability::new(utilisation), Duration::from_secs(waited_s))
+        };
+        assert_eq!(verdict(Urgency::Launch, 0.5, 0), Verdict::GoOn(Probability::new(0.5)));
+        assert_eq!(verdict(Urgency::Launch, 1.0, 9), Verdict::Wait);
+        assert_eq!(verdict(Urgency::Launch, 1.0, 11), Verdict::Stop);
+        assert_eq!(verdict(Urgency::Guess, 1.0, 0), Verdict::Stop);
+        assert_eq!(verdict(Urgency::Idle, 0.1, 0), Verdict::Stop);
+        assert_eq!(verdict(Urgency::Idle, 0.0, 0), Verdict::GoOn(Probability::new(0.3)));
+    }
+
+    #[test]
+    fn background_reads_keep_half_a_megabyte_outstanding_on_any_device() {
+        let mut depth = Depth::new(Urgency::Idle, DeviceClass::Fast);
+        let waits = [(); 4].map(|()| depth.after_request(Bytes::kib(256)));
+        assert_eq!(waits, [Await::Nothing, Await::ThisRequest, Await::Nothing, Await::ThisRequest]);
+        assert_eq!(depth.largest_request(Bytes::mib(1)), Bytes::kib(512));
+    }
+}

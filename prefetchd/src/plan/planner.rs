@@ -1,0 +1,224 @@
+//! From a job and the present conditions to what each filesystem is asked for, and in what order.
+
+use super::conditions::{Conditions, Filesystem};
+use super::job::{Holdback, Job, Urgency};
+use super::order::{self, Step};
+use super::{memory, select};
+use crate::predict::RankedRange;
+use crate::types::{Bytes, DeviceClass, PageSet};
+
+/// A layout can come from an imported profile, so it is held to a limit like the rest.
+const MAX_SWEEP: Bytes = Bytes::mib(64);
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    pub queues: Vec<Queue>,
+    /// Why it holds less than the forecast.
+    pub holdbacks: Vec<Holdback>,
+}
+
+/// The part of a plan that lies on one filesystem.
+#[derive(Debug)]
+pub struct Queue {
+    /// An index into the conditions' filesystems.
+    pub filesystem: usize,
+    /// Pages of the block device that hold inodes and directories. They are read first.
+    pub sweep: PageSet,
+    pub metadata: Metadata,
+    /// In order of first use.
+    pub steps: Vec<Step>,
+    /// The steps only find their files, and the `elevator` then orders the reads.
+    pub is_in_disk_order: bool,
+    /// Gaps up to this size are read along with their neighbours.
+    pub join_gap: Bytes,
+    pub threads: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Metadata {
+    /// Cached already, or swept by a layout that covers the whole plan.
+    Ready,
+    NeedsLookups,
+    /// The same, and a survey would save the next launch from them.
+    NeedsSurvey,
+}
+
+pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
+    let refusal = |reason| Plan { queues: Vec::new(), holdbacks: vec![reason] };
+    let may_drain = job.urgency != Urgency::Idle || job.policy.config.anticipate.on_battery;
+    if conditions.is_on_battery && !may_drain {
+        return refusal(Holdback::Battery);
+    }
+    let room = memory::room_for(job, &conditions.memory);
+    if room == Bytes::ZERO {
+        return refusal(Holdback::Memory);
+    }
+
+    let mut plan = Plan::default();
+    let budget = job.budget.min(room);
+    let selection = select::ranges(&job.forecast, &job.under_way, job.threshold.floor, budget);
+    if selection.is_cut {
+        plan.holdbacks.push(if room < job.budget { Holdback::Memory } else { Holdback::Budget });
+    }
+    // What lies beyond the budget is not looked up either.
+    let horizon = selection.ranges.last().map(|(_, range)| range.rank).unwrap_or_default();
+    let names = job.likely_items().filter(|(_, item)| {
+        item.ranges.is_empty()
+            && job.urgency != Urgency::Guess
+            && (!selection.is_cut || item.rank < horizon)
+            && !job.is_under_way(item)
+    });
+    let names: Vec<_> =
+        names.map(|(item, found)| Step { item, rank: found.rank, ranges: Vec::new() }).collect();
+
+    for (index, filesystem) in conditions.filesystems.iter().enumerate() {
+        let is_here = |item: usize| conditions.places[item] == Some(index);
+        let ranges: Vec<_> =
+            selection.ranges.iter().copied().filter(|&(item, _)| is_here(item)).collect();
+        let names: Vec<_> = names.iter().filter(|step| is_here(step.item)).cloned().collect();
+        // A server's idleness cannot be known.
+        let is_off_limits = filesystem.is_remote && job.urgency == Urgency::Idle;
+        if is_off_limits || (ranges.is_empty() && names.is_empty()) {
+            continue;
+        }
+        if job.urgency == Urgency::Idle && filesystem.may_be_asleep {
+            plan.holdbacks.push(Holdback::Asleep(filesystem.disk.clone()));
+        } else if !filesystem.keeps_pages {
+            plan.holdbacks.push(Holdback::Uncaching(filesystem.fs_type.clone()));
+        } else {
+            plan.queues.push(queue(job, index, filesystem, &ranges, names));
+        }
+    }
+    plan
+}
+
+fn queue(
+    job: &Job,
+    index: usize,
+    filesystem: &Filesystem,
+    ranges: &[(usize, RankedRange)],
+    names: Vec<Step>,
+) -> Queue {
+    let class = filesystem.speed.class;
+    let (sweep, metadata) = sweep(job, filesystem);
+    let mut steps = if metadata == Metadata::Ready { Vec::new() } else { names };
+    steps.extend(order::windows(class, ranges).into_iter().flatten());
+    steps.sort_by_key(|step| step.rank);
+    // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
+    let threads = match (job.urgency, metadata) {
+        (Urgency::Launch, Metadata::Ready) => job.policy.config.prefetch.threads.min(2),
+        (Urgency::Launch, _) => job.policy.config.prefetch.threads,
+        _ => 1,
+    };
+    Queue {
+        filesystem: index,
+        sweep,
+        metadata,
+        steps,
+        is_in_disk_order: class == DeviceClass::Spinning,
+        join_gap: order::join_gap(class),
+        threads,
+    }
+}
+
+/// What to read of the block device, and what that leaves to look-ups.
+fn sweep(job: &Job, filesystem: &Filesystem) -> (PageSet, Metadata) {
+    let without_sweep = |metadata| (PageSet::default(), metadata);
+    if !filesystem.has_cold_names {
+        return without_sweep(Metadata::Ready);
+    }
+    let Some(uuid) = filesystem.volume.filter(|_| job.policy.config.prefetch.metadata_sweep) else {
+        return without_sweep(Metadata::NeedsLookups);
+    };
+    let Some(layout) = job.forecast.layout.volumes.iter().find(|layout| layout.uuid == uuid) else {
+        return without_sweep(Metadata::NeedsSurvey);
+    };
+    let pages = layout.metadata.bridged(order::join_gap(filesystem.speed.class));
+    let mut left = job.budget.min(MAX_SWEEP);
+    let fitting = pages.ranges().iter().copied().take_while(|range| {
+        let fits = range.bytes() <= left;
+        left = left.saturating_sub(range.bytes());
+        fits
+    });
+    let fitting: PageSet = fitting.collect();
+    let is_whole = fitting == pages && !job.forecast.layout_is_stale;
+    (fitting, if is_whole { Metadata::Ready } else { Metadata::NeedsLookups })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::config::Policy;
+    use crate::plan::MemoryState;
+    use crate::testing::taught;
+    use crate::types::{PageRange, Pool, Uid};
+
+    /// The editor's launch: two files of ten pages, a look-up, and a layout.
+    fn job(urgency: Urgency) -> Job {
+        let mut predictor = taught();
+        let key = predictor.learned().search(|name| name.bytes.ends_with(b"/editor"))[0];
+        let forecast = predictor.learned_mut().forecast(key).unwrap();
+        Job::new(urgency, forecast, Uid::ROOT, &Arc::new(Policy::default()))
+    }
+
+    fn on(job: &Job, filesystem: Filesystem) -> Conditions {
+        let size = Bytes::mib(1024);
+        let pool = Pool { total: size, free: size, idle_cache: Bytes::ZERO };
+        Conditions {
+            memory: MemoryState { pools: vec![pool], ..MemoryState::default() },
+            is_on_battery: false,
+            filesystems: vec![filesystem],
+            places: vec![Some(0); job.forecast.items().len()],
+        }
+    }
+
+    fn pages(plan: &Plan) -> u32 {
+        let steps = plan.queues.iter().flat_map(|queue| &queue.steps);
+        steps.flat_map(|step| &step.ranges).map(|range| range.pages.len()).sum()
+    }
+
+    #[test]
+    fn a_layout_is_swept_only_on_the_filesystem_that_it_was_found_on() {
+        let job = job(Urgency::Launch);
+        let queue = |volume| {
+            plan(&job, &on(&job, Filesystem { volume, ..Filesystem::default() })).queues.remove(0)
+        };
+        let own = queue(Some([0x0a; 16]));
+        assert_eq!((own.metadata, own.sweep), (Metadata::Ready, PageRange::new(100, 108).into()));
+        let other = queue(Some([0x0b; 16]));
+        assert_eq!((other.metadata, other.sweep), (Metadata::NeedsSurvey, PageSet::default()));
+        assert_eq!(queue(None).metadata, Metadata::NeedsLookups);
+    }
+
+    #[test]
+    fn a_plan_is_cut_to_its_budget_and_says_so() {
+        let job = Job { budget: Bytes::of_pages(15), ..job(Urgency::Launch) };
+        let plan = plan(&job, &on(&job, Filesystem::default()));
+        assert_eq!((pages(&plan), plan.holdbacks), (15, vec![Holdback::Budget]));
+    }
+
+    #[test]
+    fn a_battery_or_a_sleeping_disk_stops_anticipation_but_no_launch() {
+        for (urgency, expected_pages) in [(Urgency::Launch, 20), (Urgency::Idle, 0)] {
+            let job = job(urgency);
+            let asleep = on(&job, Filesystem { may_be_asleep: true, ..Filesystem::default() });
+            let on_battery = Conditions { is_on_battery: true, ..on(&job, Filesystem::default()) };
+            for conditions in [asleep, on_battery] {
+                let plan = plan(&job, &conditions);
+                assert_eq!(pages(&plan), expected_pages);
+                assert_eq!(plan.holdbacks.is_empty(), urgency == Urgency::Launch);
+            }
+        }
+    }
+
+    #[test]
+    fn the_tightest_memory_limit_decides() {
+        let job = job(Urgency::Launch);
+        let mut conditions = on(&job, Filesystem::default());
+        conditions.memory.pools.push(Pool { total: Bytes::mib(100), ..Pool::default() });
+        let plan = plan(&job, &conditions);
+        assert_eq!((pages(&plan), plan.holdbacks), (0, vec![Holdback::Memory]));
+    }
+}

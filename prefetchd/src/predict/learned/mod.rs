@@ -1,0 +1,21 @@
+//! What outlasts a launch and a restart: names, profiles and habits, and the limits on them.
+
+mod fairness;
+mod files;
+mod habits;
+mod history;
+mod large_files;
+mod profile;
+mod profiles;
+mod ranges;
+mod sampler;
+mod snapshot;
+mod tables;
+
+pub use files::Known;
+pub use habits::{Expectation, Reason};
+pub use history::{History, Recurrence};
+pub use profile::{Entry, Profile};
+pub use ranges::LearnedRange;
+pub use snapshot::Snapshot;
+pub use tables::{Keep, Learned};

@@ -1,0 +1,337 @@
+//! The tables of what was learned, kept consistent with each other and within their limits.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::files::{Files, Known};
+use super::habits::{Expectation, Habits};
+use super::large_files::{LargeFiles, SMALL_FILE};
+use super::profile::Profile;
+use super::profiles::Profiles;
+use super::snapshot::Snapshot;
+use crate::config::Config;
+use crate::predict::forecast::{Forecast, Item, Kind, RankedRange};
+use crate::predict::live::Launch;
+use crate::predict::sequence::{self, Access, Model, Prediction};
+use crate::types::{
+    Bytes, File, FileId, FileName, Invocation, LaunchKey, Layout, PageRange, PageSet, ProgramId,
+    Rank, Timestamp, Uid,
+};
+
+/// A script is opened early. Among thousands of files, one would share its short digest by chance.
+const SUBJECT_WITHIN_FILES: usize = 128;
+
+/// What may stay when something is forgotten or excluded.
+pub struct Keep<'a> {
+    pub file: &'a dyn Fn(&FileName) -> bool,
+    pub program: &'a dyn Fn(&FileName) -> bool,
+    pub user: &'a dyn Fn(Uid) -> bool,
+}
+
+pub struct Learned {
+    config: Config,
+    files: Files,
+    profiles: Profiles,
+    large_files: LargeFiles,
+    habits: Habits,
+    model: Box<dyn Model>,
+    /// Counts changes to what is worth saving.
+    revision: u64,
+}
+
+impl Learned {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            config: config.clone(),
+            files: Files::default(),
+            profiles: Profiles::default(),
+            large_files: LargeFiles::default(),
+            habits: Habits::default(),
+            model: sequence::build(&config.model),
+            revision: 0,
+        }
+    }
+
+    /// Takes new limits. The sequence model stays as it was built.
+    pub fn reconfigure(&mut self, config: &Config) {
+        self.config = Config { model: self.config.model.clone(), ..config.clone() };
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn size(&self) -> Bytes {
+        let tables = [self.files.size_bytes(), self.profiles.size_bytes(), self.model.size_bytes()];
+        Bytes(tables.iter().sum::<usize>() as u64)
+    }
+
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    pub fn profiles(&self) -> &Profiles {
+        &self.profiles
+    }
+
+    pub fn name(&self, file: FileId) -> Option<&FileName> {
+        self.files.get(file).map(|known| &known.name)
+    }
+
+    /// The profiles of the programs that `is_meant` picks, and of the launches that were given
+    /// such a file to run, as `python3` is given a script. The latest come first.
+    pub fn search(&self, is_meant: impl Fn(&FileName) -> bool) -> Vec<LaunchKey> {
+        let found = self.profiles.iter().filter(|&(key, _)| {
+            self.name(key.program.0).is_some_and(&is_meant)
+                || self.subject(key).is_some_and(&is_meant)
+        });
+        let mut found: Vec<_> =
+            found.map(|(key, profile)| (Reverse(profile.last_launch), key)).collect();
+        found.sort_unstable();
+        found.into_iter().map(|(_, key)| key).collect()
+    }
+
+    /// The file that the launch's first operand names. Arguments are kept only as digests, so it is
+    /// recognised among the files that the launch opens.
+    pub fn subject(&self, key: LaunchKey) -> Option<&FileName> {
+        let entries = self.profiles.get(key)?.entries.iter();
+        entries
+            .filter(|entry| entry.kind == Kind::File)
+            .take(SUBJECT_WITHIN_FILES)
+            .filter_map(|entry| self.name(entry.file))
+            .find(|name| Invocation::subject_of(&name.bytes) == key.invocation.subject)
+    }
+
+    /// The forecast from the profile of `key`.
+    pub fn forecast(&mut self, key: LaunchKey) -> Option<Arc<Forecast>> {
+        self.profiles.forecast(key, &self.files)
+    }
+
+    /// A forecast for an invocation that has no profile.
+    pub fn borrow(&mut self, key: LaunchKey) -> Option<Arc<Forecast>> {
+        self.profiles.borrow(key, &self.files)
+    }
+
+    /// The launches that may come next, in no order.
+    pub fn expectations(&self, now: Timestamp) -> Vec<Expectation> {
+        self.habits.expect(now, self.config.anticipate.half_life)
+    }
+
+    /// The pages that `program` would use of files that the sequence model has named.
+    pub fn pages_of(&self, program: ProgramId, predictions: &[Prediction]) -> Forecast {
+        let items =
+            predictions.iter().zip(0..).filter_map(|(&Prediction { file, chance }, step)| {
+                let known = self.files.get(file)?;
+                let pages = self.large_files.pages(program, file, known.size);
+                let rank = Rank(step);
+                let ranges =
+                    pages.ranges().iter().map(|&pages| RankedRange { pages, rank, chance });
+                Some(Item {
+                    file,
+                    name: known.name.clone(),
+                    size: known.size,
+                    kind: Kind::File,
+                    rank,
+                    chance,
+                    ranges: ranges.collect(),
+                })
+            });
+        Forecast::new(items.collect())
+    }
+
+    pub fn model(&mut self) -> &mut dyn Model {
+        &mut *self.model
+    }
+
+    pub fn note_file(&mut self, file: &File, user: Uid, executed: bool) -> FileId {
+        self.files.note_file(file, user, executed)
+    }
+
+    pub fn note_name(&mut self, name: &FileName, user: Uid, executed: bool) -> FileId {
+        self.files.note_name(name, user, executed)
+    }
+
+    pub fn note_access(&mut self, access: &Access, size: Bytes) {
+        self.revision += 1;
+        self.model.observe(access);
+        if size > SMALL_FILE {
+            self.large_files.open(access.program, access.file);
+        }
+    }
+
+    pub fn note_touch(&mut self, program: ProgramId, file: FileId, pages: PageRange) {
+        if let Some(known) = self.files.get(file).filter(|known| known.size > SMALL_FILE) {
+            self.large_files.touch(program, file, known.stamp, pages);
+        }
+    }
+
+    /// Whether a launch of `key` may go untraced, should it be warm.
+    pub fn may_skip_tracing(&mut self, key: LaunchKey) -> bool {
+        self.profiles.sampler(key).is_some_and(|sampler| sampler.may_skip())
+    }
+
+    /// Learns from a launch that has ended. Only one that is no part of another can be a habit.
+    pub fn note_launch(&mut self, launch: &Launch, is_outermost: bool, now: Timestamp) {
+        let key = launch.started.key;
+        let as_forecast = launch.went_as_forecast();
+        if let Some(sampler) = self.profiles.sampler(key)
+            && (launch.is_traced || !as_forecast)
+        {
+            sampler.note(as_forecast);
+        }
+        if !launch.is_traced && self.profiles.get(key).is_none() {
+            return;
+        }
+        self.revision += 1;
+        self.profiles.count_launch(key);
+        self.profiles.update(key, |profile| {
+            if !launch.is_traced {
+                return profile.learn_opens(&launch.usage);
+            }
+            profile.learn(&launch.usage);
+            true
+        });
+        if is_outermost {
+            let floor = self.config.prefetch.min_chance;
+            let size = self.forecast(key).map(|forecast| forecast.bytes_above(floor));
+            self.habits.note(key, size.unwrap_or_default(), now, self.config.anticipate.half_life);
+        }
+    }
+
+    /// Takes `pages` for what launches of `key` use of a file whose faults cannot be seen.
+    pub fn adopt_residency(&mut self, key: LaunchKey, file: FileId, pages: &PageSet) {
+        self.amend(key, |profile| profile.include_pages(file, pages));
+    }
+
+    pub fn adopt_layout(&mut self, key: LaunchKey, layout: Layout) {
+        self.amend(key, |profile| {
+            profile.layout = Arc::new(layout);
+            profile.drift = 0;
+        });
+    }
+
+    fn amend(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile)) {
+        self.revision += 1;
+        self.profiles.update(key, |profile| {
+            change(profile);
+            true
+        });
+    }
+
+    pub fn snapshot(&self, now: Timestamp) -> Snapshot {
+        Snapshot {
+            files: self.files.iter().map(|(_, known)| known.clone()).collect(),
+            profiles: self.profiles.iter().map(|(key, profile)| (key, profile.clone())).collect(),
+            large_files: self.large_files.to_vec(),
+            habits: self.habits.to_vec(now, self.config.anticipate.half_life),
+            model_kind: self.config.model.kind,
+            model: self.model.save(),
+        }
+    }
+
+    /// Adds what `snapshot` knows. Of two profiles for one launch, the longer-learned is kept.
+    pub fn merge(&mut self, snapshot: Snapshot, now: Timestamp) {
+        self.revision += 1;
+        snapshot.files.into_iter().for_each(|known| self.files.adopt(known));
+        for (key, profile) in snapshot.profiles {
+            if self.profiles.get(key).is_some_and(|held| held.launches <= profile.launches) {
+                self.profiles.remove(key);
+            }
+            self.profiles.adopt(key, profile);
+        }
+        for (program, file, pages) in snapshot.large_files {
+            self.large_files.adopt(program, file, pages);
+        }
+        for (key, habit) in snapshot.habits {
+            self.habits.adopt(key, habit, now);
+        }
+        if snapshot.model_kind == self.config.model.kind
+            && !snapshot.model.is_empty()
+            && let Err(error) = self.model.restore(&snapshot.model)
+        {
+            tracing::warn!(
+                "the stored sequence model does not fit these settings ({error}); it starts afresh"
+            );
+        }
+        self.enforce_limits(&Vec::new);
+        self.profiles.prepare(&self.files);
+    }
+
+    /// `running` gives the programs that run now, which are the last to go.
+    pub fn enforce_limits(&mut self, running: &dyn Fn() -> Vec<ProgramId>) {
+        let limits = self.config.learn.clone();
+        while self.profiles.size_bytes() as u64 > limits.max_memory.0 / 4 {
+            self.profiles.evict();
+        }
+        while self.files.len() > limits.max_files
+            || (self.size() > limits.max_memory && self.files.len() > 0)
+        {
+            let worth = self.worth_of_files(&running());
+            let evicted = self.files.evict(|file| worth.get(&file).copied().unwrap_or(0));
+            self.drop_files(&evicted);
+        }
+        // Profiles also leave one by one, and their habits follow in bulk.
+        if self.habits.len() > 64 + 2 * self.profiles.len() {
+            self.habits.retain(|key| self.profiles.get(key).is_some());
+        }
+    }
+
+    /// Forgets the profiles `keys`, and all that fails `keep`. That changes the revision if there
+    /// was any.
+    pub fn forget(&mut self, keys: &[LaunchKey], keep: &Keep, running: &[ProgramId]) {
+        let is_barred_program = |known: &Known| known.executed && !(keep.program)(&known.name);
+        let is_barred = |file| self.files.get(file).is_some_and(is_barred_program);
+        // A parent's profile holds its children's files, with nothing to tell them from its own.
+        let profiles = self.profiles.iter().filter(|(key, profile)| {
+            keys.contains(key)
+                || !(keep.user)(key.user)
+                || is_barred(key.program.0)
+                || profile.entries.iter().any(|entry| is_barred(entry.file))
+        });
+        let doomed: Vec<_> = profiles.map(|(key, _)| key).collect();
+        let loses_a_program =
+            !doomed.is_empty() || self.files.iter().any(|(file, _)| is_barred(file));
+        doomed.into_iter().for_each(|key| self.profiles.remove(key));
+
+        // Nothing says who used a file outside a launch, so all of those go with any program.
+        let mut in_profiles = self.worth_of_files(running);
+        in_profiles.retain(|&file, _| !is_barred(file));
+        let gone = self.files.retain(|file, known| {
+            let is_in_a_profile = in_profiles.contains_key(&file);
+            (keep.file)(&known.name)
+                && (is_in_a_profile || (!loses_a_program && (keep.user)(known.owner)))
+        });
+        if loses_a_program || !gone.is_empty() {
+            self.drop_files(&gone);
+        }
+    }
+
+    /// 1 for a file of a launch seen once, 2 for one of a repeated launch or a running program.
+    fn worth_of_files(&self, running: &[ProgramId]) -> HashMap<FileId, u8> {
+        let mut worth = HashMap::default();
+        for (key, profile) in self.profiles.iter() {
+            for file in profile.entries.iter().map(|entry| entry.file).chain([key.program.0]) {
+                let held = worth.entry(file).or_insert(1);
+                *held = if profile.launches > 1 { 2 } else { *held };
+            }
+        }
+        worth.extend(running.iter().map(|program| (program.0, 2)));
+        worth
+    }
+
+    /// Takes files that have lost their names out of all that refers to them.
+    fn drop_files(&mut self, gone: &HashSet<FileId>) {
+        // A launch may have outlived an earlier eviction, and put its files into a profile since.
+        self.profiles.retain_files(|file| self.files.contains(file));
+        self.large_files.retain(|file| self.files.contains(file));
+        self.model.retain(&|file| !gone.contains(&file));
+        self.habits.retain(|key| self.profiles.get(key).is_some());
+        self.revision += 1;
+    }
+}

@@ -1,0 +1,189 @@
+//! The running processes, and the launches in progress that each is part of.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use super::launch::{Launch, Span};
+use crate::predict::sequence::Access;
+use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Timestamp, Uid};
+
+/// Exits can be lost when the ring overflows, so the table needs a limit of its own.
+const MAX_PROCESSES: usize = 16_384;
+const MAX_LAUNCHES: usize = 256;
+/// Files and ranges of all launches together; about 8 MB.
+const MAX_ENTRIES: usize = 80_000;
+/// Launches that one process can be part of. Beyond it the outermost and the innermost are kept.
+const MAX_DEPTH: usize = 6;
+
+pub type LaunchIds = SmallVec<[LaunchId; MAX_DEPTH]>;
+
+#[derive(Clone)]
+pub struct Process {
+    pub program: ProgramId,
+    pub invocation: Invocation,
+    pub user: Uid,
+    /// Outermost first. Some may have ended.
+    pub launches: LaunchIds,
+    pub last_seen: Timestamp,
+    /// The latest open, until something has been guessed from it.
+    pub unguessed: Option<Access>,
+    /// What has been guessed for it lately.
+    pub guessed: HashSet<FileId>,
+}
+
+impl Process {
+    pub fn new(
+        event: &Event,
+        program: ProgramId,
+        invocation: Invocation,
+        launches: LaunchIds,
+    ) -> Self {
+        Self {
+            program,
+            invocation,
+            user: event.user,
+            launches,
+            last_seen: event.time,
+            unguessed: None,
+            guessed: HashSet::default(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Processes {
+    launches: BTreeMap<LaunchId, Launch>,
+    processes: HashMap<Pid, Process>,
+    processes_by_user: HashMap<Uid, u32>,
+    /// Boots and logins in progress.
+    sessions: Vec<LaunchId>,
+    /// Launches whose last process has exited.
+    deserted: Vec<LaunchId>,
+}
+
+impl Processes {
+    pub fn process(&self, pid: Pid) -> Option<&Process> {
+        self.processes.get(&pid)
+    }
+
+    pub fn process_mut(&mut self, pid: Pid) -> Option<&mut Process> {
+        self.processes.get_mut(&pid)
+    }
+
+    pub fn launch(&self, id: LaunchId) -> Option<&Launch> {
+        self.launches.get(&id)
+    }
+
+    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Launch> {
+        self.launches.get_mut(&id)
+    }
+
+    /// The oldest first.
+    pub fn launches(&self) -> impl DoubleEndedIterator<Item = &Launch> {
+        self.launches.values()
+    }
+
+    /// The launches in progress that `launch` is part of.
+    pub fn enclosing<'a>(&'a self, launch: &'a Launch) -> impl Iterator<Item = &'a Launch> {
+        launch.started.enclosing.iter().filter_map(|&id| self.launch(id))
+    }
+
+    pub fn programs(&self) -> impl Iterator<Item = ProgramId> {
+        self.processes.values().map(|process| process.program)
+    }
+
+    pub fn has_processes_of(&self, user: Uid) -> bool {
+        self.processes_by_user.contains_key(&user)
+    }
+
+    /// The launches in progress that `pid`, running as `user`, is part of, outermost first.
+    pub fn launches_of(&self, pid: Pid, user: Uid) -> LaunchIds {
+        let sessions = self.sessions.iter().filter(|id| {
+            let started = &self.launches[id].started;
+            started.span == Span::Boot || started.key.user == user
+        });
+        let own = self.process(pid).into_iter().flat_map(|process| &process.launches);
+        sessions.chain(own.filter(|id| self.launches.contains_key(id))).copied().collect()
+    }
+
+    /// Enters a process, in the place of any that had its pid.
+    pub fn insert(&mut self, pid: Pid, mut process: Process) {
+        process.launches.retain(|id| self.launches.contains_key(id));
+        if process.launches.len() > MAX_DEPTH {
+            process.launches.remove(MAX_DEPTH / 2);
+        }
+        for id in &process.launches {
+            self.launches.entry(*id).and_modify(|launch| launch.processes += 1);
+        }
+        *self.processes_by_user.entry(process.user).or_default() += 1;
+        self.remove(pid);
+        self.processes.insert(pid, process);
+    }
+
+    pub fn remove(&mut self, pid: Pid) {
+        let Some(process) = self.processes.remove(&pid) else { return };
+        for id in process.launches {
+            if let Some(launch) = self.launches.get_mut(&id) {
+                launch.processes -= 1;
+                self.deserted.extend((launch.processes == 0).then_some(id));
+            }
+        }
+        let count = self.processes_by_user.entry(process.user).or_insert(1);
+        *count -= 1;
+        if *count == 0 {
+            self.processes_by_user.remove(&process.user);
+            self.deserted.extend(self.sessions.iter().filter(|id| {
+                let started = &self.launches[id].started;
+                started.span == Span::Login && started.key.user == process.user
+            }));
+        }
+    }
+
+    pub fn begin(&mut self, launch: Launch) {
+        let id = launch.started.launch;
+        self.sessions.extend((launch.started.span != Span::Program).then_some(id));
+        self.launches.insert(id, launch);
+    }
+
+    pub fn end(&mut self, id: LaunchId) -> Option<Launch> {
+        self.sessions.retain(|&session| session != id);
+        self.launches.remove(&id)
+    }
+
+    pub fn pop_deserted(&mut self) -> Option<LaunchId> {
+        self.deserted.pop()
+    }
+
+    /// A launch to end early because too much is in progress: one of the user who has the most.
+    pub fn excess_launch(&self) -> Option<LaunchId> {
+        let entries = |launch: &Launch| launch.usage.entries();
+        if self.launches.values().map(entries).sum::<usize>() > MAX_ENTRIES {
+            return self
+                .launches
+                .iter()
+                .max_by_key(|(_, launch)| entries(launch))
+                .map(|(&id, _)| id);
+        }
+        if self.launches.len() <= MAX_LAUNCHES {
+            return None;
+        }
+        let mut by_user = BTreeMap::<Uid, (usize, LaunchId)>::new();
+        for (&id, launch) in &self.launches {
+            by_user.entry(launch.started.key.user).or_insert((0, id)).0 += 1;
+        }
+        by_user.into_values().max().map(|(_, oldest)| oldest)
+    }
+
+    /// The processes to give up on because there are too many: the quarter silent for longest.
+    pub fn excess_processes(&self) -> Vec<Pid> {
+        if self.processes.len() <= MAX_PROCESSES {
+            return Vec::new();
+        }
+        let mut by_age: Vec<_> =
+            self.processes.iter().map(|(&pid, p)| (p.last_seen, pid)).collect();
+        by_age.sort_unstable();
+        by_age.into_iter().take(MAX_PROCESSES / 4).map(|(_, pid)| pid).collect()
+    }
+}

@@ -1,0 +1,310 @@
+//! Profiles as a document that can go from one machine to another.
+//!
+//! The document says what a launch is expected to use and how likely that is, not how the models
+//! came to think so. It therefore outlives changes to them. `docs/formats.md` describes it.
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+
+use crate::config::Filter;
+use crate::predict::learned::{Entry, History, Known, LearnedRange, Profile, Recurrence};
+use crate::predict::{Item, Kind, Learned, Snapshot};
+use crate::types::text::{escape, unescape};
+use crate::types::{
+    Bytes, FileId, FileName, FileStamp, Invocation, LaunchKey, Layout, PageRange, PageSet,
+    Probability, ProgramId, Rank, Scope, Uid, VolumeLayout,
+};
+
+const FORMAT: &str = "prefetchd-profiles";
+const VERSION: u32 = 1;
+
+const MAX_PROFILES: usize = 10_000;
+const MAX_PATH_BYTES: usize = 4096;
+/// A launch's inodes and directories come to a few megabytes.
+const MAX_METADATA: Bytes = Bytes::mib(256);
+/// An imported profile counts as repeated at most, so it never replaces one well learned here.
+const MAX_LAUNCHES: u32 = 2;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Document {
+    format: String,
+    version: u32,
+    profiles: Vec<PortableProfile>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct PortableProfile {
+    program: PortableName,
+    user: Uid,
+    invocation: Invocation,
+    launches: u32,
+    files: Vec<PortableFile>,
+    #[serde(default)]
+    metadata: Vec<PortableVolume>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct PortableName {
+    path: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    root_length: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    private: Option<FileStamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct PortableFile {
+    #[serde(flatten)]
+    name: PortableName,
+    #[serde(default, skip_serializing_if = "is_default")]
+    lookup: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    executed: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    size_bytes: Bytes,
+    #[serde(default, skip_serializing_if = "is_default")]
+    stamp: FileStamp,
+    rank: Rank,
+    chance: Probability,
+    /// First page, page after the last, rank and chance.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pages: Vec<(u32, u32, Rank, Probability)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct PortableVolume {
+    filesystem_uuid: String,
+    pages: Vec<(u32, u32)>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Default for Document {
+    fn default() -> Self {
+        Self { format: FORMAT.into(), version: VERSION, profiles: Vec::new() }
+    }
+}
+
+impl Document {
+    /// Looks at the version first, since a newer document may not parse at all.
+    pub fn parse(json: &str) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Header {
+            format: String,
+            version: u32,
+        }
+        let Header { format, version } =
+            serde_json::from_str(json).context("it is not a whole file from `prefetchd export`")?;
+        check_header(&format, version)?;
+        Ok(serde_json::from_str(json)?)
+    }
+
+    /// What is too unlikely to be prefetched here is left out.
+    pub fn export(learned: &Learned, keys: &[LaunchKey]) -> Self {
+        let floor = learned.config().prefetch.min_chance;
+        let file = |item: &Item| {
+            let known = learned.files().get(item.file).filter(|_| item.chance > floor)?;
+            let ranges = item.ranges.iter().filter(|range| range.chance > floor);
+            Some(PortableFile {
+                name: PortableName::of(&known.name),
+                lookup: item.kind == Kind::Lookup,
+                executed: known.executed,
+                size_bytes: known.size,
+                stamp: known.stamp,
+                rank: item.rank,
+                chance: rounded(item.chance),
+                pages: ranges
+                    .map(|n| (n.pages.start, n.pages.end, n.rank, rounded(n.chance)))
+                    .collect(),
+            })
+        };
+        let profile = |&key: &LaunchKey| {
+            let profile = learned.profiles().get(key)?;
+            Some(PortableProfile {
+                program: PortableName::of(learned.name(key.program.0)?),
+                user: key.user,
+                invocation: key.invocation,
+                launches: profile.launches,
+                files: profile.forecast(learned.files()).items().iter().filter_map(file).collect(),
+                metadata: profile.layout.volumes.iter().map(PortableVolume::of).collect(),
+            })
+        };
+        Self { profiles: keys.iter().filter_map(profile).collect(), ..Self::default() }
+    }
+
+    /// All of an untrusted document that `filter` allows, or on an error none of it.
+    pub fn into_snapshot(mut self, filter: &Filter) -> anyhow::Result<Snapshot> {
+        check_header(&self.format, self.version)?;
+        let count = self.profiles.len();
+        ensure!(count <= MAX_PROFILES, "it has more than {MAX_PROFILES} profiles: export fewer");
+        self.exclude(filter);
+
+        let mut files = HashMap::default();
+        let mut profiles = Vec::new();
+        for portable in &self.profiles {
+            let restored = portable.restore(&mut files);
+            profiles.push(restored.with_context(|| portable.program.shown())?);
+        }
+        Ok(Snapshot { files: files.into_values().collect(), profiles, ..Snapshot::default() })
+    }
+
+    pub fn profile_count(&self) -> usize {
+        self.profiles.len()
+    }
+
+    /// Drops the files, and the programs, whose paths fail `keep`.
+    pub fn retain_paths(&mut self, keep: impl Fn(&[u8]) -> bool) {
+        let keep = |name: &PortableName| keep(&unescape(&name.path));
+        self.profiles.retain_mut(|profile| {
+            profile.files.retain(|file| keep(&file.name));
+            keep(&profile.program)
+        });
+    }
+
+    /// Drops what `filter` excludes. An excluded child takes its parent's profile with it.
+    pub fn exclude(&mut self, filter: &Filter) {
+        self.profiles.retain_mut(|profile| {
+            let executables = profile.files.iter().filter(|file| file.executed);
+            let programs = executables.map(|file| &file.name).chain([&profile.program]);
+            let allowed =
+                programs.map(|name| unescape(&name.path)).all(|path| filter.allows_program(&path));
+            profile.files.retain(|file| filter.allows_path(&unescape(&file.name.path)));
+            allowed && filter.allows_user(profile.user)
+        });
+    }
+}
+
+fn check_header(format: &str, version: u32) -> anyhow::Result<()> {
+    ensure!(format == FORMAT, "it is not a file from `prefetchd export`");
+    ensure!(version == VERSION, "it is in format {version}, not {VERSION}: upgrade prefetchd");
+    Ok(())
+}
+
+impl PortableProfile {
+    fn restore(&self, files: &mut HashMap<FileId, Known>) -> anyhow::Result<(LaunchKey, Profile)> {
+        let mut note = |name: FileName, size, stamp, executed| {
+            let id = name.id();
+            let new = Known { name, size, stamp, owner: self.user, executed, last_use: 0 };
+            let known = files.entry(id).or_insert(new);
+            known.executed |= executed;
+            // A path that one launch only looks up may be opened by another.
+            if size > known.size {
+                (known.size, known.stamp) = (size, stamp);
+            }
+            id
+        };
+        let program = match self.program.path.as_str() {
+            span @ ("[boot]" | "[login]") => FileName::host(span.as_bytes()),
+            _ => self.program.restore(Kind::File)?,
+        };
+        let program = ProgramId(note(program, Bytes::ZERO, FileStamp::default(), true));
+
+        let mut entries = Vec::new();
+        for file in &self.files {
+            let kind = if file.lookup { Kind::Lookup } else { Kind::File };
+            let learned = |&(start, end, rank, chance)| LearnedRange {
+                pages: PageRange::new(start, end).intersect(PageRange::whole(file.size_bytes)),
+                rank,
+                history: history_like(chance),
+            };
+            entries.push(Entry {
+                file: note(file.name.restore(kind)?, file.size_bytes, file.stamp, file.executed),
+                kind,
+                stamp: file.stamp,
+                rank: file.rank,
+                history: history_like(file.chance),
+                ranges: file.pages.iter().map(learned).collect::<Vec<_>>().into(),
+            });
+        }
+        let mut seen = HashSet::default();
+        entries.retain(|entry| seen.insert(entry.file));
+
+        let volumes: Vec<_> =
+            self.metadata.iter().map(PortableVolume::restore).collect::<Result<_, _>>()?;
+        let metadata: Bytes = volumes.iter().map(|volume| volume.metadata.bytes()).sum();
+        ensure!(metadata <= MAX_METADATA, "its metadata is larger than {MAX_METADATA}");
+
+        let profile = Profile {
+            entries,
+            launches: self.launches.clamp(1, MAX_LAUNCHES),
+            layout: Arc::new(Layout { volumes }),
+            ..Profile::default()
+        };
+        Ok((LaunchKey { program, invocation: self.invocation, user: self.user }, profile))
+    }
+}
+
+impl PortableName {
+    fn of(name: &FileName) -> Self {
+        let (root_length, private) = match name.scope {
+            Scope::Host => (None, None),
+            Scope::Chroot { root_len } => (Some(root_len), None),
+            Scope::Private(stamp) => (None, Some(stamp)),
+        };
+        Self { path: escape(&name.bytes), root_length, private }
+    }
+
+    fn restore(&self, kind: Kind) -> anyhow::Result<FileName> {
+        let path = unescape(&self.path);
+        ensure!(path.len() <= MAX_PATH_BYTES, "a path is longer than {MAX_PATH_BYTES} bytes");
+        // Any other spelling of a file would slip past the exclusions.
+        let is_plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..");
+        let is_real =
+            kind == Kind::Lookup || path.split(|&byte| byte == b'/').skip(1).all(is_plain);
+        let is_absolute = path.starts_with(b"/") && !path.contains(&0);
+        ensure!(is_absolute && is_real, "{} is not a plain absolute path", self.shown());
+        let scope = match (self.root_length, self.private) {
+            (None, None) => Scope::Host,
+            (None, Some(stamp)) => Scope::Private(stamp),
+            (Some(root_len), None) if usize::from(root_len) <= path.len() => {
+                Scope::Chroot { root_len }
+            }
+            _ => bail!("the root_length of {} does not fit it", self.shown()),
+        };
+        Ok(FileName::new(scope, &path))
+    }
+
+    /// The text came from outside, and may not have been escaped at all.
+    fn shown(&self) -> String {
+        escape(&unescape(&self.path)).chars().take(200).collect()
+    }
+}
+
+impl PortableVolume {
+    fn of(volume: &VolumeLayout) -> Self {
+        Self {
+            filesystem_uuid: format!("{:032x}", u128::from_be_bytes(volume.uuid)),
+            pages: volume.metadata.ranges().iter().map(|range| (range.start, range.end)).collect(),
+        }
+    }
+
+    fn restore(&self) -> anyhow::Result<VolumeLayout> {
+        let uuid = u128::from_str_radix(&self.filesystem_uuid, 16)
+            .context("a filesystem_uuid is not 32 hexadecimal digits")?;
+        let metadata: PageSet =
+            self.pages.iter().map(|&(start, end)| PageRange::new(start, end)).collect();
+        Ok(VolumeLayout { uuid: uuid.to_be_bytes(), metadata })
+    }
+}
+
+fn rounded(chance: Probability) -> Probability {
+    Probability::new((chance.get() * 100.0).round() / 100.0)
+}
+
+/// The short history whose chance is nearest, so that local launches soon outweigh it.
+fn history_like(chance: Probability) -> History {
+    let once = History::FIRST_SIGHTING;
+    let twice = once.then(true);
+    let miss =
+        |history: &History| (history.chance(Recurrence::default()).get() - chance.get()).abs();
+    let histories = [twice, once, once.then(false).then(true), twice.then(false)];
+    histories.into_iter().min_by(|a, b| miss(a).total_cmp(&miss(b))).unwrap_or(once)
+}

@@ -1,0 +1,16 @@
+//! What the kernel says of the machine. Readers take the root of the filesystem, so that a test can
+//! make one up, and return errors that name the file.
+
+pub mod block;
+pub mod cgroups;
+pub mod clock;
+pub mod ext4;
+pub mod extents;
+pub mod invoker;
+pub mod leases;
+pub mod memory;
+pub mod mounts;
+pub mod own_cgroup;
+pub mod page_cache;
+pub mod power;
+pub mod pseudo_file;

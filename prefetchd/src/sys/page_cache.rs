@@ -1,0 +1,138 @@
+//! The page cache of one open file: what is in it, and putting things in.
+
+use std::fs::File;
+use std::num::NonZeroUsize;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+
+use crate::types::{Bytes, PageRange, PageSet};
+
+/// The same on every architecture.
+const SYS_CACHESTAT: libc::c_long = 451;
+
+/// The most that one `mincore` is asked about, which bounds its buffer.
+const MINCORE_SPAN: Bytes = Bytes::mib(256);
+
+/// The machine's own page size.
+pub fn page_size() -> Bytes {
+    let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
+    size.map_or(Bytes::PAGE, |size| Bytes(size.cast_unsigned()))
+}
+
+pub struct PageCache {
+    pub file: File,
+    pub size: Bytes,
+    /// On overlayfs `cachestat` looks at the overlay's own cache, which is always empty.
+    pub is_stacked: bool,
+}
+
+impl PageCache {
+    pub fn try_clone(&self) -> std::io::Result<Self> {
+        Ok(Self { file: self.file.try_clone()?, ..*self })
+    }
+
+    /// The pages of `wanted` that exist and are not cached.
+    pub fn missing(&self, wanted: &PageSet) -> PageSet {
+        let mut missing = PageSet::default();
+        for range in wanted.within(PageRange::whole(self.size)) {
+            match self.count_cached(range) {
+                Some(0) => missing.insert(range),
+                Some(cached) if cached >= range.len().into() => {}
+                _ => range
+                    .pieces(MINCORE_SPAN)
+                    .for_each(|piece| self.find_missing(piece, &mut missing)),
+            }
+        }
+        missing
+    }
+
+    /// Whether [`Self::missing`] would find anything, which is quicker to tell.
+    pub fn lacks_any(&self, wanted: &PageSet) -> bool {
+        wanted.within(PageRange::whole(self.size)).any(|range| match self.count_cached(range) {
+            Some(cached) => cached < range.len().into(),
+            None => !self.missing(&PageSet::from(range)).is_empty(),
+        })
+    }
+
+    pub fn resident(&self) -> PageSet {
+        let whole = PageRange::whole(self.size);
+        self.missing(&PageSet::from(whole)).missing(whole).collect()
+    }
+
+    /// Starts reading. The kernel silently shortens a range longer than the device's largest request.
+    pub fn request(&self, pages: PageRange) {
+        self.advise(pages, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    }
+
+    /// Returns once the last page of a requested range has arrived.
+    pub fn wait_for(&self, pages: PageRange) {
+        // Or the read would start a read-ahead of its own.
+        self.advise(pages, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+        let _ = self.file.read_at(&mut [0], Bytes::of_pages(pages.end.saturating_sub(1)).0);
+    }
+
+    /// Drops what is clean and not mapped.
+    pub fn evict(&self) {
+        let _ = self.file.sync_data();
+        self.advise(PageRange::new(0, 0), PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
+
+    fn advise(&self, pages: PageRange, advice: PosixFadviseAdvice) {
+        // Advice that fails leaves the program to read for itself, as it would have.
+        let _ = posix_fadvise(
+            &self.file,
+            pages.offset().0.cast_signed(),
+            pages.bytes().0.cast_signed(),
+            advice,
+        );
+    }
+
+    /// Counts pages still on their way too. Needs Linux 6.5.
+    fn count_cached(&self, pages: PageRange) -> Option<u64> {
+        if self.is_stacked {
+            return None;
+        }
+        let (range, mut counts) = ([pages.offset().0, pages.bytes().0], [0u64; 5]);
+        // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
+        let status = unsafe {
+            libc::syscall(
+                SYS_CACHESTAT,
+                self.file.as_raw_fd(),
+                &raw const range,
+                &raw mut counts,
+                0,
+            )
+        };
+        (status == 0).then(|| counts[0] * u64::from(page_size().pages()))
+    }
+
+    fn find_missing(&self, pages: PageRange, missing: &mut PageSet) {
+        let scale = page_size().pages();
+        let aligned = PageRange::new(pages.start / scale * scale, pages.end);
+        let mut flags = vec![0u8; aligned.len().div_ceil(scale) as usize];
+        if let Some(length) = NonZeroUsize::new(aligned.bytes().0 as usize) {
+            let offset = aligned.offset().0.cast_signed();
+            // SAFETY: a fresh mapping that is never touched, only asked about, with one flag for each page.
+            unsafe {
+                if let Ok(mapping) = mmap(
+                    None,
+                    length,
+                    ProtFlags::PROT_NONE,
+                    MapFlags::MAP_SHARED,
+                    &self.file,
+                    offset,
+                ) {
+                    libc::mincore(mapping.as_ptr(), length.get(), flags.as_mut_ptr());
+                    let _ = munmap(mapping, length.get());
+                }
+            }
+        }
+        let starts = (aligned.start..).step_by(scale as usize);
+        let absent = flags.iter().zip(starts).filter(|&(flag, _)| flag & 1 == 0);
+        missing
+            .extend(absent.map(|(_, start)| PageRange::new(start, start + scale).intersect(pages)));
+    }
+}
