@@ -50,7 +50,9 @@ impl Disk {
 
     pub fn mount(&self) {
         let flags = MsFlags::MS_STRICTATIME;
-        mount(Some(&self.device), &self.root, Some(self.kind), flags, None::<&str>).unwrap();
+        // Or a kernel thread would read the block bitmaps, at a random time within five seconds.
+        let options = (self.kind == "ext4").then_some("no_prefetch_block_bitmaps,noinit_itable");
+        mount(Some(&self.device), &self.root, Some(self.kind), flags, options).unwrap();
     }
 
     #[track_caller]
