@@ -23,6 +23,17 @@ pub fn seeded() -> Config {
     }
 }
 
+/// A directory with these files and their contents, for a reader of procfs or sysfs.
+pub fn made_up_root(files: &[(&str, &str)]) -> tempfile::TempDir {
+    let root = tempfile::tempdir().unwrap();
+    for (name, content) in files {
+        let path = root.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, content).unwrap();
+    }
+    root
+}
+
 /// `original` with a few bytes replaced, inserted or removed: input for a reader's fuzz test.
 pub fn mutations(original: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
     let byte = prop_oneof![any::<u8>(), Just(0xff), Just(0), b'0'..=b'9'];

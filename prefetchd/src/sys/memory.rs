@@ -13,6 +13,8 @@ struct Dialect {
     limits: &'static [&'static str],
     usage: &'static str,
     inactive: &'static str,
+    active: &'static str,
+    mapped: &'static str,
     dirty: &'static str,
 }
 
@@ -20,14 +22,35 @@ const V2: Dialect = Dialect {
     limits: &["memory.max", "memory.high"],
     usage: "memory.current",
     inactive: "inactive_file",
+    active: "active_file",
+    mapped: "file_mapped",
     dirty: "file_dirty",
 };
 const V1: Dialect = Dialect {
     limits: &["memory.limit_in_bytes"],
     usage: "memory.usage_in_bytes",
     inactive: "total_inactive_file",
+    active: "total_active_file",
+    mapped: "total_mapped_file",
     dirty: "total_dirty",
 };
+
+struct FileCache {
+    inactive: Bytes,
+    active: Bytes,
+    mapped: Bytes,
+    dirty: Bytes,
+}
+
+impl FileCache {
+    /// The inactive list can be all but empty in a cache that is full of old pages: the kernel
+    /// fills it only as it reclaims, and the multi-generational LRU calls its two youngest
+    /// generations active. So the oldest quarter of what nobody maps counts as idle in any case.
+    fn idle(&self) -> Bytes {
+        let unmapped = (self.inactive + self.active).saturating_sub(self.mapped);
+        self.inactive.max(unmapped.scaled(0.25)).saturating_sub(self.dirty)
+    }
+}
 
 /// How long some task has stalled on memory.
 pub struct Stalls {
@@ -39,8 +62,13 @@ pub fn machine(root: &Path) -> io::Result<Pool> {
     let path = root.join("proc/meminfo");
     let table = pseudo_file::read(&path)?;
     let kib = |key| value(&table, key).map(Bytes::kib).ok_or_else(|| malformed(&path, key));
-    let idle_cache = kib("Inactive(file):")?.saturating_sub(kib("Dirty:")?);
-    Ok(Pool { total: kib("MemTotal:")?, free: kib("MemFree:")?, idle_cache })
+    let cache = FileCache {
+        inactive: kib("Inactive(file):")?,
+        active: kib("Active(file):").unwrap_or_default(),
+        mapped: kib("Mapped:").unwrap_or_default(),
+        dirty: kib("Dirty:")?,
+    };
+    Ok(Pool { total: kib("MemTotal:")?, free: kib("MemFree:")?, idle_cache: cache.idle() })
 }
 
 /// The pool of each cgroup that allows `process`, or else this one, less than `machine_total`.
@@ -81,8 +109,13 @@ fn limited(group: &Path, dialect: &Dialect, total: Bytes) -> io::Result<Pool> {
     let stat = pseudo_file::read(&path)?;
     let bytes = |key| value(&stat, key).map(Bytes).ok_or_else(|| malformed(&path, key));
     let used = Bytes(pseudo_file::value(&group.join(dialect.usage))?);
-    let idle_cache = bytes(dialect.inactive)?.saturating_sub(bytes(dialect.dirty)?);
-    Ok(Pool { total, free: total.saturating_sub(used), idle_cache })
+    let cache = FileCache {
+        inactive: bytes(dialect.inactive)?,
+        active: bytes(dialect.active)?,
+        mapped: bytes(dialect.mapped)?,
+        dirty: bytes(dialect.dirty)?,
+    };
+    Ok(Pool { total, free: total.saturating_sub(used), idle_cache: cache.idle() })
 }
 
 fn value(table: &str, key: &str) -> Option<u64> {
@@ -91,4 +124,35 @@ fn value(table: &str, key: &str) -> Option<u64> {
         .map(str::split_whitespace)
         .find_map(|mut words| (words.next()? == key).then_some(words))?;
     words.next()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::made_up_root;
+
+    #[test]
+    fn a_full_cache_that_is_all_called_active_still_has_room() {
+        let meminfo = "MemTotal: 8192 kB\nMemFree: 64 kB\nActive(file): 5120 kB\n\
+                       Inactive(file): 0 kB\nDirty: 24 kB\nMapped: 1024 kB\n";
+        let root = made_up_root(&[("proc/meminfo", meminfo)]);
+        assert_eq!(machine(root.path()).unwrap().idle_cache, Bytes::kib(1000));
+    }
+
+    #[test]
+    fn every_limit_above_a_process_applies() {
+        let stat = "inactive_file 100\nactive_file 0\nfile_mapped 0\nfile_dirty 10\n";
+        let root = made_up_root(&[
+            ("proc/7/cgroup", "0::/slice/service\n"),
+            ("sys/fs/cgroup/cgroup.controllers", "memory\n"),
+            ("sys/fs/cgroup/slice/service/memory.max", "max\n"),
+            ("sys/fs/cgroup/slice/memory.high", "1000\n"),
+            ("sys/fs/cgroup/slice/memory.current", "700\n"),
+            ("sys/fs/cgroup/slice/memory.stat", stat),
+        ]);
+        let expected = Pool { total: Bytes(1000), free: Bytes(300), idle_cache: Bytes(90) };
+        assert_eq!(limits(root.path(), Some(Pid(7)), Bytes::mib(1)).unwrap(), [expected]);
+        let error = limits(root.path(), Some(Pid(8)), Bytes::mib(1)).unwrap_err();
+        assert!(error.to_string().contains("proc/8/cgroup"));
+    }
 }
