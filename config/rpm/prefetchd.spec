@@ -27,6 +27,9 @@ if [ -d /run/systemd/system ]; then
 	else
 		systemctl try-restart prefetchd.service || :
 	fi
+	if systemd-detect-virt --quiet --container; then
+		echo "prefetchd does not start in a container, and WSL counts as one. Install it on the host." >&2
+	fi
 fi
 
 %preun

@@ -1,0 +1,77 @@
+//! Replaces several files, or none if one of them cannot be written.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+/// New files, each beside the one that it will replace. Dropped uncommitted, it removes them.
+#[derive(Default)]
+pub struct Staging {
+    destinations: Vec<PathBuf>,
+}
+
+impl Staging {
+    pub fn file(&mut self, path: PathBuf, content: &[u8], mode: u32) -> Result<()> {
+        self.stage(path, |new| {
+            let mut file = File::create_new(new)?;
+            file.write_all(content)?;
+            file.set_permissions(Permissions::from_mode(mode))?;
+            file.sync_all()
+        })
+    }
+
+    pub fn link(&mut self, path: PathBuf, target: &Path) -> Result<()> {
+        self.stage(path, |new| symlink(target, new))
+    }
+
+    fn stage(&mut self, path: PathBuf, create: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+        let new = staged(&path);
+        self.destinations.push(path.clone());
+        path.parent()
+            .map_or(Ok(()), fs::create_dir_all)
+            .and_then(|()| remove_if_present(&new))
+            .and_then(|()| create(&new))
+            .map_err(|error| {
+                let mend = match error.kind() {
+                    ErrorKind::ReadOnlyFilesystem => {
+                        " (where the system is generated, as on NixOS, declare a service there \
+                         that runs `prefetchd run`)"
+                    }
+                    _ => "",
+                };
+                let message = format!("installed nothing: cannot write {}{mend}", path.display());
+                anyhow::Error::new(error).context(message)
+            })
+    }
+
+    /// Renames the files into place, which works on a running binary too.
+    pub fn commit(self) -> Result<()> {
+        self.destinations.iter().try_for_each(|path| {
+            fs::rename(staged(path), path)
+                .with_context(|| format!("cannot replace {}", path.display()))
+        })
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        for path in &self.destinations {
+            // Whatever failed first is the error to report, and the next run removes what stays.
+            let _ = fs::remove_file(staged(path));
+        }
+    }
+}
+
+fn staged(path: &Path) -> PathBuf {
+    path.with_added_extension("new")
+}
+
+pub fn remove_if_present(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
+}
