@@ -1,6 +1,8 @@
 //! The project's own tasks: `cargo xtask --help`.
 
+mod architecture;
 mod bench;
+mod cross;
 mod debian;
 mod ebpf;
 mod layers;
@@ -27,9 +29,9 @@ enum Task {
     Layers,
     /// Measure the daemon against its targets
     Bench(Box<bench::Args>),
-    /// Build a .deb and an .rpm into target/package
-    Package(workspace::Daemon),
-    /// Test the packaged service in Debian guests, on kernels 6.1 and 6.12
+    /// Build a .deb, an .rpm and a tarball for each architecture into target/package
+    Package(package::Args),
+    /// Test the packaged service in Debian guests
     Vm(vm::Args),
 }
 
@@ -40,7 +42,7 @@ fn main() -> anyhow::Result<()> {
         Task::Ebpf(args) => ebpf::run(args),
         Task::Layers => layers::run(),
         Task::Bench(args) => bench::run(*args),
-        Task::Package(daemon) => package::run(daemon),
+        Task::Package(args) => package::run(args),
         Task::Vm(args) => vm::run(args),
     }
 }

@@ -7,7 +7,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 
 use crate::shell::{Run, is_root, step};
-use crate::workspace::{Daemon, cargo, root, target_dir};
+use crate::workspace::{cargo, root, target_dir};
 use crate::{debian, ebpf, vm};
 
 /// What the tests start.
@@ -29,11 +29,11 @@ pub fn run(args: Args) -> Result<()> {
     test(&tools)?;
 
     // The tests have built this binary already; a release build would add minutes.
-    let daemon = Daemon { binary: Some(target_dir().join("debug/prefetchd")) };
+    let daemon = target_dir().join("debug/prefetchd");
     if args.no_vm {
         step("passed, but the VM tests, which test the packages, were skipped (--no-vm)");
     } else {
-        vm::run(vm::Args { daemon, ..Default::default() })?;
+        vm::run(vm::Args::with_binary(daemon))?;
         step("passed");
     }
     Ok(())

@@ -1,121 +1,33 @@
-//! Debian 12 guests with systemd, under QEMU.
+//! Guests under QEMU.
 //!
-//! A [`Base`] is built once and cached. A [`Guest`] is a copy of its disk that files are put into
-//! while it is off. Each [`Guest::boot`] runs one shell command after multi-user.target, and powers
-//! off. Debian's cloud kernels have NVMe and ext4 built in, so there is no initramfs.
+//! A [`Guest`] is a copy of a [`Base`]'s disk that files are put into while it is off. Each
+//! [`Guest::boot`] runs one shell command after multi-user.target, and powers off.
 
-use std::hash::{BuildHasher, BuildHasherDefault};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, as_root};
-use crate::{debian, workspace};
+pub use super::base::Base;
+pub use super::kernel::Kernel;
+use crate::architecture::Architecture;
+use crate::shell::Run;
 
-const PACKAGES: [&str; 5] = [
-    "systemd-sysv",
-    "udev",
-    "linux-image-cloud-amd64",
-    "linux-image-6.12-cloud-amd64",
-    // The kernels depend on some initramfs builder. This one takes no time.
-    "tiny-initramfs",
-];
-
-/// Runs the command from the kernel's command line, with its output on the second serial port.
-const RUNNER: &str = "\
-[Unit]
-After=multi-user.target
-SuccessAction=poweroff
-FailureAction=poweroff
-
-[Service]
-Type=exec
-ExecStart=/bin/sh -c 'exec >/dev/ttyS1 2>&1; (eval \"$$GUEST_COMMAND\"); echo \"exit $$?\"'
-";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Kernel {
-    #[value(name = "6.1")]
-    V6_1,
-    #[value(name = "6.12")]
-    V6_12,
-}
-
-impl Kernel {
-    pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
-
-    pub fn version(self) -> &'static str {
-        match self {
-            Self::V6_1 => "6.1",
-            Self::V6_12 => "6.12",
-        }
-    }
-}
-
-/// Where images and logs are kept.
-pub fn directory() -> PathBuf {
-    env::var_os("PREFETCHD_VM_DIR").map_or_else(|| workspace::target_dir().join("vm"), Into::into)
-}
-
-/// A root filesystem and its kernels.
-pub struct Base {
-    directory: PathBuf,
-}
-
-impl Base {
-    /// The cached base that has `extra_packages`, built first if there is none.
-    pub fn prepare(extra_packages: &[&str]) -> Result<Self> {
-        debian::install(&["qemu-system-x86", "e2fsprogs"])?;
-        let packages = [&PACKAGES, extra_packages].concat();
-        let recipe = BuildHasherDefault::<twox_hash::XxHash3_64>::new();
-        let name = format!("base-{:016x}", recipe.hash_one((&packages, RUNNER)));
-        let base = Self { directory: directory().join(name) };
-        if !base.image().exists() {
-            debian::build_image(&base.image(), &packages, 512, |tree| base.customize(tree))?;
-        }
-        Ok(base)
-    }
-
-    fn image(&self) -> PathBuf {
-        self.directory.join("root.ext4")
-    }
-
-    fn kernel(&self, kernel: Kernel) -> PathBuf {
-        self.directory.join(format!("vmlinuz-{}", kernel.version()))
-    }
-
-    fn customize(&self, tree: &Path) -> Result<()> {
-        for kernel in Kernel::ALL {
-            let prefix = format!("vmlinuz-{}.", kernel.version());
-            let file = fs::read_dir(tree.join("boot"))?
-                .flatten()
-                .find(|file| file.file_name().to_string_lossy().starts_with(&prefix))
-                .with_context(|| format!("the guest has no {prefix}*"))?;
-            fs::copy(file.path(), self.kernel(kernel))?;
-        }
-        let script = r#"
-            cd "$1/etc"
-            echo guest >hostname
-            echo '/dev/nvme0n1 / ext4 defaults 0 0' >fstab
-            tr -d - </proc/sys/kernel/random/uuid >machine-id
-            cd systemd/system
-            printf %s "$2" >guest-command.service
-            ln -s ../guest-command.service multi-user.target.wants/
-            rm -rf timers.target.wants
-            ln -s /dev/null serial-getty@ttyS0.service
-        "#;
-        as_root("sh").args(["-ec", script, "sh"]).arg(tree).arg(RUNNER).run()
-    }
+/// A disk on virtio. The guest finds it as `/dev/disk/by-id/virtio-SERIAL`.
+pub struct ExtraDisk {
+    pub image: PathBuf,
+    pub serial: &'static str,
+    pub reads_per_second: Option<u32>,
 }
 
 pub struct Guest {
+    architecture: Architecture,
     kernel: PathBuf,
+    initramfs: Option<PathBuf>,
     /// The root disk. It may be replaced by a block device that serves the same image.
     pub disk: PathBuf,
-    /// Further disks, on virtio.
-    pub extra_disks: Vec<PathBuf>,
+    pub extra_disks: Vec<ExtraDisk>,
     /// Further words for the kernel's command line.
     pub kernel_arguments: Vec<String>,
     /// Bypasses the host's page cache, so that the guest feels the speed of its root disk.
@@ -132,7 +44,9 @@ impl Guest {
         let disk = directory.join("root.ext4");
         Command::new("cp").arg("--sparse=always").args([&base.image(), &disk]).run()?;
         Ok(Self {
+            architecture: kernel.architecture(),
             kernel: base.kernel(kernel),
+            initramfs: base.initramfs(kernel),
             disk,
             extra_disks: Vec::new(),
             kernel_arguments: Vec::new(),
@@ -160,9 +74,12 @@ impl Guest {
     pub fn boot(&self, command: &str) -> Result<String> {
         ensure!(!command.contains('"'), "a kernel command line cannot carry {command}");
         let (console, output) = (self.console_log(), self.directory.join("output.log"));
+        let board = Board::of(self.architecture);
+        // Of two words with one name the later counts, so the root can be moved.
         let arguments = format!(
-            "root=/dev/nvme0n1 rootwait ro console=ttyS0 quiet panic=-1 no_timer_check \
-             cryptomgr.notests systemd.setenv=\"GUEST_COMMAND={command}\" {}",
+            "root=/dev/nvme0n1 rootwait ro quiet panic=-1 no_timer_check cryptomgr.notests \
+             {} systemd.setenv=\"GUEST_COMMAND={command}\" {}",
+            board.kernel_arguments,
             self.kernel_arguments.join(" ")
         );
         let cache = if self.direct_io { "none" } else { "unsafe" };
@@ -170,16 +87,26 @@ impl Guest {
         let root = format!("if=none,id=root,cache={cache},snapshot={snapshot}");
 
         let mut qemu = Command::new("timeout");
-        // The CPU is emulated: CI machines seldom have a KVM that works.
-        qemu.args(["--foreground", "10m", "qemu-system-x86_64", "-accel", "tcg", "-smp", "2"])
+        qemu.args(["--foreground", "10m"])
+            .arg(format!("qemu-system-{}", self.architecture.kernel_name()))
+            // The CPU is emulated: CI machines seldom have a KVM that works.
+            .args(["-accel", "tcg", "-smp", "2"])
             .args(["-m", "1G", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"])
             .args(["-serial", &format!("file:{}", console.display())])
-            .args(["-serial", &format!("file:{}", output.display())])
+            .args(["-chardev", &format!("file,id=output,path={}", escape(&output))])
+            .args(board.qemu_arguments.split(' '))
             .args(["-drive", &drive(&self.disk, &root), "-device", "nvme,drive=root,serial=root"])
             .args(["-append", &arguments, "-kernel"])
             .arg(&self.kernel);
-        for disk in &self.extra_disks {
-            qemu.args(["-drive", &drive(disk, "if=virtio,cache=unsafe")]);
+        if let Some(initramfs) = &self.initramfs {
+            qemu.arg("-initrd").arg(initramfs);
+        }
+        for ExtraDisk { image, serial, reads_per_second } in &self.extra_disks {
+            // To QEMU, 0 is no limit.
+            let limit = reads_per_second.unwrap_or(0);
+            let options = format!("if=none,id={serial},cache=unsafe,throttling.iops-read={limit}");
+            qemu.args(["-drive", &drive(image, &options)]);
+            qemu.args(["-device", &format!("virtio-blk-pci,drive={serial},serial={serial}")]);
         }
         let ended = qemu.stdin(Stdio::null()).run();
 
@@ -196,6 +123,34 @@ impl Guest {
     }
 }
 
+/// What differs between the emulated machines: chiefly the serial ports, of which one is the
+/// console and one carries the command's output.
+struct Board {
+    qemu_arguments: &'static str,
+    kernel_arguments: &'static str,
+}
+
+impl Board {
+    fn of(architecture: Architecture) -> Self {
+        match architecture {
+            Architecture::X86_64 => Self {
+                qemu_arguments: "-serial chardev:output",
+                kernel_arguments: "console=ttyS0 systemd.setenv=GUEST_OUTPUT=/dev/ttyS1",
+            },
+            // This core has 16 KiB pages, and no pointer authentication, which is slow to emulate.
+            Architecture::Arm64 => Self {
+                qemu_arguments: "-machine virt -cpu neoverse-n1 -device pci-serial,chardev=output",
+                kernel_arguments: "console=ttyAMA0 systemd.setenv=GUEST_OUTPUT=/dev/ttyS0",
+            },
+        }
+    }
+}
+
 fn drive(image: &Path, options: &str) -> String {
-    format!("file={},format=raw,{options}", image.to_string_lossy().replace(',', ",,"))
+    format!("file={},format=raw,{options}", escape(image))
+}
+
+/// A path as the value of one of QEMU's options.
+fn escape(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
 }

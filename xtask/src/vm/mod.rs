@@ -1,102 +1,196 @@
-//! `cargo xtask vm`: the packaged service on Debian's own kernels. `checks.sh` is the guest's side.
+//! `cargo xtask vm`: the packaged service on Debian's own kernels. `checks/` is the guests' side.
 
+mod base;
 pub mod guest;
+mod kernel;
+mod payload;
+mod scenario;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::time::Instant;
 use std::{fs, thread};
 
 use anyhow::{Result, ensure};
+use clap::ValueEnum;
 
-use self::guest::{Base, Guest, Kernel};
-use crate::shell::{Run, step};
-use crate::workspace::{Daemon, root};
-use crate::{debian, package};
+use self::base::Base;
+use self::guest::{ExtraDisk, Guest};
+use self::kernel::Kernel;
+use self::payload::Payload;
+use self::scenario::Scenario;
+use crate::architecture::Architecture;
+use crate::cross;
+use crate::package::Binary;
+use crate::shell::step;
+use crate::workspace::Daemon;
 
-/// Functions of `checks.sh`, one for each boot.
-const BOOTS: [&str; 4] = ["first_boot", "second_boot", "third_boot", "last_boot"];
+const BLANK_DISK_BYTES: u64 = 2 << 30;
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct Args {
-    /// Test only this kernel
-    #[arg(long)]
-    pub kernel: Option<Kernel>,
+    /// Test these scenarios
+    #[arg(long, value_delimiter = ',', default_value = "service")]
+    scenario: Vec<Scenario>,
+    /// Test on these kernels, instead of each scenario's own
+    #[arg(long, value_delimiter = ',')]
+    kernel: Vec<Kernel>,
+    /// Test every scenario, and the service on arm64 too
+    #[arg(long, conflicts_with_all = ["scenario", "kernel", "exec"])]
+    matrix: bool,
     /// Run this shell command in a guest, with the daemon as /root/prefetchd, instead of the tests
     #[arg(long, value_name = "COMMAND")]
-    pub exec: Option<String>,
+    exec: Option<String>,
+    /// How many guests run at once
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..))]
+    jobs: u8,
     #[command(flatten)]
-    pub daemon: Daemon,
+    daemon: Daemon,
+}
+
+impl Args {
+    /// What `cargo xtask vm --binary BINARY` gives.
+    pub fn with_binary(binary: PathBuf) -> Self {
+        Self {
+            scenario: vec![Scenario::Service],
+            kernel: Vec::new(),
+            matrix: false,
+            exec: None,
+            jobs: 2,
+            daemon: Daemon { binary: Some(binary) },
+        }
+    }
+
+    fn cases(&self) -> Vec<Case> {
+        let scenarios = if self.matrix { Scenario::value_variants() } else { &self.scenario };
+        let mut cases = Vec::new();
+        for &scenario in scenarios {
+            let kernels = if self.kernel.is_empty() { scenario.kernels() } else { &self.kernel };
+            cases.extend(kernels.iter().map(|&kernel| Case { scenario, kernel }));
+        }
+        if self.matrix {
+            let service = |kernel| Case { scenario: Scenario::Service, kernel };
+            cases.extend(Kernel::of(Architecture::Arm64).map(service));
+        }
+        cases
+    }
+
+    /// The given binary serves its own architecture. For any other, a release one is built.
+    fn daemon_for(&self, architecture: Architecture) -> Result<PathBuf> {
+        if self.daemon.binary.is_some() {
+            let given = Binary::inspect(&self.daemon.build()?)?;
+            if given.architecture == architecture {
+                return Ok(given.path);
+            }
+        }
+        cross::build_daemon(architecture)
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let kernels = args.kernel.map_or(Kernel::ALL.to_vec(), |kernel| vec![kernel]);
-    let daemon = args.daemon.build()?;
-    let base = Base::prepare(&["jq", "rpm"])?;
-    let scratch = tempfile::Builder::new().prefix("run-").tempdir_in(guest::directory())?;
-    let new_guest =
-        |kernel: Kernel| Guest::new(&base, kernel, &scratch.path().join(kernel.version()));
-
-    if let Some(command) = &args.exec {
-        let script = scratch.path().join("command");
-        fs::write(&script, command)?;
-        return kernels.into_iter().try_for_each(|kernel| {
-            let guest = new_guest(kernel)?;
-            guest.put(&daemon, "/root/prefetchd")?;
-            guest.put(&script, "/root/command")?;
-            report(kernel, &guest.boot("sh /root/command")?);
-            Ok(())
-        });
+    fs::create_dir_all(base::directory())?;
+    let scratch = tempfile::Builder::new().prefix("run-").tempdir_in(base::directory())?;
+    let mut failures = Vec::new();
+    for architecture in Architecture::ALL {
+        let mut cases = args.cases();
+        cases.retain(|case| case.kernel.architecture() == architecture);
+        if cases.is_empty() {
+            continue;
+        }
+        let daemon = args.daemon_for(architecture)?;
+        let directory = scratch.path().join(architecture.debian_name());
+        match &args.exec {
+            Some(command) => {
+                cases.iter().try_for_each(|case| case.exec(command, &daemon, &directory))?;
+            }
+            None => failures.extend(check_all(&cases, &daemon, &directory, args.jobs.into())?),
+        }
     }
-
-    let files = [
-        (package::deb(&daemon, scratch.path())?, "/root/prefetchd.deb"),
-        (package::rpm(&daemon, scratch.path())?, "/root/prefetchd.rpm"),
-        (compile_subject(scratch.path())?, "/usr/local/bin/subject"),
-        (root().join("xtask/src/vm/checks.sh"), "/root/checks.sh"),
-    ];
-    step("booting the guests");
-    let (new_guest, files) = (&new_guest, &files);
-    let failures = thread::scope(|scope| {
-        let start = |kernel| scope.spawn(move || check(new_guest(kernel)?, kernel, files));
-        let threads: Vec<_> = kernels.iter().copied().map(start).collect();
-        let results = threads.into_iter().map(|thread| thread.join().expect("no guest panics"));
-        results.filter_map(Result::err).map(|error| format!("{error:#}")).collect::<Vec<_>>()
-    });
     ensure!(
         failures.is_empty(),
-        "{}\nThe guests' disks are kept in {}",
-        failures.join("\n"),
+        "these guests failed: {}\nTheir disks are kept in {}",
+        failures.join(", "),
         scratch.keep().display()
     );
     Ok(())
 }
 
-fn check(mut guest: Guest, kernel: Kernel, files: &[(PathBuf, &str)]) -> Result<()> {
-    for (file, destination) in files {
-        guest.put(file, destination)?;
+/// Returns the names of the cases that failed. They are all of one architecture.
+fn check_all(cases: &[Case], daemon: &Path, directory: &Path, jobs: usize) -> Result<Vec<String>> {
+    let architecture = cases[0].kernel.architecture();
+    let mut scenarios: Vec<Scenario> = cases.iter().map(|case| case.scenario).collect();
+    scenarios.dedup();
+    let payload = &Payload::prepare(daemon, architecture, &scenarios, directory)?;
+    let mut prepared = Vec::new();
+    for case in cases {
+        prepared.push((case, case.scenario.base(architecture)?));
     }
-    for name in ["data", "var"] {
-        let disk = guest.disk.with_file_name(name).with_extension("ext4");
-        fs::File::create(&disk)?.set_len(512 << 20)?;
-        Command::new("/sbin/mkfs.ext4").args(["-q", "-b", "4096", "-L", name]).arg(&disk).run()?;
-        guest.extra_disks.push(disk);
+
+    step("booting the guests");
+    let mut failures = Vec::new();
+    for batch in prepared.chunks(jobs) {
+        thread::scope(|scope| {
+            let threads = Vec::from_iter(batch.iter().map(|(case, base)| {
+                (case, scope.spawn(move || case.check(base, payload, directory)))
+            }));
+            for (case, thread) in threads {
+                if let Err(error) = thread.join().expect("no guest panics") {
+                    case.report(&format!("{error:#}"));
+                    failures.push(case.name());
+                }
+            }
+        });
     }
-    for boot in BOOTS {
-        report(kernel, &guest.boot(&format!("sh /root/checks.sh {boot}"))?);
-    }
-    Ok(())
+    Ok(failures)
 }
 
-fn compile_subject(directory: &Path) -> Result<PathBuf> {
-    debian::install(&["gcc", "libc6-dev"])?;
-    let program = directory.join("subject");
-    let source = root().join("xtask/src/vm/subject.c");
-    Command::new("gcc").args(["-O", "-Wall", "-static", "-o"]).args([&program, &source]).run()?;
-    Ok(program)
+/// One guest.
+struct Case {
+    scenario: Scenario,
+    kernel: Kernel,
 }
 
-fn report(kernel: Kernel, output: &str) {
-    for line in output.lines() {
-        println!("[{}] {line}", kernel.version());
+impl Case {
+    fn name(&self) -> String {
+        format!("{}-{}", self.scenario, self.kernel)
+    }
+
+    fn new_guest(&self, base: &Base, directory: &Path) -> Result<Guest> {
+        let mut guest = Guest::new(base, self.kernel, &directory.join(self.name()))?;
+        for serial in ["first", "second"] {
+            let image = guest.disk.with_file_name(serial);
+            fs::File::create(&image)?.set_len(BLANK_DISK_BYTES)?;
+            let reads_per_second = self.scenario.reads_per_second();
+            guest.extra_disks.push(ExtraDisk { image, serial, reads_per_second });
+        }
+        Ok(guest)
+    }
+
+    fn check(&self, base: &Base, payload: &Payload, directory: &Path) -> Result<()> {
+        let start = Instant::now();
+        let mut guest = self.new_guest(base, directory)?;
+        payload.put_into(&guest)?;
+        for boot in self.scenario.boots() {
+            guest.kernel_arguments = vec![boot.kernel_arguments.to_owned()];
+            let scripts = format!(". /root/common.sh; . /root/{}.sh", self.scenario);
+            self.report(&guest.boot(&format!("{scripts}; {}", boot.function))?);
+        }
+        self.report(&format!("passed in {} s", start.elapsed().as_secs()));
+        Ok(fs::remove_dir_all(directory.join(self.name()))?)
+    }
+
+    fn exec(&self, command: &str, daemon: &Path, directory: &Path) -> Result<()> {
+        let guest = self.new_guest(&self.scenario.base(self.kernel.architecture())?, directory)?;
+        let script = directory.join("command");
+        fs::write(&script, command)?;
+        guest.put(daemon, "/root/prefetchd")?;
+        guest.put(&script, "/root/command")?;
+        self.report(&guest.boot("sh /root/command")?);
+        Ok(())
+    }
+
+    fn report(&self, output: &str) {
+        for line in output.lines() {
+            println!("[{}] {line}", self.name());
+        }
     }
 }

@@ -1,4 +1,6 @@
-//! `cargo xtask package`: a .deb and an .rpm of the same files. `config/` holds their scripts.
+//! `cargo xtask package`: a .deb, an .rpm and a tarball. `config/` holds the packages' scripts.
+
+mod binary;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -7,6 +9,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+pub use self::binary::Binary;
+use crate::architecture::Architecture;
+use crate::cross;
 use crate::debian;
 use crate::shell::{Run, step};
 use crate::workspace::{Daemon, root, target_dir};
@@ -23,19 +28,47 @@ const FILES: [(&str, &str); 6] = [
     ("LICENSE-MIT", "usr/share/doc/prefetchd"),
 ];
 
-pub fn run(daemon: Daemon) -> Result<()> {
-    let daemon = daemon.build()?;
+#[derive(clap::Args)]
+pub struct Args {
+    /// Pack for this architecture only
+    #[arg(long, conflicts_with = "binary")]
+    architecture: Option<Architecture>,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if args.daemon.binary.is_some() {
+        return pack(&args.daemon.build()?);
+    }
+    let architectures = args.architecture.map_or(Architecture::ALL.to_vec(), |one| vec![one]);
+    architectures.into_iter().try_for_each(|architecture| pack(&cross::build_daemon(architecture)?))
+}
+
+fn pack(daemon: &Path) -> Result<()> {
     let directory = target_dir().join("package");
     fs::create_dir_all(&directory)?;
-    for package in [deb(&daemon, &directory)?, rpm(&daemon, &directory)?] {
-        step(format!("wrote {}", package.display()));
+    for format in [deb, rpm, tarball] {
+        let package = format(daemon, &directory)?;
+        write_checksum(&package)?;
+        step(format!("wrote {} and its checksum", package.display()));
     }
     Ok(())
+}
+
+/// Writes `FILE.sha256`, for `sha256sum --check` in the same directory, and returns its path.
+pub fn write_checksum(file: &Path) -> Result<PathBuf> {
+    let (directory, name) = file.parent().zip(file.file_name()).context("not a file's path")?;
+    let checksum = file.with_added_extension("sha256");
+    let line = Command::new("sha256sum").current_dir(directory).arg(name).read()?;
+    fs::write(&checksum, line + "\n")?;
+    Ok(checksum)
 }
 
 /// Packs the binary `daemon` as a .deb in `directory`.
 pub fn deb(daemon: &Path, directory: &Path) -> Result<PathBuf> {
     debian::install(&["dpkg-dev"])?;
+    let daemon = &Binary::inspect(daemon)?;
     let scratch = tempfile::tempdir_in(directory)?;
     let tree = scratch.path().join("debian/prefetchd");
     stage(daemon, &tree, "usr/share/zsh/vendor-completions")?;
@@ -53,14 +86,12 @@ pub fn deb(daemon: &Path, directory: &Path) -> Result<PathBuf> {
     fs::write(scratch.path().join("debian/changelog"), changelog)?;
     normalize_modes(&tree)?;
 
-    let dpkg = |tool: &str| {
-        let mut command = Command::new(tool);
-        command.current_dir(scratch.path());
-        command
-    };
-    dpkg("dpkg-shlibdeps").arg(tree.join("usr/bin/prefetchd")).run()?;
-    dpkg("dpkg-gencontrol").arg("-Pdebian/prefetchd").run()?;
-    let architecture = dpkg("dpkg").arg("--print-architecture").read()?;
+    let architecture = daemon.architecture.debian_name();
+    Command::new("dpkg-gencontrol")
+        .current_dir(scratch.path())
+        .env("DEB_HOST_ARCH", architecture)
+        .arg("-Pdebian/prefetchd")
+        .run()?;
     let package = directory.join(format!("prefetchd_{VERSION}_{architecture}.deb"));
     let build = ["--root-owner-group", "-Zgzip", "-z6", "--build"];
     Command::new("dpkg-deb").args(build).args([&tree, &package]).read()?;
@@ -69,11 +100,13 @@ pub fn deb(daemon: &Path, directory: &Path) -> Result<PathBuf> {
 
 pub fn rpm(daemon: &Path, directory: &Path) -> Result<PathBuf> {
     debian::install(&["rpm"])?;
+    let daemon = &Binary::inspect(daemon)?;
+    let architecture = daemon.architecture.kernel_name();
     let scratch = tempfile::tempdir_in(directory)?;
     let tree = scratch.path().join("tree");
     stage(daemon, &tree, "usr/share/zsh/site-functions")?;
     normalize_modes(&tree)?;
-    let name = format!("prefetchd-{VERSION}-1.{}.rpm", std::env::consts::ARCH);
+    let name = format!("prefetchd-{VERSION}-1.{architecture}.rpm");
     let macros = [
         format!("_topdir {}", scratch.path().display()),
         format!("_dbpath {}/database", scratch.path().display()),
@@ -83,16 +116,39 @@ pub fn rpm(daemon: &Path, directory: &Path) -> Result<PathBuf> {
         format!("crate_version {VERSION}"),
     ];
     Command::new("rpmbuild")
-        .args(["-bb", "--quiet"])
+        .args(["-bb", "--quiet", "--target", architecture])
         .args(macros.iter().flat_map(|definition| ["--define", definition]))
         .arg(root().join("config/rpm/prefetchd.spec"))
-        .run()?;
+        .read()?;
     Ok(directory.join(name))
 }
 
-/// Lays out in `tree` what both packages install.
-fn stage(daemon: &Path, tree: &Path, zsh_directory: &str) -> Result<()> {
-    copy(daemon, &tree.join("usr/bin/prefetchd"))?;
+/// Packs the binary alone, with the licences: `prefetchd install` does the rest.
+pub fn tarball(daemon: &Path, directory: &Path) -> Result<PathBuf> {
+    let architecture = Binary::inspect(daemon)?.architecture.kernel_name();
+    let name = format!("prefetchd-{VERSION}-{architecture}-linux");
+    let scratch = tempfile::tempdir_in(directory)?;
+    let tree = scratch.path().join(&name);
+    copy(daemon, &tree.join("prefetchd"))?;
+    for file in ["COPYRIGHT", "LICENSE-APACHE", "LICENSE-MIT", "docs/installing.md"] {
+        let file = root().join(file);
+        copy(&file, &tree.join(file.file_name().unwrap_or_default()))?;
+    }
+    normalize_modes(&tree)?;
+    let tarball = directory.join(format!("{name}.tar.gz"));
+    Command::new("tar")
+        .args(["--create", "--gzip", "--sort=name", "--owner=root:0", "--group=root:0", "--file"])
+        .arg(&tarball)
+        .arg("--directory")
+        .arg(scratch.path())
+        .arg(name)
+        .run()?;
+    Ok(tarball)
+}
+
+/// Lays out in `tree` what both the .deb and the .rpm install.
+fn stage(daemon: &Binary, tree: &Path, zsh_directory: &str) -> Result<()> {
+    copy(&daemon.path, &tree.join("usr/bin/prefetchd"))?;
     for (file, directory) in FILES {
         let file = root().join(file);
         copy(&file, &tree.join(directory).join(file.file_name().unwrap_or_default()))?;
@@ -102,9 +158,9 @@ fn stage(daemon: &Path, tree: &Path, zsh_directory: &str) -> Result<()> {
 }
 
 /// Has the daemon write its own manual and completions.
-fn generate(daemon: &Path, tree: &Path, zsh_directory: &str) -> Result<()> {
+fn generate(daemon: &Binary, tree: &Path, zsh_directory: &str) -> Result<()> {
     let pages = tempfile::tempdir()?;
-    Command::new(daemon).arg("manual").arg(pages.path()).run()?;
+    daemon.command()?.arg("manual").arg(pages.path()).run()?;
     for page in fs::read_dir(&pages)? {
         let page = page?;
         let section = page.path().extension().unwrap_or_default().display().to_string();
@@ -119,7 +175,7 @@ fn generate(daemon: &Path, tree: &Path, zsh_directory: &str) -> Result<()> {
     ] {
         fs::create_dir_all(tree.join(directory))?;
         let script = fs::File::create(tree.join(directory).join(name))?;
-        Command::new(daemon).args(["completions", shell]).stdout(script).run()?;
+        daemon.command()?.args(["completions", shell]).stdout(script).run()?;
     }
     Ok(())
 }

@@ -1,118 +1,37 @@
-#!/bin/sh
-# The guest's side of `cargo xtask vm`. The argument names the function for this boot.
-set -eu
+# The service from its installation to its removal, in every form of package.
 
-DATA=/srv/data
-STATE=/var/lib/prefetchd
-
-fail() {
-	echo "FAILED: $*"
-	prefetchd status || true
-	prefetchd explain subject || true
-	journalctl --boot --no-pager --lines=60 --output=short-monotonic --unit='prefetchd*'
-	exit 1
-}
-
-# check CLAIM COMMAND...
-check() {
-	claim=$1
-	shift
-	"$@" || fail "$claim"
-	echo "ok: $claim"
-}
-
-eventually() {
-	deadline=$(($(date +%s) + 60))
-	until "$@"; do
-		[ "$(date +%s)" -lt "$deadline" ] || return 1
-		sleep 0.5
-	done
-}
-
-not() { ! "$@"; }
-property() { systemctl show --value --property="$1" prefetchd.service; }
-running() { systemctl --quiet is-active prefetchd.service; }
-
-# Settings in a drop-in, from standard input.
-configure() { cat >/etc/prefetchd/conf.d/test.toml; }
-
-# The subject's files, as subject.c expects them.
-make_files() {
-	for i in $(seq 20); do
-		mkdir -p "$1/$i"
-		head -c 16K /dev/zero >"$1/$i/small"
-	done
-	for file in read mapped unrelated; do
-		head -c 64M /dev/zero >"$1/$file"
-	done
-}
-
-# cached FILE FIRST COUNT EXPECTED, in pages
-cached() { [ "$(subject cached "$1" "$2" "$3")" -eq "$4" ]; }
-
-used_pages_cached() {
-	cached "$1/read" 4096 256 256 && cached "$1/mapped" 4096 256 256 || return 1
-	for i in $(seq 20); do
-		cached "$1/$i/small" 0 4 4 || return 1
-	done
-}
-
-other_pages_not_cached() {
-	cached "$1/unrelated" 0 16384 0 &&
-		cached "$1/read" 8192 8192 0 && cached "$1/mapped" 8192 8192 0
-}
-
-# Its driver may be a module that is still being loaded.
-mount_data() { eventually [ -e /dev/disk/by-label/data ] && mount -o noatime LABEL=data $DATA; }
 data_disk() { findmnt --noheadings --output SOURCE $DATA; }
 # Blocks that ext4 reads for itself do not show in mincore; those read through the device do.
-metadata_swept() { [ "$(subject cached "$(data_disk)" 0 131072)" -ge 20 ]; }
-
-learned() { prefetchd explain "$1" --json | grep -q "$2/mapped"; }
-prefetched() {
-	prefetchd explain "$1" --json |
-		jq --exit-status 'any(.recent_launches[]; .prefetched_bytes >= 2 * 1048576)' >/dev/null
-}
+metadata_swept() { [ "$(gauge cached "$(data_disk)" 0 524288)" -ge 20 ]; }
 excluded() { prefetchd explain "$1" --json | grep -q "is excluded by"; }
-
-# What a package could leave behind.
-traces() {
-	find /etc /usr /var /run -xdev -iname '*prefetchd*' -not -path '/run/systemd/*'
-	# This script's own units still name it.
-	systemctl list-units --all --no-legend 'prefetchd*' | grep -v not-found || true
-	grep -l prog_id /proc/[0-9]*/fdinfo/* 2>/dev/null | grep -v '^/proc/1/' || true
+# sandbox_has ro|rw PATH
+sandbox_has() {
+	findmnt --task "$(property MainPID)" --noheadings --output VFS-OPTIONS --mountpoint "$2" |
+		tail -1 | grep -q "^$1"
 }
 
 first_boot() {
-	uname -rm
-	mkdir $DATA
-	mount_data
-	make_files $DATA
-	umount $DATA
+	echo "$(uname -rm), pages of $(getconf PAGESIZE) bytes"
 	# Mounted before the sandbox is made, and so copied into it.
-	mount_data
-
-	check "the package installs" sh -c 'dpkg --install /root/prefetchd.deb >/dev/null'
-	check "the service is running" running
+	make_data "$(disk first)"
+	install_package
 	prefetchd status --json | jq --raw-output '"hooks: " + (.hooks | join(" "))'
 	check "the units are valid" systemd-analyze verify --man=no --recursive-errors=yes \
 		prefetchd.service prefetchd-shutdown.service
 	systemd-analyze security --threshold=35 prefetchd.service >/tmp/exposure ||
 		fail "$(cat /tmp/exposure)"
 	echo "ok: exposure $(grep -o '[0-9.]* OK' /tmp/exposure), at most 3.5"
+	check_sandbox
 
 	pid=$(property MainPID)
 	printf '[exclude]\nprograms = ["/usr/local/bin/*"]\n' | configure
 	systemctl reload prefetchd.service
 	check "a reload takes effect" eventually excluded subject
-	printf '[anticipate]\nenabled = false\n' | configure
+	echo "$SETTINGS" | configure
 	systemctl reload prefetchd.service
 	check "and so does the next" eventually not excluded subject
 
-	subject use $DATA </dev/null
-	check "a program is learned" eventually learned subject $DATA
-	# Its metadata is surveyed while it runs for the second time.
-	sleep 3 | subject use $DATA
+	check_learning
 	check "all in one process" [ "$(property MainPID)" -eq "$pid" ]
 
 	disk=$(basename "$(data_disk)")
@@ -120,24 +39,23 @@ first_boot() {
 	check "and is then not pinned" eventually [ ! -e "/sys/fs/ext4/$disk" ]
 }
 
+# What docs/installing.md says of read-only mounts, and of its limit.
+check_sandbox() {
+	for directory in /usr /etc /boot /home /root; do
+		check "$directory is read-only to it" sandbox_has ro $directory
+	done
+	mount -t tmpfs late /home
+	check "but a filesystem that is mounted later is not" eventually sandbox_has rw /home
+	umount /home
+}
+
 second_boot() {
-	check "the service starts at boot" eventually running
+	check_state_survived
 	check "nothing waits for it" \
 		[ "$(property Before | tr -d ' ')" = shutdown.target ]
-	check "what it learned survives a reboot" eventually learned subject $DATA
 
 	mount_data
-	# The subject waits for the end of its input, so whatever is read until then is prefetched.
-	mkfifo /run/gate
-	subject use $DATA </run/gate &
-	exec 3>/run/gate
-	# The gauge looks files up itself, so it must not run before the daemon is done.
-	check "a launch is prefetched" eventually prefetched subject
-	check "its metadata is read through the block device" metadata_swept
-	check "the pages that it uses are cached before it asks" eventually used_pages_cached $DATA
-	check "other pages are not" other_pages_not_cached $DATA
-	exec 3>&-
-	wait $!
+	check_prefetch check "its metadata is read through the block device" metadata_swept
 
 	check "the filesystem can be unmounted after a prefetch" eventually umount $DATA
 	systemd-mount --quiet --automount=yes /dev/disk/by-label/data $DATA
@@ -173,7 +91,8 @@ prepare_boot_work() {
 # From the next boot on, /var is a disk that is mounted only once the daemon is ready.
 prepare_late_var() {
 	systemctl stop prefetchd.service
-	mount LABEL=var /mnt
+	format -L var "$(disk second)"
+	mount "$(disk second)" /mnt
 	cp -a /var/. /mnt
 	umount /mnt
 	rm -r $STATE
@@ -195,7 +114,7 @@ third_boot() {
 	check "the boot is learned" eventually learned boot /srv/boot
 	cp /usr/local/bin/subject /usr/local/bin/last-minute
 	mount_data
-	last-minute use $DATA </dev/null
+	until_awake | last-minute use $DATA
 	check "another program is learned" eventually learned last-minute $DATA
 	touch /etc/idle
 }
@@ -221,13 +140,25 @@ last_boot() {
 	check "it is erased" rpm --erase prefetchd
 	check "without a trace" no_traces
 
+	check_refused_installs
 	check "a bare binary sets up its own service" /root/daemon install
 	check "which runs" running
+	check "it points out a PATH such as sudo has on RHEL" says 'sudo /usr/local/bin/prefetchd' \
+		env PATH=/sbin:/bin:/usr/sbin:/usr/bin /root/daemon install
 	check "and is removed" /root/daemon install --remove
 	rm -r $STATE
 	check "leaving only its state" no_traces
 }
 
-no_traces() { ! traces | grep .; }
+check_refused_installs() {
+	mount --bind -o ro /etc/systemd/system /etc/systemd/system
+	check "install refuses units that are read-only, as on NixOS" refuses NixOS /root/daemon install
+	umount /etc/systemd/system
+	check "and leaves nothing half done" no_traces
 
-"$1"
+	drop_ins=/run/systemd/system/prefetchd.service.d
+	mkdir -p $drop_ins
+	printf '[Unit]\nConditionVirtualization=container\n' >$drop_ins/unmet.conf
+	check "it tells of a start that systemd skips" refuses 'systemd skipped' /root/daemon install
+	rm -r $drop_ins
+}

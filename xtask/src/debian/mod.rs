@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::architecture::Architecture;
 use crate::shell::{Run, as_root, remove_tree, step};
 
 const SUITE: &str = "bookworm";
@@ -51,6 +52,34 @@ fn apt_get() -> Command {
     apt
 }
 
+/// Unpacks `package` of `architecture` into `tree`, without adding that architecture to dpkg's.
+pub fn unpack(architecture: Architecture, package: &str, tree: &Path) -> Result<()> {
+    step(format!("unpacking {package} for {}", architecture.debian_name()));
+    let scratch = tempfile::tempdir()?;
+    let downloads = scratch.path().join("downloads");
+    fs::create_dir(&downloads)?;
+    fs::create_dir_all(scratch.path().join("lists/partial"))?;
+    fs::write(scratch.path().join("sources.list"), Vec::from_iter(sources()?).join("\n"))?;
+    let apt_get = || {
+        let (name, scratch) = (architecture.debian_name(), scratch.path().display());
+        let mut apt = Command::new("apt-get");
+        apt.current_dir(&downloads).args(["-qq", "-oAPT::Sandbox::User=root"]).args([
+            format!("-oAPT::Architecture={name}"),
+            format!("-oAPT::Architectures={name}"),
+            format!("-oDir::Etc::SourceList={scratch}/sources.list"),
+            format!("-oDir::State::Lists={scratch}/lists"),
+            format!("-oDir::Cache={scratch}"),
+        ]);
+        apt.args(["-oDir::Etc::SourceParts=/dev/null", "-oDir::State::status=/dev/null"]);
+        apt
+    };
+    apt_get().arg("update").run()?;
+    apt_get().args(["download", package]).run()?;
+    let archive = fs::read_dir(&downloads)?.next().context("apt-get downloaded nothing")??.path();
+    fs::create_dir_all(tree)?;
+    Command::new("dpkg-deb").arg("--extract").args([&archive, tree]).run()
+}
+
 /// Debian 12 on the mirrors that this machine itself uses, as lines of a sources.list.
 fn sources() -> Result<BTreeSet<String>> {
     let list = || {
@@ -80,9 +109,21 @@ fn source_line(target: &str) -> Option<String> {
 
 /// Installs a minimal Debian 12 with `packages` into the new directory `tree`, owned by root.
 pub fn bootstrap(tree: &Path, packages: &[&str]) -> Result<()> {
+    bootstrap_for(Architecture::host()?, tree, packages)
+}
+
+fn bootstrap_for(architecture: Architecture, tree: &Path, packages: &[&str]) -> Result<()> {
     install(&["mmdebstrap", "debian-archive-keyring"])?;
     step(format!("installing Debian 12 with {}", packages.join(", ")));
-    as_root("mmdebstrap")
+    let mut mmdebstrap = as_root("mmdebstrap");
+    if !architecture.is_host() {
+        install(&["qemu-user-static"])?;
+        mmdebstrap = as_root("sh");
+        mmdebstrap.args(["-c", include_str!("emulated.sh"), "emulated.sh"]);
+        mmdebstrap.args([architecture.kernel_name(), "mmdebstrap", "--skip=check/qemu"]);
+    }
+    mmdebstrap
+        .arg(format!("--architectures={}", architecture.debian_name()))
         .args(["--quiet", "--mode=root", "--variant=apt", "--dpkgopt=force-unsafe-io"])
         .arg(format!("--include={}", packages.join(",")))
         .arg(SUITE)
@@ -112,6 +153,7 @@ pub fn make_ext4(tree: &Path, image: &Path, spare_mib: u64) -> Result<()> {
 /// Builds an ext4 image of Debian 12 with `packages`. `customize` may change the tree first.
 pub fn build_image(
     image: &Path,
+    architecture: Architecture,
     packages: &[&str],
     spare_mib: u64,
     customize: impl FnOnce(&Path) -> Result<()>,
@@ -119,7 +161,7 @@ pub fn build_image(
     let tree = image.with_added_extension("tree");
     fs::create_dir_all(image.parent().context("an image needs a directory")?)?;
     remove_tree(&tree)?;
-    let built = bootstrap(&tree, packages)
+    let built = bootstrap_for(architecture, &tree, packages)
         .and_then(|()| customize(&tree))
         .and_then(|()| make_ext4(&tree, image, spare_mib));
     built.and(remove_tree(&tree))

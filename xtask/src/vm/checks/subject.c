@@ -1,17 +1,15 @@
-/* The program that a guest's daemon learns, and the gauge of what it prefetched.
+/* The program that a guest's daemon learns.
  *
- *   subject use DIR                   waits for the end of standard input, then uses DIR's files
- *   subject cached FILE FIRST COUNT   prints how many of these pages are in the page cache
+ *   subject use DIR   waits for the end of standard input, then uses DIR's files
  */
 #include <err.h>
 #include <fcntl.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-/* checks.sh makes the files, and knows these too. */
+/* common.sh makes the files, and knows these too. The kernel's own pages may be larger. */
 enum { PAGE = 4096, SMALL_FILES = 20, FIRST_USED = 4096, USED = 256 };
 
 static int open_or_exit(const char *path)
@@ -34,7 +32,8 @@ static void read_pages(const char *path, long first, long count)
 {
 	char page[PAGE];
 	int fd = open_or_exit(path);
-	for (long i = first; i < first + count; i++)
+	/* Backwards, so that the kernel does not read ahead. */
+	for (long i = first + count - 1; i >= first; i--)
 		if (pread(fd, page, PAGE, i * PAGE) != PAGE)
 			err(1, "read %s", path);
 	close(fd);
@@ -57,24 +56,10 @@ static void use(const char *directory)
 		(void)mapped[i * PAGE];
 }
 
-static long cached(const char *path, long first, long count)
-{
-	unsigned char resident[count];
-	long total = 0;
-	if (mincore(map(path, first, count), count * PAGE, resident))
-		err(1, "mincore %s", path);
-	for (long i = 0; i < count; i++)
-		total += resident[i] & 1;
-	return total;
-}
-
 int main(int argc, char **argv)
 {
-	if (argc == 3 && !strcmp(argv[1], "use"))
-		use(argv[2]);
-	else if (argc == 5 && !strcmp(argv[1], "cached"))
-		printf("%ld\n", cached(argv[2], atol(argv[3]), atol(argv[4])));
-	else
-		errx(2, "usage: subject use DIR | subject cached FILE FIRST COUNT");
+	if (argc != 3 || strcmp(argv[1], "use"))
+		errx(2, "usage: subject use DIR");
+	use(argv[2]);
 	return 0;
 }

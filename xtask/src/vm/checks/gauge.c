@@ -1,0 +1,117 @@
+/* Asks the kernel what the daemon has done.
+ *
+ *   gauge cached FILE FIRST COUNT   prints how many of these units of 4 KiB are in the page cache
+ *   gauge links                     prints the hook of every tracing link on the machine
+ *   gauge await awake|asleep        waits for that state of the probes
+ *
+ * It waits in one process, since each program that a script's loop started could wake the daemon.
+ */
+#include <err.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/bpf.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { UNIT = 4096, NAME_SIZE = 128, PATIENCE_SECONDS = 120, POLL_MICROSECONDS = 50000 };
+
+/* What every system call or page would pay for. `trampoline` stands for any fentry or fexit. */
+static const char *const COSTLY_HOOKS[] = {
+	"sys_exit", "trampoline", "mm_filemap_fault", "mm_filemap_map_pages",
+	"mm_filemap_get_pages", "page_fault_user",
+};
+
+static long cached(const char *path, long first, long count)
+{
+	int fd = open(path, O_RDONLY);
+	if (fd < 0)
+		err(1, "%s", path);
+	void *pages = mmap(NULL, count * UNIT, PROT_READ, MAP_SHARED, fd, first * UNIT);
+	unsigned char resident[count];
+	if (pages == MAP_FAILED || mincore(pages, count * UNIT, resident))
+		err(1, "cannot gauge %s", path);
+	long total = 0;
+	for (long unit = 0; unit < count; unit++)
+		total += resident[unit * UNIT / getpagesize()] & 1;
+	return total;
+}
+
+static int bpf(enum bpf_cmd command, union bpf_attr *attributes)
+{
+	return syscall(SYS_bpf, command, attributes, sizeof *attributes);
+}
+
+/* False for a link that has just gone, or that is of another kind, as systemd's own are. */
+static bool read_hook(uint32_t id, char name[NAME_SIZE])
+{
+	int fd = bpf(BPF_LINK_GET_FD_BY_ID, &(union bpf_attr){ .link_id = id });
+	if (fd < 0 && (errno == ENOENT || errno == EAGAIN))
+		return false;
+	struct bpf_link_info link = { .raw_tracepoint = { (uintptr_t)name, NAME_SIZE } };
+	union bpf_attr query = { .info = { fd, sizeof link, (uintptr_t)&link } };
+	if (fd < 0 || bpf(BPF_OBJ_GET_INFO_BY_FD, &query))
+		err(1, "link %u", id);
+	close(fd);
+	if (link.type == BPF_LINK_TYPE_TRACING) {
+		strcpy(name, "trampoline");
+		return link.tracing.attach_type != BPF_LSM_MAC;
+	}
+	return link.type == BPF_LINK_TYPE_RAW_TRACEPOINT;
+}
+
+struct links {
+	int all, costly;
+};
+
+/* Counts the tracing links, and prints their hooks to `list` if there is one. */
+static struct links survey(FILE *list)
+{
+	struct links links = { 0 };
+	union bpf_attr cursor = { .start_id = 0 };
+	for (; !bpf(BPF_LINK_GET_NEXT_ID, &cursor); cursor.start_id = cursor.next_id) {
+		char name[NAME_SIZE];
+		if (!read_hook(cursor.next_id, name))
+			continue;
+		links.all++;
+		for (size_t i = 0; i < sizeof COSTLY_HOOKS / sizeof *COSTLY_HOOKS; i++)
+			links.costly += !strcmp(name, COSTLY_HOOKS[i]);
+		if (list)
+			fprintf(list, "%s\n", name);
+	}
+	if (errno != ENOENT)
+		err(1, "cannot list the links");
+	return links;
+}
+
+static void await(bool awake)
+{
+	for (time_t start = time(NULL); time(NULL) - start < PATIENCE_SECONDS;) {
+		struct links links = survey(NULL);
+		/* A daemon that is gone is not asleep. */
+		if (links.all && (links.costly > 0) == awake)
+			return;
+		usleep(POLL_MICROSECONDS);
+	}
+	survey(stderr);
+	errx(1, "the probes are not %s; those above are attached", awake ? "awake" : "asleep");
+}
+
+int main(int argc, char **argv)
+{
+	if (argc == 5 && !strcmp(argv[1], "cached"))
+		printf("%ld\n", cached(argv[2], atol(argv[3]), atol(argv[4])));
+	else if (argc == 2 && !strcmp(argv[1], "links"))
+		survey(stdout);
+	else if (argc == 3 && !strcmp(argv[1], "await"))
+		await(!strcmp(argv[2], "awake"));
+	else
+		errx(2, "usage: gauge cached FILE FIRST COUNT | links | await awake|asleep");
+	return 0;
+}

@@ -1,0 +1,57 @@
+//! The Debian 12 kernels that guests run.
+
+use std::fmt;
+
+use clap::ValueEnum;
+
+use crate::architecture::Architecture;
+
+#[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, ValueEnum)]
+pub enum Kernel {
+    #[value(name = "6.1")]
+    V6_1,
+    #[value(name = "6.12")]
+    V6_12,
+    #[value(name = "6.1-arm64")]
+    V6_1Arm64,
+    #[value(name = "6.12-arm64-16k")]
+    V6_12Arm64Pages16k,
+}
+
+impl Kernel {
+    pub fn of(architecture: Architecture) -> [Self; 2] {
+        match architecture {
+            Architecture::X86_64 => [Self::V6_1, Self::V6_12],
+            Architecture::Arm64 => [Self::V6_1Arm64, Self::V6_12Arm64Pages16k],
+        }
+    }
+
+    pub fn architecture(self) -> Architecture {
+        match self {
+            Self::V6_1 | Self::V6_12 => Architecture::X86_64,
+            Self::V6_1Arm64 | Self::V6_12Arm64Pages16k => Architecture::Arm64,
+        }
+    }
+
+    pub fn version(self) -> &'static str {
+        match self {
+            Self::V6_1 | Self::V6_1Arm64 => "6.1",
+            Self::V6_12 | Self::V6_12Arm64Pages16k => "6.12",
+        }
+    }
+
+    pub fn package(self) -> &'static str {
+        match self {
+            Self::V6_1 => "linux-image-cloud-amd64",
+            Self::V6_12 => "linux-image-6.12-cloud-amd64",
+            Self::V6_1Arm64 => "linux-image-cloud-arm64",
+            Self::V6_12Arm64Pages16k => "linux-image-6.12-arm64-16k",
+        }
+    }
+}
+
+impl fmt::Display for Kernel {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.to_possible_value().expect("no kernel is hidden").get_name())
+    }
+}

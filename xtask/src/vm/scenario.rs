@@ -1,0 +1,110 @@
+//! The systems that guests stand for. Each has a script in `checks/`, named as on the command line.
+
+use std::fmt;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use super::base::{Base, Initramfs};
+use super::kernel::Kernel;
+use crate::architecture::Architecture;
+
+const CONTAINER_PACKAGES: [&str; 7] =
+    ["jq", "podman", "uidmap", "docker.io", "systemd-container", "flatpak", "dbus"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// The service from installation to removal, as a .deb, an .rpm and a bare binary
+    Service,
+    /// The system on LVM on LUKS, with separate /home, /var and /usr/local
+    LvmOnLuks,
+    /// A program's files on a thin volume
+    Thin,
+    /// The system on btrfs, with subvolumes and compression
+    Btrfs,
+    /// The multi-generational LRU, with a full cache
+    Mglru,
+    /// lockdown=integrity
+    Lockdown,
+    /// A program under memory.max and io.max
+    Limits,
+    /// From the package of 0.1.0, and from its `install`
+    Upgrade,
+    /// The tarball's binary on a slow disk, with no build tools
+    Tarball,
+    /// A program under podman as root and rootless, Docker, systemd-nspawn and flatpak
+    Containers,
+}
+
+/// One function of a scenario's script, and the kernel arguments of the boot that runs it.
+pub struct Boot {
+    pub function: &'static str,
+    pub kernel_arguments: &'static str,
+}
+
+impl Scenario {
+    /// The kernels that it runs on unless one is named.
+    pub fn kernels(self) -> &'static [Kernel] {
+        match self {
+            Self::Service => &[Kernel::V6_1, Kernel::V6_12],
+            Self::LvmOnLuks | Self::Lockdown | Self::Upgrade => &[Kernel::V6_1],
+            Self::Thin
+            | Self::Btrfs
+            | Self::Mglru
+            | Self::Limits
+            | Self::Tarball
+            | Self::Containers => &[Kernel::V6_12],
+        }
+    }
+
+    pub fn base(self, architecture: Architecture) -> Result<Base> {
+        let (initramfs, packages): (_, &[&str]) = match (self, architecture) {
+            (Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
+                (Initramfs::Debian, &["jq", "btrfs-progs", "thin-provisioning-tools"])
+            }
+            (Self::Containers, Architecture::X86_64) => (Initramfs::None, &CONTAINER_PACKAGES),
+            (_, Architecture::X86_64) => (Initramfs::None, &["jq", "rpm"]),
+            (Self::Containers, Architecture::Arm64) => (Initramfs::Drivers, &CONTAINER_PACKAGES),
+            (_, Architecture::Arm64) => (Initramfs::Drivers, &["jq", "rpm"]),
+        };
+        Base::prepare_for(architecture, initramfs, packages)
+    }
+
+    pub fn boots(self) -> Vec<Boot> {
+        let boots = |kernel_arguments, functions: &[&'static str]| -> Vec<Boot> {
+            functions.iter().map(|function| Boot { function, kernel_arguments }).collect()
+        };
+        let moved_to = |root| {
+            let installation = boots("", &["move_in"]);
+            installation.into_iter().chain(boots(root, &["learn", "prefetch"])).collect()
+        };
+        match self {
+            Self::Service => boots("", &["first_boot", "second_boot", "third_boot", "last_boot"]),
+            Self::LvmOnLuks => moved_to(
+                "root=/dev/mapper/system-root \
+                 cryptopts=target=encrypted,source=/dev/vda,key=/luks.key,luks",
+            ),
+            Self::Btrfs => moved_to("root=LABEL=system rootflags=subvol=root,compress=zstd:1"),
+            Self::Thin | Self::Mglru | Self::Limits | Self::Containers => {
+                boots("", &["learn", "prefetch"])
+            }
+            Self::Lockdown => boots("lockdown=integrity", &["learn", "prefetch"]),
+            Self::Upgrade => boots(
+                "",
+                &["learn", "upgrade", "install_released_binary", "upgrade_binary", "remove_binary"],
+            ),
+            Self::Tarball => boots("", &["learn", "speed_up"]),
+        }
+    }
+
+    /// How many reads a second the blank disks serve, if they are to be slow.
+    pub fn reads_per_second(self) -> Option<u32> {
+        (self == Self::Tarball).then_some(30)
+    }
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.to_possible_value().expect("no scenario is hidden").get_name())
+    }
+}
