@@ -14,6 +14,8 @@ use crate::{debian, ebpf, vm};
 const PACKAGES: [&str; 7] =
     ["btrfs-progs", "e2fsprogs", "fuse3", "gcc", "libc6-dev", "squashfs-tools", "xfsprogs"];
 
+const CARGO_DENY_VERSION: &str = "0.22.2";
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Skip the tests of the packages, in QEMU guests
@@ -26,6 +28,7 @@ pub fn run(args: Args) -> Result<()> {
     let tools = unpack_promtool()?;
     lint()?;
     ebpf::check()?;
+    check_dependencies()?;
     test(&tools)?;
 
     // The tests have built this binary already; a release build would add minutes.
@@ -61,6 +64,24 @@ fn lint() -> Result<()> {
         .run()?;
     step("cargo check");
     cargo().args(["check", "--locked", "--workspace", "--all-targets"]).run()
+}
+
+/// Holds licences, bans and sources to deny.toml. Advisories would need a database from the network.
+fn check_dependencies() -> Result<()> {
+    if !cargo().args(["deny", "--version"]).succeeds() {
+        step("installing cargo-deny");
+        // Unoptimized, it builds minutes sooner and still runs in seconds.
+        cargo()
+            .args(["install", "cargo-deny", "--locked", "--debug", "--version", CARGO_DENY_VERSION])
+            .args(["--config", "profile.dev.debug=false"])
+            .run()?;
+    }
+    step("cargo-deny");
+    for directory in [root(), &root().join(ebpf::CRATE)] {
+        let check = ["deny", "--locked", "check", "licenses", "bans", "sources"];
+        cargo().current_dir(directory).args(check).run()?;
+    }
+    Ok(())
 }
 
 fn test(tools: &Path) -> Result<()> {
