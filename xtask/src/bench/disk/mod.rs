@@ -65,10 +65,15 @@ impl Reads {
 pub struct Served {
     mount: Mount,
     _server: Job,
+    /// Locked while it is served.
+    _image: File,
 }
 
 impl Served {
     pub fn start(rig: &Rig, model: Model, image: &Path) -> Result<Self> {
+        let locked = File::open(image)?;
+        locked.lock_shared()?;
+        make_room(rig, image)?;
         // From memory, or the real disk's time would be added to the model's.
         page_cache::fill(image)?;
         let directory = rig.new_directory("fuse")?;
@@ -83,7 +88,7 @@ impl Served {
             server.has_ended()?;
             Ok(directory.join("disk").exists())
         })?;
-        Ok(Self { mount: Mount::adopt(directory), _server: server })
+        Ok(Self { mount: Mount::adopt(directory), _server: server, _image: locked })
     }
 
     pub fn file(&self) -> PathBuf {
@@ -95,6 +100,27 @@ impl Served {
         let answer = self.mount.path().join(name).try_exists();
         answer.map(drop).with_context(|| format!("the disk server refuses `{name}`"))
     }
+}
+
+/// Evicts images that are not being served until this one fits, with some memory to spare. Left to
+/// the kernel, reclaim would stall tasks during a measurement, and the daemon would hold back.
+fn make_room(rig: &Rig, image: &Path) -> Result<()> {
+    const SPARE_BYTES: u64 = 3 << 30;
+    let missing_bytes =
+        (image.metadata()?.blocks() * 512).saturating_sub(page_cache::cached_bytes(image)?);
+    for entry in fs::read_dir(rig.cache.path(""))? {
+        if nix::sys::sysinfo::sysinfo()?.ram_unused() >= missing_bytes + SPARE_BYTES {
+            break;
+        }
+        let path = entry?.path();
+        if path.extension().is_some_and(|it| it == "img") {
+            let other = File::open(path)?;
+            if other.try_lock().is_ok() {
+                page_cache::evict(&other)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 pub struct Disk {

@@ -1,12 +1,14 @@
-//! Brings files into the page cache, and counts what is there.
+//! Brings files into the page cache and out of it, and counts what is there.
 
+use std::ffi::c_void;
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
 
 use anyhow::Result;
 use nix::errno::Errno;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::unistd::{SysconfVar, Whence, lseek, sysconf};
 
@@ -31,7 +33,8 @@ pub fn files_below(path: &Path) -> Result<Vec<PathBuf>> {
 /// Reads the files at or below a path, all but their holes.
 pub fn fill(path: &Path) -> Result<()> {
     for path in files_below(path)? {
-        let mut file = File::open(path)?;
+        let file = File::open(path)?;
+        let Some(mapping) = Mapping::of(&file)? else { continue };
         let mut hole = 0;
         loop {
             let data = match lseek(&file, hole, Whence::SeekData) {
@@ -39,30 +42,65 @@ pub fn fill(path: &Path) -> Result<()> {
                 found => found?,
             };
             hole = lseek(&file, data, Whence::SeekHole)?;
-            file.seek(SeekFrom::Start(data as u64))?;
-            let extent = (&file).take((hole - data) as u64);
-            io::copy(&mut io::BufReader::with_capacity(256 << 10, extent), &mut io::sink())?;
+            mapping.populate(data as usize, hole as usize)?;
         }
     }
     Ok(())
 }
 
+pub fn evict(file: &File) -> Result<()> {
+    Ok(posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+}
+
 /// Of the files at or below a path.
 pub fn cached_bytes(path: &Path) -> Result<u64> {
-    let page_bytes = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
-    let mut pages = 0;
-    for path in files_below(path)? {
-        let file = File::open(path)?;
-        let Some(length) = NonZeroUsize::new(file.metadata()?.len() as usize) else { continue };
-        let mut cached = vec![0u8; length.get().div_ceil(page_bytes)];
-        // SAFETY: the mapping is new and never read, and `cached` has a byte for each of its pages.
-        unsafe {
-            let map = mmap(None, length, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, &file, 0)?;
-            let asked =
-                Errno::result(libc::mincore(map.as_ptr(), length.get(), cached.as_mut_ptr()));
-            munmap(map, length.get()).and(asked)?;
-        }
-        pages += cached.iter().filter(|&&page| page & 1 == 1).count();
+    let cached = |path| Mapping::of(&File::open(path)?)?.map_or(Ok(0), |it| it.cached_bytes());
+    files_below(path)?.into_iter().map(cached).sum()
+}
+
+/// A whole file, which only the kernel ever touches.
+struct Mapping {
+    start: NonNull<c_void>,
+    bytes: usize,
+    page_bytes: usize,
+}
+
+impl Mapping {
+    /// An empty file has none.
+    fn of(file: &File) -> Result<Option<Self>> {
+        let Some(bytes) = NonZeroUsize::new(file.metadata()?.len() as usize) else {
+            return Ok(None);
+        };
+        let page_bytes = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
+        // SAFETY: the kernel chooses the place, so nothing is replaced.
+        let start =
+            unsafe { mmap(None, bytes, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, file, 0) }?;
+        Ok(Some(Self { start, bytes: bytes.get(), page_bytes }))
     }
-    Ok((pages * page_bytes) as u64)
+
+    /// Far quicker than a read where the pages are cached already.
+    fn populate(&self, from: usize, to: usize) -> Result<()> {
+        let from = from - from % self.page_bytes;
+        let bytes = to.min(self.bytes).saturating_sub(from);
+        let start = self.start.as_ptr().wrapping_byte_add(from);
+        // SAFETY: the range is within the mapping, and this advice changes no content.
+        Errno::result(unsafe { libc::madvise(start, bytes, libc::MADV_POPULATE_READ) })?;
+        Ok(())
+    }
+
+    fn cached_bytes(&self) -> Result<u64> {
+        let mut pages = vec![0u8; self.bytes.div_ceil(self.page_bytes)];
+        // SAFETY: there is a byte for each page of the mapping.
+        Errno::result(unsafe {
+            libc::mincore(self.start.as_ptr(), self.bytes, pages.as_mut_ptr())
+        })?;
+        Ok((pages.iter().filter(|&&page| page & 1 == 1).count() * self.page_bytes) as u64)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: nothing refers to the mapping.
+        let _ = unsafe { munmap(self.start, self.bytes) };
+    }
 }

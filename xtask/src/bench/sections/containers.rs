@@ -113,6 +113,8 @@ impl Lessons {
     fn take(rig: &Rig, disk: DiskKind, programs: &[Program], on_host_too: bool) -> Result<Self> {
         step(format!("learning on {}", name_of(disk)));
         let mut stage = stage(rig, disk)?;
+        stage.make_cold()?;
+        container::ensure_watched(rig, &stage)?;
         let containers = learn_with(rig, Build::Current, NO_ANTICIPATION, programs, |&program| {
             stage.make_cold()?;
             container::launch(rig, &stage, program)

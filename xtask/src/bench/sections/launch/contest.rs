@@ -313,6 +313,9 @@ fn account(
             }
         }
     }
+    for reason in before["holding_back"].as_array().into_iter().flatten() {
+        eprintln!("warning: {} was holding back before its launch: {reason}", name_of(strategy));
+    }
     let growth = |name: &str| Some(after[name].as_f64()? - before[name].as_f64()?);
     Ok(Outcome {
         sample,
