@@ -1,15 +1,17 @@
 //! A cgroup made for one command, so that the probes can watch it alone.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use super::cgroups::Membership;
-use super::pseudo_file;
+use super::pseudo_file::{self, malformed};
+use crate::types::Pid;
 
 /// Removed when dropped. Processes that are still in it move to its parent.
 pub struct OwnCgroup {
@@ -39,16 +41,43 @@ impl OwnCgroup {
         unsafe { command.pre_exec(move || (&members).write_all(b"0")) };
         Ok(())
     }
+
+    /// What all its processes have used, past and present. This needs no controller.
+    pub fn cpu_time(&self) -> io::Result<Duration> {
+        let path = self.path.join("cpu.stat");
+        let stat = pseudo_file::read(&path)?;
+        let usage = stat.lines().find_map(|line| line.strip_prefix("usage_usec ")?.parse().ok());
+        usage.map(Duration::from_micros).ok_or_else(|| malformed(&path, "usage_usec"))
+    }
+
+    pub fn threads(&self) -> Vec<Pid> {
+        subtree(&self.path).iter().flat_map(|cgroup| ids(&cgroup.join("cgroup.threads"))).collect()
+    }
 }
 
 impl Drop for OwnCgroup {
     fn drop(&mut self) {
-        for pid in fs::read_to_string(self.path.join("cgroup.procs")).unwrap_or_default().lines() {
-            // It may have exited meanwhile.
-            let _ = fs::write(self.path.with_file_name("cgroup.procs"), pid);
-        }
-        if let Err(error) = fs::remove_dir(&self.path) {
-            tracing::warn!("cannot remove the cgroup {}: {error}", self.path.display());
+        for cgroup in subtree(&self.path) {
+            for process in ids(&cgroup.join("cgroup.procs")) {
+                // It may have exited meanwhile.
+                let _ = fs::write(self.path.with_file_name("cgroup.procs"), process.0.to_string());
+            }
+            if let Err(error) = fs::remove_dir(&cgroup) {
+                tracing::warn!("cannot remove the cgroup {}: {error}", cgroup.display());
+            }
         }
     }
+}
+
+/// Those that the command made below `cgroup`, the deepest first, and then itself.
+fn subtree(cgroup: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(cgroup).into_iter().flatten().flatten();
+    let children = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    children.flat_map(|child| subtree(&child.path())).chain([cgroup.to_owned()]).collect()
+}
+
+/// A cgroup that has gone has none.
+fn ids(list: &Path) -> Vec<Pid> {
+    let list = fs::read_to_string(list).unwrap_or_default();
+    list.lines().filter_map(|id| id.parse().ok()).map(Pid).collect()
 }

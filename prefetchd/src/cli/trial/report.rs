@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::stopwatch::Finish;
 use crate::types::Bytes;
 
 const UNEVICTED_SHOWN: usize = 5;
@@ -13,6 +14,7 @@ const LEAST_WAIT: f64 = 0.05;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
+    pub finish: Finish,
     pub time: Duration,
     pub read: Bytes,
 }
@@ -53,6 +55,7 @@ impl Median {
 #[derive(Serialize)]
 pub struct Report {
     rounds: usize,
+    until: Finish,
     cold: Median,
     prefetched: Median,
     warm: Median,
@@ -71,12 +74,14 @@ impl Report {
         eviction: Eviction,
     ) -> Self {
         let rounds = cold.len();
+        let until = cold.first().map_or(Finish::Exit, |sample| sample.finish);
         let [cold, prefetched, warm] = [cold, prefetched, warm].map(Median::of);
         let wait = cold.seconds - warm.seconds;
         let has_wait = wait > LEAST_WAIT * warm.seconds && cold.read_bytes > Bytes::ZERO;
         let wait_removed = has_wait.then(|| ((cold.seconds - prefetched.seconds) / wait).min(1.0));
         Self {
             rounds,
+            until,
             speedup: cold.seconds / prefetched.seconds,
             wait_removed,
             cold,
@@ -89,7 +94,12 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{:<12}{:>10}{:>12}", format!("median of {}", self.rounds), "time", "read")?;
+        let time = match self.until {
+            Finish::Exit => "time",
+            Finish::Settled => "settled",
+            Finish::Ready => "ready",
+        };
+        writeln!(f, "{:<12}{time:>10}{:>12}", format!("median of {}", self.rounds), "read")?;
         for (name, median) in
             [("cold", &self.cold), ("prefetched", &self.prefetched), ("warm", &self.warm)]
         {
@@ -115,7 +125,7 @@ impl fmt::Display for Report {
             let bytes: Bytes = unevicted.iter().map(|file| file.bytes).sum();
             writeln!(
                 f,
-                "\nCould not evict {bytes} in {} of its {files} files, mostly because others have them mapped:",
+                "\nCould not evict {bytes} in {} of its {files} files; others may have them mapped:",
                 unevicted.len()
             )?;
             for file in unevicted.iter().take(UNEVICTED_SHOWN) {

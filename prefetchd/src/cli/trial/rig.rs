@@ -1,92 +1,44 @@
 //! Runs the command under the engine, and makes it cold again.
 
-use std::ffi::OsString;
 use std::os::fd::AsFd;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tokio::sync::mpsc::UnboundedReceiver;
 
+use super::descendants::Descendants;
 use super::report::{Eviction, Sample, Unevicted};
+use super::stopwatch::{Finish, Stopwatch, Subject, start_check};
+use super::tasks::Task;
 use crate::config::{Config, Policy};
 use crate::daemon::Driver;
 use crate::engine::Input;
 use crate::observe;
 use crate::predict::Kind;
-use crate::sys::invoker::Invoker;
 use crate::sys::own_cgroup::OwnCgroup;
 use crate::types::{Bytes, PageSet, Probability};
 
 const TURN_MS: u8 = 10;
 /// The unit of `ru_inblock`.
 const BLOCK_BYTES: u64 = 512;
+/// A `--ready` command that has not answered by then waits for the command, as it may.
+const PRIOR_CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
-pub struct Rig {
-    command: Vec<OsString>,
+/// The engine, run until a signal comes.
+struct EventLoop {
     driver: Driver,
     answers: UnboundedReceiver<Input>,
-    /// Caught, so that the cgroup is removed on the way out.
+    /// Caught, so that nothing is left behind on the way out.
     signals: SignalFd,
-    cgroup: OwnCgroup,
 }
 
-impl Rig {
-    pub fn new(command: Vec<OsString>) -> Result<Self> {
-        observe::require_privileges()?;
-        let caught = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
-        caught.thread_block()?;
-        let signals =
-            SignalFd::with_flags(&caught, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        let mut config = Config::default();
-        config.anticipate.enabled = false;
-        let cgroup = OwnCgroup::create()?;
-        let (mut driver, answers) = Driver::start(Policy::new(config)?, Some(cgroup.path()))?;
-        driver.await_probes()?;
-        Ok(Self { command, driver, answers, signals, cgroup })
-    }
-
-    pub fn launch(&mut self, prefetches: bool) -> Result<Sample> {
-        self.driver.tell(if prefetches { Input::Resume } else { Input::Pause(None) });
-        let name = self.command[0].display().to_string();
-        let mut command = Command::new(&self.command[0]);
-        command
-            .args(&self.command[1..])
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
-        self.cgroup.enrol(&mut command)?;
-        if let Some(invoker) = Invoker::find()? {
-            invoker.assume(&mut command)?;
-        }
-
-        let (read_before, start) = (self.bytes_read()?, Instant::now());
-        let mut child = command
-            .spawn()
-            .with_context(|| format!("cannot run {name}: check its name and its path"))?;
-        let pid = nix::unistd::Pid::from_raw(child.id().cast_signed());
-        let waiter =
-            std::thread::spawn(move || child.wait().map(|status| (status, start.elapsed())));
-        while !waiter.is_finished() || self.driver.engine().active_jobs() > 0 {
-            self.turn().inspect_err(|_| {
-                // It may have exited already.
-                let _ = nix::sys::signal::kill(pid, Signal::SIGTERM);
-            })?;
-        }
-        let (status, time): (_, Duration) =
-            waiter.join().map_err(|_| anyhow!("lost track of {name}"))??;
-        ensure!(status.success(), "{name} failed ({status}): run it by itself to see why");
-        self.turn()?;
-        self.driver.tell(Input::EndLaunches);
-        self.turn()?;
-        Ok(Sample { time, read: self.bytes_read()?.saturating_sub(read_before) })
-    }
-
+impl EventLoop {
     fn turn(&mut self) -> Result<()> {
         poll(&mut [PollFd::new(self.driver.observer().as_fd(), PollFlags::POLLIN)], TURN_MS)?;
         self.driver.turn();
@@ -97,17 +49,129 @@ impl Rig {
         Ok(())
     }
 
+    fn turn_until(&mut self, mut is_done: impl FnMut(&Driver) -> bool) -> Result<()> {
+        self.turn()?;
+        while !is_done(&self.driver) {
+            self.turn()?;
+        }
+        Ok(())
+    }
+}
+
+pub struct Rig {
+    subject: Subject,
+    events: EventLoop,
+    descendants: Descendants,
+    cgroup: OwnCgroup,
+}
+
+impl Rig {
+    pub fn new(subject: Subject) -> Result<Self> {
+        observe::require_privileges()?;
+        let caught =
+            SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT]);
+        caught.thread_block()?;
+        let signals =
+            SignalFd::with_flags(&caught, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+        let descendants = Descendants::adopt()?;
+        let mut config = Config::default();
+        config.anticipate.enabled = false;
+        let cgroup = OwnCgroup::create()?;
+        let (mut driver, answers) = Driver::start(Policy::new(config)?, Some(cgroup.path()))?;
+        driver.await_probes()?;
+        Ok(Self { subject, events: EventLoop { driver, answers, signals }, descendants, cgroup })
+    }
+
+    /// A `--ready` command that succeeds by itself would stop the clock at once.
+    pub fn require_unready(&mut self) -> Result<()> {
+        let Some(check) = &self.subject.ready else { return Ok(()) };
+        let mut check = start_check(check, &self.descendants)?;
+        let start = Instant::now();
+        let mut status = None;
+        let waited = self.events.turn_until(|_| {
+            status = check.try_wait().ok().flatten();
+            status.is_some() || start.elapsed() > PRIOR_CHECK_PATIENCE
+        });
+        self.end_descendants();
+        waited?;
+        ensure!(
+            status.is_none_or(|status| !status.success()),
+            "the --ready command succeeds while {} is not running: stop any other instance, or test for something that ends with it",
+            self.subject.name()
+        );
+        Ok(())
+    }
+
+    /// Runs the command once. Whatever happens, nothing of it is left afterwards.
+    pub fn launch(&mut self, prefetches: bool) -> Result<Sample> {
+        let sample = self.measure(prefetches);
+        self.end_descendants();
+        let sample = sample?;
+        // What it ran on its way out must not reach into the next run.
+        self.events.turn()?;
+        self.events.driver.tell(Input::EndLaunches);
+        Ok(sample)
+    }
+
+    fn measure(&mut self, prefetches: bool) -> Result<Sample> {
+        self.events.driver.tell(if prefetches { Input::Resume } else { Input::Pause(None) });
+        self.events.turn()?;
+        let read_before = self.bytes_read()?;
+        let (finish, time) = self.time()?;
+        self.events.turn()?;
+        self.events.driver.tell(Input::EndLaunches);
+        self.events.turn_until(|driver| driver.engine().active_jobs() == 0)?;
+        if self.subject.finish.replace(finish).is_none() {
+            self.explain_choice(finish);
+        }
+        Ok(Sample { finish, time, read: self.bytes_read()?.saturating_sub(read_before) })
+    }
+
+    fn time(&mut self) -> Result<(Finish, Duration)> {
+        let stopwatch = Stopwatch::start(&self.subject, &self.descendants, &self.cgroup)?;
+        let is_called_off = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let timer = scope.spawn(|| stopwatch.await_finish(&is_called_off));
+            let turned = self.events.turn_until(|_| timer.is_finished());
+            is_called_off.store(true, Relaxed);
+            let timed = timer.join().map_err(|_| anyhow!("lost track of {}", self.subject.name()));
+            turned.and(timed?)
+        })
+    }
+
+    fn explain_choice(&self, finish: Finish) {
+        let name = self.subject.name();
+        if finish == Finish::Settled {
+            tracing::info!(
+                "{name} idles instead of exiting, so it is timed until it settles; `--until exit` would wait"
+            );
+        } else if self.descendants.any_is_alive() {
+            tracing::info!(
+                "{name} exits but leaves processes, which are then ended; `--until settled` or `--ready` would time them too"
+            );
+        }
+    }
+
+    /// A signal meanwhile cuts the grace short, and then ends the trial.
+    fn end_descendants(&self) {
+        self.descendants.end(|| {
+            let mut signals = [PollFd::new(self.events.signals.as_fd(), PollFlags::POLLIN)];
+            poll(&mut signals, 0u8).is_ok_and(|pending| pending > 0)
+        });
+    }
+
     /// By the command, and for it.
     fn bytes_read(&self) -> Result<Bytes> {
+        let running: Bytes = self.descendants.list().iter().map(Task::bytes_read).sum();
         let blocks = getrusage(UsageWho::RUSAGE_CHILDREN)?.block_reads()
             + getrusage(UsageWho::RUSAGE_SELF)?.block_reads();
-        Ok(Bytes(blocks.cast_unsigned() * BLOCK_BYTES))
+        Ok(running + Bytes(blocks.cast_unsigned() * BLOCK_BYTES))
     }
 
     /// Evicts every file that the command has been seen to read.
     pub fn evict(&mut self) -> Result<Eviction> {
         let mut files = foldhash::HashMap::<_, PageSet>::default();
-        let learned = self.driver.engine().learned();
+        let learned = self.events.driver.engine().learned();
         for (_, profile) in learned.profiles().iter() {
             for item in profile.forecast(learned.files()).items() {
                 if item.kind == Kind::File && !item.ranges.is_empty() {
@@ -117,8 +181,8 @@ impl Rig {
             }
         }
         let names: Vec<_> = files.keys().cloned().collect();
-        let mounts = Arc::clone(self.driver.observer().mounts());
-        self.driver.fetcher().open_each(mounts, &names, |name, file| {
+        let mounts = Arc::clone(self.events.driver.observer().mounts());
+        self.events.driver.fetcher().open_each(mounts, &names, |name, file| {
             file.evict();
             files.entry(name.clone()).and_modify(|used| *used = used.without(&file.missing(used)));
         })?;
