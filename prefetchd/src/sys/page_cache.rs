@@ -22,6 +22,27 @@ pub fn page_size() -> Bytes {
     size.map_or(Bytes::PAGE, |size| Bytes(size.cast_unsigned()))
 }
 
+/// How much of a range is cached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Residency {
+    Absent,
+    Partial,
+    Whole,
+}
+
+impl Residency {
+    /// `cached` counts the machine's own pages that `pages` reaches into, however little.
+    fn of(pages: PageRange, cached: u64, page_size: Bytes) -> Self {
+        let scale = page_size.pages();
+        let reached = pages.end.div_ceil(scale) - pages.start / scale;
+        match cached {
+            0 => Self::Absent,
+            _ if cached < reached.into() => Self::Partial,
+            _ => Self::Whole,
+        }
+    }
+}
+
 pub struct PageCache {
     pub file: File,
     pub size: Bytes,
@@ -38,10 +59,10 @@ impl PageCache {
     pub fn missing(&self, wanted: &PageSet) -> PageSet {
         let mut missing = PageSet::default();
         for range in wanted.within(PageRange::whole(self.size)) {
-            match self.count_cached(range) {
-                Some(0) => missing.insert(range),
-                Some(cached) if cached >= range.len().into() => {}
-                _ => range
+            match self.residency(range) {
+                Some(Residency::Absent) => missing.insert(range),
+                Some(Residency::Whole) => {}
+                Some(Residency::Partial) | None => range
                     .pieces(MINCORE_SPAN)
                     .for_each(|piece| self.find_missing(piece, &mut missing)),
             }
@@ -51,8 +72,8 @@ impl PageCache {
 
     /// Whether [`Self::missing`] would find anything, which is quicker to tell.
     pub fn lacks_any(&self, wanted: &PageSet) -> bool {
-        wanted.within(PageRange::whole(self.size)).any(|range| match self.count_cached(range) {
-            Some(cached) => cached < range.len().into(),
+        wanted.within(PageRange::whole(self.size)).any(|range| match self.residency(range) {
+            Some(residency) => residency != Residency::Whole,
             None => !self.missing(&PageSet::from(range)).is_empty(),
         })
     }
@@ -91,7 +112,7 @@ impl PageCache {
     }
 
     /// Counts pages still on their way too. Needs Linux 6.5.
-    fn count_cached(&self, pages: PageRange) -> Option<u64> {
+    fn residency(&self, pages: PageRange) -> Option<Residency> {
         if self.is_stacked {
             return None;
         }
@@ -106,7 +127,7 @@ impl PageCache {
                 0,
             )
         };
-        (status == 0).then(|| counts[0] * u64::from(page_size().pages()))
+        (status == 0).then(|| Residency::of(pages, counts[0], page_size()))
     }
 
     fn find_missing(&self, pages: PageRange, missing: &mut PageSet) {
@@ -134,5 +155,41 @@ impl PageCache {
         let absent = flags.iter().zip(starts).filter(|&(flag, _)| flag & 1 == 0);
         missing
             .extend(absent.map(|(_, start)| PageRange::new(start, start + scale).intersect(pages)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn a_range_that_straddles_two_large_pages_needs_both() {
+        let straddling = PageRange::new(3, 5);
+        assert_eq!(Residency::of(straddling, 1, Bytes::kib(16)), Residency::Partial);
+        assert_eq!(Residency::of(straddling, 2, Bytes::kib(16)), Residency::Whole);
+        assert_eq!(Residency::of(straddling, 1, Bytes::kib(64)), Residency::Whole);
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_range_is_whole_just_if_each_of_its_pages_is_cached(
+            scale in prop::sample::select(vec![1u32, 4, 16]),
+            start in 0..40u32,
+            length in 1..24u32,
+            absent in prop::collection::btree_set(0..12u32, 0..4),
+        ) {
+            let reached: BTreeSet<_> = (start..start + length).map(|page| page / scale).collect();
+            let cached = reached.difference(&absent).count() as u64;
+            let pages = PageRange::new(start, start + length);
+            let residency = Residency::of(pages, cached, Bytes::of_pages(scale));
+            prop_assert_eq!(residency == Residency::Whole, reached.is_disjoint(&absent));
+        }
     }
 }
