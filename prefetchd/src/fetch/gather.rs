@@ -83,7 +83,10 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         None
     });
     let speed = if may_touch {
-        device.speed(&config.devices)
+        let files = items.iter().filter(|item| !item.ranges.is_empty()).filter_map(|item| {
+            task.view_of(&item.name)?.open(&item.name, mount, Reach::Device, &shared.leased()).ok()
+        });
+        device.speed(&config.devices, files)
     } else {
         device.known_speed(&config.devices).unwrap_or(Speed::typical(DeviceClass::Limited))
     };

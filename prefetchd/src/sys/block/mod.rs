@@ -1,0 +1,132 @@
+//! Block devices, through sysfs and their nodes.
+
+mod drive;
+#[cfg(test)]
+pub mod made_up;
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use self::drive::Drive;
+use super::pseudo_file::{self, malformed, naming};
+use crate::types::{Bytes, DeviceNumber};
+
+/// Deeper than any real stack. A loop device's path can be made to lead back to itself.
+const MAX_DEPTH: usize = 12;
+
+/// Tells which block device holds the file at a path.
+pub type Holder<'a> = &'a dyn Fn(&[u8]) -> Option<DeviceNumber>;
+
+/// The topmost block device under a filesystem.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Disk {
+    /// The whole disk's kernel name.
+    pub name: String,
+    /// The whole disk's.
+    pub number: DeviceNumber,
+    /// What it is stacked on through device-mapper, md, bcache and loop devices, or else itself.
+    pub drives: Vec<Drive>,
+    /// Of a loop device, the disk that holds its file.
+    ///
+    /// Not if that is a hypervisor's: how such a disk answers and how much it can take are its
+    /// host's affair, and say less than the loop device's own timing and load.
+    pub backing: Option<Box<Disk>>,
+    sysfs: PathBuf,
+    /// The partition, or the disk itself.
+    pub filesystem: DeviceNumber,
+    node: PathBuf,
+    /// Changes when a loop device or a drive gets another medium.
+    sequence: Option<u64>,
+}
+
+impl Disk {
+    pub fn under(root: &Path, filesystem: DeviceNumber, holder: Holder) -> io::Result<Self> {
+        Self::at_depth(root, filesystem, holder, 0)
+    }
+
+    fn at_depth(
+        root: &Path,
+        filesystem: DeviceNumber,
+        holder: Holder,
+        depth: usize,
+    ) -> io::Result<Self> {
+        let link = root.join(format!("sys/dev/block/{filesystem}"));
+        let own = fs::canonicalize(&link).map_err(|error| naming(&link, &error))?;
+        let is_partition = own.join("partition").exists();
+        let sysfs = own.parent().filter(|_| is_partition).unwrap_or(&own).to_owned();
+        let name = sysfs.file_name().unwrap_or_default().display().to_string();
+        let number = number_of(&sysfs)?;
+
+        // A member can go away meanwhile.
+        let beneath = |number| {
+            (depth < MAX_DEPTH).then(|| Self::at_depth(root, number, holder, depth + 1).ok())?
+        };
+        let file = fs::read(sysfs.join("loop/backing_file")).ok();
+        let mut backing = file.and_then(|path| beneath(holder(path.strip_suffix(b"\n")?)?));
+        let is_on_virtual_disk =
+            backing.take_if(|disk| disk.drives.iter().all(|drive| drive.is_virtual)).is_some();
+        let slaves = fs::read_dir(sysfs.join("slaves")).into_iter().flatten().flatten();
+        let slaves = slaves.filter_map(|slave| beneath(number_of(&slave.path()).ok()?));
+        let mut drives: Vec<_> =
+            slaves.chain(backing.clone()).flat_map(|disk| disk.drives).collect();
+        drives.sort_by_key(|drive| drive.number);
+        drives.dedup();
+        if drives.is_empty() {
+            let mut itself = Drive::read(name.clone(), number, &sysfs);
+            itself.may_spin_down &= !is_on_virtual_disk;
+            drives.push(itself);
+        }
+        Ok(Self {
+            name,
+            number,
+            drives,
+            backing: backing.map(Box::new),
+            filesystem,
+            node: root.join("dev").join(own.file_name().unwrap_or_default()),
+            sequence: pseudo_file::value(&sysfs.join("diskseq")).ok(),
+            sysfs,
+        })
+    }
+
+    pub fn is_stacked(&self) -> bool {
+        self.drives.iter().any(|drive| drive.number != self.number)
+    }
+
+    pub fn claims_to_spin(&self) -> bool {
+        self.drives.iter().any(|drive| drive.claims_to_spin)
+    }
+
+    pub fn largest_request(&self) -> io::Result<Bytes> {
+        pseudo_file::value(&self.sysfs.join("queue/max_sectors_kb")).map(Bytes::kib)
+    }
+
+    /// The mean since boot, which includes time spent queueing.
+    pub fn mean_latency(&self) -> io::Result<Duration> {
+        let path = self.sysfs.join("stat");
+        let stat = pseudo_file::read(&path)?;
+        let field = |index| stat.split_whitespace().nth(index)?.parse::<u64>().ok();
+        let mean_us = field(0).zip(field(3)).and_then(|(reads, ms)| (ms * 1000).checked_div(reads));
+        mean_us.map(Duration::from_micros).ok_or_else(|| malformed(&path, "any read"))
+    }
+
+    /// Opens the filesystem's own device, for reading only.
+    pub fn open(&self, flags: libc::c_int) -> io::Result<File> {
+        let named = |error| naming(&self.node, &error);
+        let status = fs::metadata(&self.node).map_err(named)?;
+        if !status.file_type().is_block_device()
+            || DeviceNumber::from_stat(status.rdev()) != self.filesystem
+        {
+            return Err(named(io::Error::other(format!("it is not device {}", self.filesystem))));
+        }
+        File::options().read(true).custom_flags(flags).open(&self.node).map_err(named)
+    }
+}
+
+fn number_of(sysfs: &Path) -> io::Result<DeviceNumber> {
+    let path = sysfs.join("dev");
+    DeviceNumber::parse(&pseudo_file::read(&path)?)
+        .ok_or_else(|| malformed(&path, "a device number"))
+}
