@@ -25,6 +25,7 @@ pub struct Plot {
     pub title: String,
     pub steps: Vec<String>,
     pub series: Vec<Series>,
+    pub starts_at_zero: bool,
 }
 
 impl Plot {
@@ -32,7 +33,8 @@ impl Plot {
     fn grid(&self) -> (f64, f64, u32) {
         let values =
             || self.series.iter().flat_map(|series| series.values.iter().flatten().copied());
-        let (low, high) = (values().fold(f64::MAX, f64::min), values().fold(0.0, f64::max));
+        let low = if self.starts_at_zero { 0.0 } else { values().fold(f64::MAX, f64::min) };
+        let high = values().fold(0.0, f64::max);
         let rough = (high - low).max(0.005) / 6.0;
         let power = 10f64.powf(rough.log10().floor());
         let gap = [1.0, 2.0, 5.0].map(|digit| digit * power).into_iter().find(|&gap| gap >= rough);

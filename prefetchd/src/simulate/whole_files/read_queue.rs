@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::types::{Bytes, Probability, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Device {
+pub struct ServiceTimes {
     pub bytes_per_second: Bytes,
     /// How long each request occupies the device besides its transfer: a seek, an IOPS limit.
     pub per_request: Duration,
@@ -16,13 +16,13 @@ pub struct Device {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
-    pub device: Device,
+    pub service: ServiceTimes,
     /// Requests arrive at their recorded times, as from many independent users. Otherwise the
     /// trace stands still while it waits, as one program does.
     pub is_open_loop: bool,
 }
 
-pub struct Disk {
+pub struct ReadQueue {
     timing: Timing,
     start: Option<Timestamp>,
     now: Duration,
@@ -34,7 +34,7 @@ pub struct Disk {
     pub stalled: Duration,
 }
 
-impl Disk {
+impl ReadQueue {
     pub fn new(timing: Timing) -> Self {
         let zero = Duration::ZERO;
         Self {
@@ -54,7 +54,7 @@ impl Disk {
     }
 
     fn service(&self, size: Bytes) -> Duration {
-        let Device { bytes_per_second, per_request, .. } = self.timing.device;
+        let ServiceTimes { bytes_per_second, per_request, .. } = self.timing.service;
         let transfer = Duration::try_from_secs_f64(size.0 as f64 / bytes_per_second.0 as f64);
         transfer.unwrap_or(Duration::MAX).saturating_add(per_request)
     }
@@ -62,7 +62,7 @@ impl Disk {
     /// Queues a read, and returns when it will end.
     pub fn read(&mut self, size: Bytes) -> Duration {
         self.busy_until = self.busy_until.max(self.now).saturating_add(self.service(size));
-        self.busy_until.saturating_add(self.timing.device.latency)
+        self.busy_until.saturating_add(self.timing.service.latency)
     }
 
     /// Returns whether there was any wait.
@@ -77,7 +77,7 @@ impl Disk {
 
     /// Counts a read that would have been a miss without prefetching.
     pub fn note_demand(&mut self, size: Bytes) {
-        let (service, latency) = (self.service(size), self.timing.device.latency);
+        let (service, latency) = (self.service(size), self.timing.service.latency);
         self.demanded = self.demanded.saturating_add(service);
         self.demanded_wait = self.demanded_wait.saturating_add(service).saturating_add(latency);
     }

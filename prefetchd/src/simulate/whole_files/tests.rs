@@ -3,10 +3,15 @@ use std::time::Duration;
 use proptest::prelude::*;
 use twox_hash::XxHash3_64;
 
-use super::report::Outcome;
-use super::*;
+use super::comparison::Score;
+use super::plain_lru::PlainLru;
+use super::replay::{Files, Replay};
+use super::{Capacity, ServiceTimes, Simulation, Timing};
+use crate::config::Config;
 use crate::predict::sequence::Prediction;
-use crate::types::{Bytes, FileName, FileStamp, Probability, Timestamp, Uid};
+use crate::types::{
+    Action, Bytes, Event, File, FileName, FileStamp, Pid, Probability, Timestamp, Uid,
+};
 
 fn config(model: &str) -> Config {
     Config { model: toml::from_str(model).unwrap(), ..Config::default() }
@@ -21,7 +26,7 @@ fn file(name: impl ToString, size: u64) -> File {
 }
 
 /// One process opens a file of 1000 bytes for each letter, a millisecond apart.
-fn replay(mut simulation: Simulation, files: &str) -> Outcome {
+fn replay(mut simulation: Simulation, files: &str) -> Score {
     let found = Action::Found { executable: FileName::host(b"/program") };
     let opens = files.chars().map(|name| Action::Open(file(name, 1000)));
     for (step, action) in (0..).zip([found].into_iter().chain(opens)) {
@@ -31,23 +36,23 @@ fn replay(mut simulation: Simulation, files: &str) -> Outcome {
     simulation.finish().unwrap().results.remove(0)
 }
 
-fn instant(model: &str, cache: Capacity, files: &str) -> Outcome {
+fn instant(model: &str, cache: Capacity, files: &str) -> Score {
     replay(Simulation::new(&[config(model)], &[cache], None, None), files)
 }
 
 #[test]
 fn every_figure_of_a_small_run() {
     // The second A brings B, which is right; B brings C, which is wrong.
-    let outcome = instant("kind = 'ls'", Capacity::Files(2), "ABCABD");
-    let counts = outcome.counts;
+    let score = instant("kind = 'ls'", Capacity::Files(2), "ABCABD");
+    let counts = score.counts;
     let marks =
         [counts.correct_predictions, counts.incorrect_predictions, counts.absent_predictions];
     assert_eq!(marks, [1, 1, 4]);
     assert_eq!([counts.demand_fetches, counts.prefetches, counts.used_prefetches], [5, 2, 1]);
     assert_eq!(counts.wasted_bytes, Bytes(1000));
-    assert_eq!([outcome.hit_ratio, outcome.additive_accuracy], [1.0 / 6.0; 2]);
-    assert_eq!(outcome.group_utilisation, 6.0 / 7.0);
-    assert_eq!(outcome.matching_lru, Some(Capacity::Files(3)));
+    assert_eq!([score.hit_ratio, score.additive_accuracy], [1.0 / 6.0; 2]);
+    assert_eq!(score.group_utilisation, 6.0 / 7.0);
+    assert_eq!(score.matching_lru, Some(Capacity::Files(3)));
 }
 
 #[test]
@@ -72,16 +77,15 @@ fn a_group_comes_with_a_miss_and_leaves_first() {
 #[test]
 fn a_client_cache_hides_its_hits() {
     let (cache, client) = ([Capacity::Files(2)], Some(Capacity::Files(2)));
-    let outcome =
-        replay(Simulation::new(&[config("kind = 'none'")], &cache, client, None), "ABABCA");
-    assert_eq!((outcome.counts.events, outcome.hit_ratio), (4, 0.0));
+    let score = replay(Simulation::new(&[config("kind = 'none'")], &cache, client, None), "ABABCA");
+    assert_eq!((score.counts.events, score.hit_ratio), (4, 0.0));
 }
 
 #[test]
 fn a_prefetch_can_be_late() {
     let (per_request, latency) = (Duration::ZERO, Duration::from_millis(2));
-    let device = Device { bytes_per_second: Bytes(1_000_000), per_request, latency };
-    let timing = Some(Timing { device, is_open_loop: false });
+    let service = ServiceTimes { bytes_per_second: Bytes(1_000_000), per_request, latency };
+    let timing = Some(Timing { service, is_open_loop: false });
     let simulation = Simulation::new(&[config("kind = 'ls'")], &[Capacity::Files(2)], None, timing);
     // Four misses of 3 ms, and B, which was asked for 1 ms ahead.
     let stalls = replay(simulation, "ABCAB").stalls.unwrap();
@@ -97,23 +101,23 @@ fn stalled_under_load(real: f64, claimed: f32) -> f64 {
     };
     let item = |step: u64| file(step, (-500.0 * uniform(step, 0).ln()) as u64);
     let zero = Duration::ZERO;
-    let device = Device { bytes_per_second: Bytes(1000), per_request: zero, latency: zero };
+    let service = ServiceTimes { bytes_per_second: Bytes(1000), per_request: zero, latency: zero };
     let mut config = config("kind = 'none'");
     (config.prefetch.min_chance, config.prefetch.count_evictions) = (Probability::NEVER, false);
-    let mut run =
-        Run::new(&config, Capacity::Files(1000), Some(Timing { device, is_open_loop: true }));
+    let mut replay =
+        Replay::new(&config, Capacity::Files(1000), Some(Timing { service, is_open_loop: true }));
     let mut time = Timestamp::default();
     for step in 0..20_000 {
         time = time + Duration::from_secs_f64(-uniform(step, 1).ln());
         let wanted = item(step);
-        run.demand(time, wanted.name.id(), wanted.size);
+        replay.demand(time, wanted.name.id(), wanted.size);
         if step > 1000 && uniform(step, 2) < 0.4 {
             let offered = item(if uniform(step, 3) < real { step + 100 } else { step + 1_000_000 });
             let guess = Prediction { file: offered.name.id(), chance: Probability::new(claimed) };
-            run.prefetch(&[guess], wanted.size, &Files::from_iter([(guess.file, offered)]));
+            replay.prefetch(&[guess], wanted.size, &Files::from_iter([(guess.file, offered)]));
         }
     }
-    run.finish(&PlainLru::default(), &Files::default()).stalls.unwrap().stalled_seconds
+    replay.finish(&PlainLru::default(), &Files::default()).stalls.unwrap().stalled_seconds
 }
 
 #[test]
@@ -133,11 +137,11 @@ proptest! {
 
     #[test]
     fn the_matching_lru_is_the_smallest_that_does_as_well(files in "[A-J]{1,120}", size in 1..8u64) {
-        let outcome = instant("kind = 'ls'", Capacity::Files(size), &files);
+        let score = instant("kind = 'ls'", Capacity::Files(size), &files);
         let plain = |size| instant("kind = 'none'", Capacity::Files(size), &files).hit_ratio;
-        let matching = outcome.matching_lru.unwrap().amount();
-        prop_assert!(plain(matching) >= outcome.hit_ratio);
-        prop_assert!(matching == 0 || plain(matching - 1) < outcome.hit_ratio);
+        let matching = score.matching_lru.unwrap().amount();
+        prop_assert!(plain(matching) >= score.hit_ratio);
+        prop_assert!(matching == 0 || plain(matching - 1) < score.hit_ratio);
     }
 
     #[test]

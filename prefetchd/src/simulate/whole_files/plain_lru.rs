@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::Capacity;
+use super::cache::Capacity;
 use crate::types::{Bytes, FileId};
 
 /// Distances are rounded up to this many binary digits, so that few need counting.

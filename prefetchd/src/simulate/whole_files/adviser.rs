@@ -1,4 +1,4 @@
-//! The source of a run's predictions: the daemon's own code.
+//! The source of a replay's predictions: the daemon's own code.
 //!
 //! A paper's model runs bare, as published. `auto` runs inside the predictor, because the launch
 //! set is a part of it.
@@ -11,7 +11,7 @@ use crate::predict::{Forecast, Notice, Predictor};
 use crate::types::{Action, Bytes, Event, PageRange};
 
 /// An event, with its access if it is an open or an exec.
-pub struct Step {
+pub struct TracedEvent {
     pub event: Event,
     pub access: Option<Access>,
 }
@@ -33,11 +33,11 @@ impl Adviser {
     /// a launch that it starts.
     pub fn advise(
         &mut self,
-        step: &Step,
+        step: &TracedEvent,
         reach: usize,
         guesses: &mut Vec<Prediction>,
     ) -> Option<Arc<Forecast>> {
-        let Step { event, access } = step;
+        let TracedEvent { event, access } = step;
         match self {
             Self::Published(model) => {
                 match (access, &event.action) {

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::adviser::{Adviser, Step};
+use super::adviser::{Adviser, TracedEvent};
 use super::cache::{Cache, Capacity, Entry};
-use super::disk::{Disk, Timing};
+use super::comparison::{Counts, Score, Stalls};
 use super::plain_lru::PlainLru;
-use super::report::{Counts, Outcome, Stalls};
-use super::{Files, sweep};
+use super::read_queue::{ReadQueue, Timing};
+use super::variants;
 use crate::config::Config;
 use crate::plan::select;
 use crate::plan::threshold::{HitEstimate, Threshold};
 use crate::predict::Forecast;
 use crate::predict::sequence::{Placement, Prediction};
-use crate::types::{Action, Bytes, FileId, Probability, Timestamp};
+use crate::types::{Action, Bytes, File, FileId, Probability, Timestamp};
 
 /// A chain may fill one part in so many of the cache. With a third, the chains of four programs
 /// at once evicted each other.
@@ -24,12 +24,15 @@ const LOOKAHEAD_SHARE: u64 = 6;
 
 const MOST_MISSED_FILES: usize = 10;
 
-pub struct Run {
+/// Every file so far, as it was last opened.
+pub type Files = HashMap<FileId, File>;
+
+pub struct Replay {
     config: Config,
     adviser: Adviser,
     model_time: Duration,
     cache: Cache,
-    disk: Option<Disk>,
+    disk: Option<ReadQueue>,
     estimate: HitEstimate,
     /// What was predicted at the latest access.
     expected: Vec<Prediction>,
@@ -39,14 +42,14 @@ pub struct Run {
     misses: HashMap<FileId, u64>,
 }
 
-impl Run {
+impl Replay {
     pub fn new(config: &Config, capacity: Capacity, timing: Option<Timing>) -> Self {
         Self {
             config: config.clone(),
             adviser: Adviser::new(config),
             model_time: Duration::ZERO,
             cache: Cache::new(capacity),
-            disk: timing.map(Disk::new),
+            disk: timing.map(ReadQueue::new),
             estimate: HitEstimate::default(),
             expected: Vec::new(),
             counts: Counts::default(),
@@ -57,7 +60,7 @@ impl Run {
     }
 
     /// The model never looks at the cache, so it can take the whole batch first, and be timed.
-    pub fn replay(&mut self, batch: &[Step], files: &Files) {
+    pub fn feed(&mut self, batch: &[TracedEvent], files: &Files) {
         let reach = match self.cache.capacity {
             Capacity::Files(files) => {
                 self.config.prefetch.reach.min((files / LOOKAHEAD_SHARE).max(1) as usize)
@@ -72,7 +75,7 @@ impl Run {
         let advice: Vec<_> = batch.iter().map(advise).collect();
         self.model_time += began.elapsed();
 
-        for (Step { event, access }, (forecast, range)) in batch.iter().zip(advice) {
+        for (TracedEvent { event, access }, (forecast, range)) in batch.iter().zip(advice) {
             let (Some(access), Action::Open(file) | Action::Exec { executable: file, .. }) =
                 (access, &event.action)
             else {
@@ -194,7 +197,7 @@ impl Run {
         group.into_iter().for_each(|file| self.cache.demote(file));
     }
 
-    pub fn finish(self, plain_lru: &PlainLru, files: &Files) -> Outcome {
+    pub fn finish(self, plain_lru: &PlainLru, files: &Files) -> Score {
         let Counts { events, demand_fetches, prefetches, used_prefetches, .. } = self.counts;
         let hits = events - demand_fetches;
         let ratio = |part: f64, whole: u64| part / whole.max(1) as f64;
@@ -202,9 +205,9 @@ impl Run {
         let mut missed: Vec<_> = named.collect();
         missed.sort_unstable_by_key(|&(file, count)| (Reverse(count), &file.name.bytes));
         missed.truncate(MOST_MISSED_FILES);
-        Outcome {
+        Score {
             model: self.config.model.kind,
-            parameters: sweep::parameters(&self.config.model),
+            parameters: variants::parameters(&self.config.model),
             cache: self.cache.capacity,
             hit_ratio: ratio(hits as f64, events),
             counts: self.counts,

@@ -1,0 +1,179 @@
+//! The real engine, with its commands carried out on the model as the driver does on a machine.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::job::ModelledJob;
+use super::kernel::{DiskRead, Kernel};
+use crate::config::Policy;
+use crate::engine::{Command, Engine, Input, JobId};
+use crate::plan::{Holdback, Urgency};
+use crate::types::{Action, Event, Pid, Probability, Timestamp};
+
+/// The probes wake the daemon at once for an exec, and otherwise at most this often.
+const WAKE_INTERVAL: Duration = Duration::from_nanos(prefetchd_common::WAKE_INTERVAL_NS);
+
+/// What the probes keep of a process that has executed something, or whose ancestor has.
+#[derive(Clone, Copy)]
+struct Watched {
+    exec: Timestamp,
+    is_traced: bool,
+    launch: Option<usize>,
+}
+
+/// On whose account the daemon reads.
+#[derive(Clone, Copy)]
+pub enum Beneficiary {
+    /// A process, in the launch of this index if in any.
+    Process(Option<usize>),
+    Anticipation,
+}
+
+pub struct ModelledDaemon {
+    engine: Engine,
+    jobs: BTreeMap<JobId, (ModelledJob, Beneficiary)>,
+    processes: HashMap<Pid, Watched>,
+    serving_since: Option<Timestamp>,
+    /// The count of evictions when the engine asked to hear of the next.
+    watched_evictions: Option<u64>,
+    latest_tick: Timestamp,
+    /// When the events since then get their tick.
+    next_tick: Option<Timestamp>,
+    holdbacks: BTreeSet<Holdback>,
+}
+
+impl ModelledDaemon {
+    pub fn start(policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
+        let anticipate = &policy.config.anticipate;
+        let replays_boot = kernel.machine.is_booting && anticipate.enabled && anticipate.boot;
+        let mut daemon = Self {
+            engine: Engine::new(policy, kernel.machine.memory),
+            jobs: BTreeMap::new(),
+            processes: HashMap::default(),
+            serving_since: None,
+            watched_evictions: None,
+            latest_tick: now,
+            next_tick: None,
+            holdbacks: BTreeSet::new(),
+        };
+        if replays_boot {
+            daemon.tell(Input::Boot, kernel, now);
+        }
+        daemon
+    }
+
+    /// Every reason for which a job held back.
+    pub fn into_holdbacks(self) -> BTreeSet<Holdback> {
+        self.holdbacks
+    }
+
+    /// Whether the process's reads are no load to hold back for.
+    pub fn is_serving(&self, pid: Pid) -> bool {
+        let since = self.serving_since.zip(self.processes.get(&pid));
+        since.is_some_and(|(since, process)| process.exec >= since)
+    }
+
+    /// Passes on as much of `event` as the probes would report.
+    pub fn observe(&mut self, event: Event, launch: Option<usize>, kernel: &Kernel) {
+        let Event { time: now, pid, .. } = event;
+        let mut tick = now.max(self.latest_tick + WAKE_INTERVAL);
+        match event.action {
+            Action::Exec { .. } => {
+                self.processes.insert(pid, Watched { exec: now, is_traced: true, launch });
+                tick = now;
+            }
+            Action::Fork { parent } => match self.processes.get(&parent) {
+                Some(&inherited) => drop(self.processes.insert(pid, inherited)),
+                None => drop(self.processes.remove(&pid)),
+            },
+            Action::Exit => drop(self.processes.remove(&pid)),
+            Action::Touch { .. } | Action::Miss { .. } | Action::Lookup(_)
+                if self.processes.get(&pid).is_some_and(|process| !process.is_traced) =>
+            {
+                return;
+            }
+            _ => {}
+        }
+        self.next_tick = Some(self.next_tick.map_or(tick, |due| due.min(tick)));
+        self.notice_evictions(kernel, now);
+        self.tell(Input::Event(event), kernel, now);
+    }
+
+    pub fn notice_evictions(&mut self, kernel: &Kernel, now: Timestamp) {
+        if self.watched_evictions.take_if(|then| *then != kernel.evictions()).is_some() {
+            self.tell(Input::Evicted, kernel, now);
+            self.next_tick.get_or_insert(now);
+        }
+    }
+
+    /// When [`Self::advance`] is due.
+    pub fn wakes(&self) -> Option<Timestamp> {
+        let deadline = self.engine.next_deadline();
+        let deadline = deadline.map(|due| due.max(self.latest_tick + WAKE_INTERVAL));
+        let jobs = self.jobs.values().map(|(job, _)| job.wakes());
+        jobs.chain(self.next_tick).chain(deadline).min()
+    }
+
+    /// Does one thing that is due, and returns the reads that came of it.
+    pub fn advance(
+        &mut self,
+        kernel: &mut Kernel,
+        now: Timestamp,
+    ) -> Option<(Beneficiary, Vec<DiskRead>)> {
+        let has_cold_launch =
+            self.jobs.values().any(|(job, _)| job.urgency() == Urgency::Launch && job.is_reading());
+        let due = self.jobs.iter_mut().find(|(_, (job, _))| job.wakes() <= now);
+        let Some((&id, &mut (ref mut job, beneficiary))) = due else {
+            self.latest_tick = now;
+            self.next_tick = None;
+            self.tell(Input::Tick, kernel, now);
+            return None;
+        };
+        let gives_way = job.urgency() == Urgency::Idle && has_cold_launch;
+        let utilisation = |kernel: &Kernel| match kernel.meters.demand(now) {
+            _ if gives_way => Probability::CERTAIN,
+            Some(demand) => kernel.machine.disk.speed().utilisation(demand),
+            None => Probability::NEVER,
+        };
+        let reads = job.advance(kernel, utilisation, now);
+        let is_done = job.is_done();
+        self.notice_evictions(kernel, now);
+        if is_done && let Some((job, _)) = self.jobs.remove(&id) {
+            let report = job.into_report(kernel, now);
+            self.holdbacks.extend(report.holdbacks.iter().cloned());
+            self.tell(Input::Fetched(id, report), kernel, now);
+            self.next_tick = Some(now);
+        }
+        Some((beneficiary, reads))
+    }
+
+    fn tell(&mut self, input: Input, kernel: &Kernel, now: Timestamp) {
+        for command in self.engine.handle(input, now) {
+            match command {
+                Command::Start(id, job) => {
+                    let process = job.process.and_then(|pid| self.processes.get(&pid));
+                    let beneficiary = match job.urgency {
+                        Urgency::Idle => Beneficiary::Anticipation,
+                        _ => Beneficiary::Process(process.and_then(|process| process.launch)),
+                    };
+                    self.jobs.insert(id, (ModelledJob::new(job, now), beneficiary));
+                }
+                Command::Cancel(id) => {
+                    self.jobs.entry(id).and_modify(|(job, _)| job.cancel());
+                }
+                Command::Progress(id, progress) => {
+                    self.jobs.entry(id).and_modify(|(job, _)| job.set_progress(progress));
+                }
+                Command::WatchEvictions => self.watched_evictions = Some(kernel.evictions()),
+                Command::ServeSince(exec) => self.serving_since = exec,
+                Command::StopTracing(pid) => {
+                    self.processes.entry(pid).and_modify(|process| process.is_traced = false);
+                }
+                // The rest concern probes. The modelled ones report every fault, and cost nothing.
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The daemon's engine and planner, against a modelled kernel and disk.
+//!
+//! ```text
+//! workload -> replay -> daemon (the engine) -> job (a plan, carried out)
+//!                |                               |
+//!                +-----------> kernel <----------+
+//!                     volume, read_ahead, cache, disk
+//! ```
+
+mod cache;
+mod daemon;
+mod disk;
+mod document;
+mod job;
+mod kernel;
+mod launches;
+mod machine;
+mod meters;
+mod prediction;
+mod read_ahead;
+mod reader;
+mod replay;
+mod suggestion;
+#[cfg(test)]
+mod tests;
+pub mod variants;
+mod volume;
+mod workload;
+
+pub use self::disk::DiskModel;
+pub use self::document::Document;
+pub use self::machine::{CacheMode, Machine};
+pub use self::prediction::Predictions;
+pub use self::suggestion::suggest;
+pub use self::workload::Workload;
