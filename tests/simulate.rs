@@ -264,6 +264,17 @@ fn settings_are_suggested_only_if_they_beat_the_baseline() {
 }
 
 #[test]
+fn a_guard_is_never_suggested_but_at_its_default() {
+    let directory = launches(true);
+    fs::write(directory.path().join("timid.toml"), "memory.reserve = '100%'").unwrap();
+    let options = "--pages --config timid.toml --set memory.reserve=0%";
+    assert_eq!(suggestion(&directory, options), toml::Table::new());
+    assert!(printed(&directory, &format!("{options} --suggest")).contains("=0% waited less"));
+    let with_default = suggestion(&directory, &format!("{options},5%"));
+    assert_eq!(with_default, toml::toml! { memory.reserve = "5%" });
+}
+
+#[test]
 fn a_key_that_makes_no_difference_is_pointed_out() {
     let options = "--pages --set anticipate.budget=1% --set prefetch.min_chance=30%,100%";
     let warnings = complaint(&prefetchd(&launches(true), &format!("simulate trace {options}")));

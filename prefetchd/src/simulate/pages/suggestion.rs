@@ -2,7 +2,9 @@
 
 use toml::{Table, Value};
 
+use super::machine::CacheMode;
 use super::prediction::{LaunchTimes, Prediction, Predictions};
+use super::variants;
 
 /// The share of the wait to save, and the seconds. Less is within the model's error.
 const LEAST_GAIN: f64 = 0.05;
@@ -15,14 +17,29 @@ pub fn suggest(predictions: &Predictions) -> String {
     let Some(baseline) = &predictions.baseline else {
         return "# No settings were tried: name some with --set.\n".into();
     };
-    let better = || predictions.results.iter().filter(|result| beats(result, baseline));
+    let is_safe = |result: &&Prediction| {
+        let mut changes = result.changes.iter();
+        changes.all(|(key, value)| {
+            can_judge(key, predictions.cache) || variants::is_default(key, value)
+        })
+    };
+    let winners = || predictions.results.iter().filter(|result| beats(result, baseline));
+    let better = || winners().filter(is_safe);
     let least_wait = better().map(wait).fold(f64::INFINITY, f64::min);
     // A key that made next to no difference is left alone.
     let best = better()
         .filter(|result| wait(result) <= least_wait * 1.01)
         .min_by(|a, b| a.changes.len().cmp(&b.changes.len()).then(wait(a).total_cmp(&wait(b))));
     let Some(best) = best else {
-        return "# Nothing that was tried did clearly better than the baseline: keep it.\n".into();
+        return match winners().next() {
+            Some(winner) => format!(
+                "# {} waited less, but the model does not show what that costs: keep the baseline.\n",
+                winner.label()
+            ),
+            None => {
+                "# Nothing that was tried did clearly better than the baseline: keep it.\n".into()
+            }
+        };
     };
 
     let mut tables = Table::new();
@@ -41,6 +58,17 @@ pub fn suggest(predictions: &Predictions) -> String {
         before.read_bytes,
         after.read_bytes
     )
+}
+
+/// Whether the model shows both what the key gains and what it costs. It has no programs' memory to
+/// protect, no hostile user and no cost of watching, and an emptied cache undoes anticipation.
+fn can_judge(key: &str, cache: CacheMode) -> bool {
+    match key.split_once('.').unwrap_or_default() {
+        ("memory", _) | ("prefetch", "max_per_user_minute") => false,
+        ("learn", name) => matches!(name, "window" | "quiet"),
+        ("anticipate", name) => cache != CacheMode::Empty && name != "on_battery",
+        _ => true,
+    }
 }
 
 fn wait(prediction: &Prediction) -> f64 {

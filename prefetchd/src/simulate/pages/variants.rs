@@ -118,6 +118,11 @@ pub fn expand(base: &Config, assignments: &[Assignment]) -> anyhow::Result<Vec<V
     Ok(variants)
 }
 
+pub fn is_default(key: &str, value: &Value) -> bool {
+    let mut defaults = Table::try_from(Config::default()).unwrap_or_default();
+    slot_of(&mut defaults, key).is_ok_and(|default| default == value)
+}
+
 /// A value without the quotes of a string.
 pub fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
