@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::shell::{Run, is_root, step};
 use crate::workspace::{cargo, root, target_dir};
-use crate::{debian, ebpf, vm};
+use crate::{debian, ebpf, layers, vm};
 
 /// What the tests start.
 const PACKAGES: [&str; 7] =
@@ -27,6 +27,7 @@ pub fn run(args: Args) -> Result<()> {
     debian::install(&PACKAGES)?;
     let tools = unpack_promtool()?;
     lint()?;
+    layers::run()?;
     ebpf::check()?;
     check_dependencies()?;
     test(&tools)?;
