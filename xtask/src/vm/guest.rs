@@ -89,8 +89,9 @@ impl Guest {
         let mut qemu = Command::new("timeout");
         qemu.args(["--foreground", "10m"])
             .arg(format!("qemu-system-{}", self.architecture.kernel_name()))
-            // The CPU is emulated: CI machines seldom have a KVM that works.
-            .args(["-accel", "tcg", "-smp", "2"])
+            // The CPUs are emulated: CI machines seldom have a KVM that works. With a thread each,
+            // one may run stale code while the other patches the kernel, which then dies of int3.
+            .args(["-accel", "tcg,thread=single", "-smp", "2"])
             .args(["-m", "1G", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"])
             .args(["-serial", &format!("file:{}", console.display())])
             .args(["-chardev", &format!("file,id=output,path={}", escape(&output))])
