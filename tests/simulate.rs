@@ -143,6 +143,8 @@ fn mistakes_are_explained() {
         ("trace --html ./trace", "names the trace itself"),
         ("trace --disk hdd", "--pages|--timed"),
         ("trace --timed --disk lazy", "with --pages"),
+        ("trace --pages --bandwidth 1B", "--bandwidth is out of range"),
+        ("trace --pages --latency 1h", "--latency is out of range"),
         ("trace --pages --model ls", "cannot be used with"),
         ("trace --set prefetch.threads=2", "--pages"),
         ("trace --pages --set prefetch.threads", "write it like"),

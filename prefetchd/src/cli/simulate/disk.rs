@@ -9,7 +9,9 @@ use crate::simulate::pages::DiskModel;
 use crate::simulate::whole_files::ServiceTimes;
 use crate::types::Bytes;
 
-const LONGEST_LATENCY: Duration = Duration::from_secs(60);
+/// Beyond these, a replay would spend its time on the daemon's retries.
+const LEAST_BANDWIDTH: Bytes = Bytes::kib(64);
+const LONGEST_LATENCY: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The disk, with --pages or --timed")]
@@ -49,6 +51,9 @@ impl DiskOptions {
         model.latency = self.latency.unwrap_or(model.latency);
         if model.latency > LONGEST_LATENCY {
             bail!("--latency is out of range: use at most {LONGEST_LATENCY:?}");
+        }
+        if model.bytes_per_second < LEAST_BANDWIDTH {
+            bail!("--bandwidth is out of range: use at least {LEAST_BANDWIDTH}");
         }
         Ok(model)
     }

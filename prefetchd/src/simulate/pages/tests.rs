@@ -198,9 +198,33 @@ fn the_keys_of_anticipate_take_effect() {
 }
 
 #[test]
+fn a_habit_fades_with_the_half_life() {
+    let mut script = editor(3);
+    script.pause_ms(3_600_000).exec("/bin/other").exit();
+    script.exec("/bin/editor").read("/lib", 40).exit();
+    let last_wait = |half_life| {
+        script.predict(EVICTING, &[half_life]).launches[4].times.prefetched.wait_seconds
+    };
+    assert_eq!(last_wait("anticipate.half_life=7d"), 0.0);
+    assert!(last_wait("anticipate.half_life=1m") > 0.0);
+}
+
+#[test]
+fn a_login_is_read_for_as_a_whole() {
+    let mut script = Script::repeated(4, |script| {
+        let session = script.exec("/bin/session").pause_ms(500).pid;
+        let panel = script.exec("/bin/panel").read("/lib", 40).act(Action::Exit).pid;
+        script.pid = session;
+        script.exit().pid = panel;
+    });
+    script.events.iter_mut().for_each(|event| event.user = Uid(1000));
+    script.is_slowed_by("anticipate.login=false", &["anticipate.budget=0%"], EVICTING);
+}
+
+#[test]
 fn the_keys_of_learn_take_effect() {
-    let slow_starter = Script::repeated(4, |script| {
-        script.exec("/bin/editor").pause_ms(2000).read("/lib", 150).exit();
+    let slow_starter = Script::repeated(3, |script| {
+        script.exec("/bin/editor").pause_ms(2000).read("/lib", 120).exit();
     });
     for setting in ["window=1s", "quiet=1s", "max_files=100"] {
         slow_starter.is_slowed_by(&format!("learn.{setting}"), &[NO_GUESSES], MACHINE);
