@@ -24,6 +24,8 @@ macro_rules! offsets {
 offsets! {
     task_pid: "task_struct.pid",
     task_tgid: "task_struct.tgid",
+    task_flags: "task_struct.flags",
+    task_exit_code: "task_struct.exit_code",
     task_exec_id: "task_struct.self_exec_id",
     task_files: "task_struct.files",
     task_fs: "task_struct.fs",
@@ -39,7 +41,13 @@ offsets! {
     mm_arguments_start: "mm_struct.arg_start",
     mm_arguments_end: "mm_struct.arg_end",
     vma_file: "vm_area_struct.vm_file",
+    vma_start: "vm_area_struct.vm_start",
+    vma_end: "vm_area_struct.vm_end",
+    vma_first_page: "vm_area_struct.vm_pgoff",
     binprm_filename: "linux_binprm.filename",
+    binprm_interpreter: "linux_binprm.interp",
+    filename_text: "filename.name",
+    lease_type: "file_lease.c.flc_type" | "file_lock.fl_type",
     file_path: "file.f_path",
     file_inode: "file.f_inode",
     file_mapping: "file.f_mapping",
@@ -51,12 +59,16 @@ offsets! {
     dentry_parent: "dentry.d_parent",
     dentry_name: "dentry.d_name.name",
     dentry_inode: "dentry.d_inode",
+    dentry_alias: "dentry.d_u.d_alias" | "dentry.d_alias",
     mount_vfsmount: "mount.mnt",
     mount_root: "mount.mnt.mnt_root",
     mount_parent: "mount.mnt_parent",
     mount_point: "mount.mnt_mountpoint",
     inode_mode: "inode.i_mode",
     inode_number: "inode.i_ino",
+    inode_generation: "inode.i_generation",
+    inode_device: "inode.i_rdev",
+    inode_aliases: "inode.i_dentry",
     inode_links: "inode.i_nlink",
     inode_size: "inode.i_size",
     inode_writers: "inode.i_writecount",
@@ -67,6 +79,9 @@ offsets! {
     superblock_backing: "super_block.s_bdi",
     backing_device: "backing_dev_info.dev",
     mapping_host: "address_space.host",
+    mapping_tree: "address_space.i_pages.xa_head",
+    node_shift: "xa_node.shift",
+    node_slots: "xa_node.slots",
     folio_flags: "folio.flags",
     folio_mapping: "folio.mapping",
     folio_index: "folio.index",
@@ -118,10 +133,16 @@ pub struct Settings {
     pub repeat_window_jiffies: u64,
     /// The bit of a folio's flags that marks a large one.
     pub folio_head_mask: u64,
+    /// In the machine's pages. One fault maps the whole of a folio that is at least this large.
+    pub least_folio_mapped_whole: u64,
     pub daemon_pid: u32,
     pub has_cgroup: u32,
-    /// The machine's page size over 4 KiB.
-    pub page_scale: u32,
+    /// The machine's page size, as a power of two.
+    pub page_shift: u32,
+    /// The kernel has no tracepoints for faults on files, so each fault's address has to tell.
+    pub places_faults_by_address: u32,
+    /// The page cache does not report reads, or not all, so their system calls have to.
+    pub reports_reads_by_call: u32,
     pub o_direct: u32,
     /// The bit of [`Offsets::task_abi`] that marks a 32-bit system call.
     pub compat_mask: u32,
@@ -132,4 +153,4 @@ pub struct Settings {
     pub syscalls: [u8; SYSCALL_SLOTS],
 }
 
-const _: () = assert!(size_of::<Settings>() == 80 + SYSCALL_SLOTS);
+const _: () = assert!(size_of::<Settings>() == 96 + SYSCALL_SLOTS);

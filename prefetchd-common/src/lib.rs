@@ -14,8 +14,11 @@ pub use records::*;
 /// Files up to this size are read whole, so their pages are not worth tracing outside a launch.
 pub const SMALL_FILE_BYTES: u64 = 64 * 1024;
 
-/// The probes wake the daemon at once for an exec, and otherwise at most this often. After a
-/// wake-up the daemon must therefore look again this much later.
+/// The probes wake the daemon at once for an exec or a process that turns cold, and for most other
+/// records at most this often. After such a record the daemon must therefore look again this much later.
 pub const WAKE_INTERVAL_NS: u64 = 20_000_000;
+
+/// The same for records that are flagged [`flag::UNHURRIED`].
+pub const UNHURRIED_WAKE_INTERVAL_NS: u64 = 250_000_000;
 
 pub const OVERLAYFS_MAGIC: u32 = 0x794c_7630;

@@ -5,16 +5,50 @@ use bytemuck::{Pod, Zeroable};
 /// `PROCESSES` is indexed by pid modulo this. A collision only cuts one process's tracing short.
 pub const PROCESS_SLOTS: u32 = 8192;
 
+/// What a look at a file costs of a budget. A read that proves to be of a pipe or a socket costs 1.
+pub const RECORD_COST: u32 = 16;
+/// Enough for a look-up of each file in a large source tree, and about 0.3 s of probe time.
+pub const PROCESS_BUDGET: u32 = 262_144 * RECORD_COST;
+
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct ProcessSlot {
     /// A process that the daemon has been told of.
     pub pid: u32,
     /// How much more tracing it may cause. With none it is not traced.
     pub budget: u32,
     pub traced_until_ns: u64,
-    /// Its latest exec, or its ancestor's.
-    pub exec_ns: u64,
+    /// Until then the daemon reads for it, so its own reads are not others' load.
+    pub served_until_ns: u64,
+    /// When it was last reported cold, and how often it has gone to a device since.
+    pub cold_since_ns: u64,
+    pub last_miss_ns: u64,
+    pub misses: u64,
+}
+
+pub const WARM_PROGRAM_SLOTS: u32 = 1024;
+
+/// The index into `WARM_PROGRAMS` for an executable's token, and the word that marks it as warm
+/// until [`cell::EVICTIONS`] moves on from `evictions`.
+#[inline(always)]
+pub fn warm_program_mark(token: u64, evictions: u64) -> (u32, u64) {
+    ((scatter(token) >> 40) as u32 % WARM_PROGRAM_SLOTS, token ^ scatter(evictions + 1))
+}
+
+pub const WATCHED_INODE_WORDS: u32 = 4096;
+
+/// The word of `WATCHED_INODES`, and the bit of it, for an inode number. overlayfs may put a layer's
+/// number in the upper half, so that is left out.
+#[inline(always)]
+pub fn watched_inode_bit(number: u64) -> (u32, u64) {
+    let digest = scatter(number & 0xffff_ffff) >> 40;
+    ((digest / 64) as u32 % WATCHED_INODE_WORDS, 1 << (digest % 64))
+}
+
+/// Fibonacci hashing: the upper bits of the result depend on all of `value`.
+#[inline(always)]
+pub fn scatter(value: u64) -> u64 {
+    value.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 /// Indices of the per-CPU `COUNTERS`.
@@ -24,22 +58,29 @@ pub mod counter {
     pub const DROPPED: u32 = 1;
     /// A path was longer than PATH_MAX.
     pub const TOO_LONG: u32 = 2;
-    pub const COUNT: u32 = 3;
+    /// System calls, by anyone, that have passed through a probe.
+    pub const CALLS: u32 = 3;
+    pub const COUNT: u32 = 4;
 }
 
 /// Indices of `CELLS`, single words that one side sets for the other.
 pub mod cell {
     pub const LAST_WAKE_NS: u32 = 0;
-    /// Set by the daemon; the next eviction clears it and sends a record.
+    /// Set by the daemon; the next eviction from a watched inode clears it and sends a record.
     pub const EVICTION_ALARM: u32 = 1;
-    /// Set by the daemon; the next lease on any file clears it.
-    pub const NO_NEW_LEASE: u32 = 2;
-    /// The exec of the oldest launch being prefetched for, or 0. Processes that came from it or
-    /// from a later one do not count as load.
-    pub const SERVING_SINCE_NS: u32 = 3;
+    /// How many such records have been sent.
+    pub const EVICTIONS: u32 = 2;
+    /// Set by the daemon; the next write lease on any file clears it.
+    pub const NO_NEW_LEASE: u32 = 3;
     /// How long a process is traced after its exec.
     pub const TRACE_WINDOW_NS: u32 = 4;
-    pub const COUNT: u32 = 5;
+    /// The opens of every process are reported, traced or not.
+    pub const FULL_STREAM: u32 = 5;
+    /// The daemon changes this to have every file named afresh.
+    pub const NAMING_ROUND: u32 = 6;
+    /// Whether the latest read that a process queued was the daemon's, or for a process it serves.
+    pub const LAST_READ_WAS_OURS: u32 = 7;
+    pub const COUNT: u32 = 8;
 }
 
 pub const LOAD_WINDOW_NS: u64 = 250_000_000;
@@ -55,5 +96,5 @@ pub struct DiskLoad {
     pub bytes: [u64; 2],
 }
 
-const _: () = assert!(size_of::<ProcessSlot>() == 24);
+const _: () = assert!(size_of::<ProcessSlot>() == 48);
 const _: () = assert!(size_of::<DiskLoad>() == 48);

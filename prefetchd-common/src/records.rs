@@ -11,14 +11,14 @@ pub mod kind {
     pub const FORK: u16 = 1;
     /// [`super::Header`].
     pub const EXIT: u16 = 2;
-    /// [`super::Header`]: a page left the cache, anywhere, while the eviction alarm was set.
+    /// [`super::Header`]: a page of a watched inode left the cache while the eviction alarm was set.
     pub const EVICTED: u16 = 3;
     /// [`super::PathRecord`] of the executable. The text is the working directory's own name and
     /// then the arguments; `value` is the pid in the daemon's namespace, or 0.
     pub const EXEC: u16 = 4;
     /// [`super::PathRecord`] of the executable of a process whose exec was not seen.
     pub const FOUND: u16 = 5;
-    /// [`super::PathRecord`] of the file.
+    /// [`super::PathRecord`] of the file. The text, if any, is the absolute path that was asked for.
     pub const OPEN: u16 = 6;
     /// [`super::PathRecord`] of the directory where the look-up began; the text is the path asked for.
     pub const LOOKUP: u16 = 7;
@@ -28,6 +28,17 @@ pub mod kind {
     pub const MISS: u16 = 9;
     /// [`super::PageRecord`], without a range.
     pub const MAP: u16 = 10;
+    /// [`super::PathRecord`] of a file whose open went unseen, ahead of a record of its pages. It has
+    /// only the path within its filesystem.
+    pub const NAME: u16 = 11;
+    /// [`super::Header`]: the process has begun to read from a device.
+    pub const COLD: u16 = 12;
+    /// [`super::PageRecord`] of a large folio that one fault has mapped whole.
+    pub const FOLIO: u16 = 13;
+    /// [`super::PageRecord`] of a block device, whose number stands in `cache`.
+    pub const METADATA_MISS: u16 = 14;
+    /// [`super::Header`]: a thread has just slept uninterruptibly for `value` microseconds.
+    pub const STALL: u16 = 15;
 }
 
 /// Bits of [`Header::flags`].
@@ -44,6 +55,14 @@ pub mod flag {
     pub const DIRECTORY: u16 = 1 << 4;
     /// The process sees the path as the filesystem spells it, so it is sent once.
     pub const ONE_PATH: u16 = 1 << 5;
+    /// The look-up led to the file of the process's previous record.
+    pub const OPENED: u16 = 1 << 6;
+    /// A signal ended the process.
+    pub const KILLED: u16 = 1 << 7;
+    /// Nothing waits for the daemon to hear of this.
+    pub const UNHURRIED: u16 = 1 << 8;
+    /// The process has not missed just once, but again and again.
+    pub const SUSTAINED: u16 = 1 << 9;
 }
 
 #[repr(C)]

@@ -5,13 +5,13 @@ use aya_ebpf::maps::LruHashMap;
 use aya_ebpf::programs::BtfTracePointContext;
 use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, call, cell};
 
-use crate::globals::{OFFSETS, get_cell};
+use crate::globals::{OFFSETS, get_cell, set_cell};
 use crate::kernel::{Task, load, now_ns};
-use crate::processes::{is_daemon, slot_of};
-use crate::syscalls::Registers;
+use crate::processes::{count_miss, is_daemon, is_watched, slot_of};
 
 const REQ_OP_READ: u8 = 0;
 const REQ_OP_WRITE: u8 = 1;
+const REQ_META: u32 = 1 << 12;
 
 /// By the whole disk's device number, in the kernel's encoding.
 #[map]
@@ -25,8 +25,18 @@ fn block_bio_queue(context: BtfTracePointContext) -> u32 {
 
 #[inline(always)]
 fn queued(bio: *const u8) -> Option<()> {
-    let operation = load::<u32>(bio, &OFFSETS.bio_operation) as u8;
-    if !matches!(operation, REQ_OP_READ | REQ_OP_WRITE) || is_ours(Task::current()) {
+    let task = Task::current();
+    let flags: u32 = load(bio, &OFFSETS.bio_operation);
+    let operation = flags as u8;
+    // Inodes and directories are missed without a page of any file.
+    if operation == REQ_OP_READ
+        && flags & REQ_META != 0
+        && let Some(slot) = slot_of(task.process_id())
+        && is_watched(task)
+    {
+        count_miss(slot);
+    }
+    if !matches!(operation, REQ_OP_READ | REQ_OP_WRITE) || is_ours(task, operation == REQ_OP_READ) {
         return None;
     }
     let disk = load(load(bio, &OFFSETS.bio_device), &OFFSETS.device_disk);
@@ -54,13 +64,19 @@ fn queued(bio: *const u8) -> Option<()> {
     Some(())
 }
 
-/// The daemon, or a launch that it is serving, which must not shut off its own prefetch.
-/// That includes what the kernel reads during an exec, before any launch is known.
+/// The daemon, or a process that it is serving, which must not shut off its own prefetch. That
+/// includes what the kernel reads during an exec, before any launch is known.
 #[inline(always)]
-fn is_ours(task: Task) -> bool {
-    let since_ns = get_cell(cell::SERVING_SINCE_NS);
-    is_daemon(task)
-        || Registers(task.registers()).call() == Some(call::EXEC)
-        || (since_ns != 0
-            && slot_of(task.process_id()).is_some_and(|slot| slot.exec_ns >= since_ns))
+fn is_ours(task: Task, is_read: bool) -> bool {
+    // A worker passes on a read that was queued higher up, as on a loop device or under btrfs.
+    if task.is_workqueue_worker() {
+        return is_read && get_cell(cell::LAST_READ_WAS_OURS) != 0;
+    }
+    let is_ours = is_daemon(task)
+        || task.call() == Some(call::EXEC)
+        || slot_of(task.process_id()).is_some_and(|slot| now_ns() < slot.served_until_ns);
+    if is_read {
+        set_cell(cell::LAST_READ_WAS_OURS, is_ours.into());
+    }
+    is_ours
 }

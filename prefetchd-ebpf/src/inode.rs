@@ -1,13 +1,24 @@
 //! What the probes ask of an inode and its filesystem.
 
-use prefetchd_common::OVERLAYFS_MAGIC;
+use prefetchd_common::{OVERLAYFS_MAGIC, scatter};
 
 use crate::globals::OFFSETS;
-use crate::kernel::{Head, read};
+use crate::kernel::{Head, loaded_offset, read};
 
 const S_IFMT: u16 = 0o170_000;
 const S_IFREG: u16 = 0o100_000;
+const S_IFBLK: u16 = 0o060_000;
 const S_IFDIR: u16 = 0o040_000;
+
+#[inline(always)]
+pub fn is_regular(mode: u16) -> bool {
+    mode & S_IFMT == S_IFREG
+}
+
+#[inline(always)]
+pub fn is_block_device(mode: u16) -> bool {
+    mode & S_IFMT == S_IFBLK
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Inode(pub u64);
@@ -27,9 +38,16 @@ impl Inode {
         }
     }
 
+    /// Not inlined, so that its copy of the inode does not stay on the caller's stack.
+    #[inline(never)]
+    pub fn is_stored_file(self) -> bool {
+        let stat = self.stat();
+        stat.is_regular() && stat.is_cacheable()
+    }
+
     #[inline(always)]
     pub fn is_regular(self) -> bool {
-        read::<u16>(self.0, &OFFSETS.inode_mode) & S_IFMT == S_IFREG
+        is_regular(read(self.0, &OFFSETS.inode_mode))
     }
 
     #[inline(always)]
@@ -40,7 +58,15 @@ impl Inode {
     /// Unique even across btrfs subvolumes, and unlikely to survive the reuse of this memory.
     #[inline(always)]
     pub fn token(self) -> u64 {
-        self.0 ^ read::<u64>(self.0, &OFFSETS.inode_number).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        let generation = u64::from(read::<u32>(self.0, &OFFSETS.inode_generation));
+        self.0 ^ scatter(read::<u64>(self.0, &OFFSETS.inode_number) ^ generation << 32)
+    }
+
+    /// One of its names, or 0 if none is cached.
+    #[inline(always)]
+    pub fn any_dentry(self) -> u64 {
+        let alias: u64 = read(self.0, &OFFSETS.inode_aliases);
+        if alias == 0 { 0 } else { alias - loaded_offset(&OFFSETS.dentry_alias) }
     }
 }
 
@@ -56,7 +82,7 @@ pub struct Stat {
 impl Stat {
     #[inline(always)]
     pub fn is_regular(&self) -> bool {
-        self.mode & S_IFMT == S_IFREG
+        is_regular(self.mode)
     }
 
     #[inline(always)]

@@ -1,9 +1,10 @@
 //! The kernel's objects, read through offsets from its BTF.
 
+use core::ffi::c_void;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::{
-    bpf_get_current_task_btf, bpf_jiffies64, bpf_ktime_get_ns, bpf_probe_read_kernel,
+    bpf_find_vma, bpf_get_current_task_btf, bpf_jiffies64, bpf_ktime_get_ns, bpf_probe_read_kernel,
     bpf_task_pt_regs,
 };
 use prefetchd_common::OVERLAYFS_MAGIC;
@@ -14,7 +15,12 @@ use crate::inode::Inode;
 /// Reads a member. A bad address reads as zero, and so do the members of a null pointer.
 #[inline(always)]
 pub fn read<T: Copy>(object: u64, offset: &'static u32) -> T {
-    read_at(object + u64::from(loaded(offset)))
+    read_at(object + loaded_offset(offset))
+}
+
+#[inline(always)]
+pub fn loaded_offset(offset: &'static u32) -> u64 {
+    loaded(offset).into()
 }
 
 #[inline(always)]
@@ -93,8 +99,51 @@ impl Task {
     }
 
     #[inline(always)]
+    pub fn thread_id(self) -> u32 {
+        load(self.0, &OFFSETS.task_pid)
+    }
+
+    #[inline(always)]
     pub fn is_thread(self) -> bool {
-        load::<u32>(self.0, &OFFSETS.task_pid) != self.process_id()
+        self.thread_id() != self.process_id()
+    }
+
+    #[inline(always)]
+    pub fn is_workqueue_worker(self) -> bool {
+        const PF_WQ_WORKER: u32 = 0x20;
+        load::<u32>(self.0, &OFFSETS.task_flags) & PF_WQ_WORKER != 0
+    }
+
+    /// By a signal, or by a handler that exits with 128 and its number, as shells do.
+    #[inline(always)]
+    pub fn was_killed(self) -> bool {
+        load::<u32>(self.0, &OFFSETS.task_exit_code) & 0x807f != 0
+    }
+
+    /// What the system call in progress means, if there is one.
+    #[inline(always)]
+    pub fn call(self) -> Option<u8> {
+        call_in(self.registers())
+    }
+
+    /// The mapping that holds `address`. `self` must be the current task.
+    #[inline(always)]
+    pub fn area_at(self, address: u64) -> Area {
+        extern "C" fn copy(_task: u64, vma: u64, area: &mut Area) -> u64 {
+            area.file = File(read(vma, &OFFSETS.vma_file));
+            if area.file.0 != 0 {
+                area.start = read(vma, &OFFSETS.vma_start);
+                area.end = read(vma, &OFFSETS.vma_end);
+                area.first_page = read(vma, &OFFSETS.vma_first_page);
+            }
+            0
+        }
+        let mut area = Area { file: File(0), start: 0, end: 0, first_page: 0 };
+        // SAFETY: `area` outlives the call that fills it.
+        unsafe {
+            bpf_find_vma(self.0 as _, address, copy as *mut c_void, (&raw mut area).cast(), 0)
+        };
+        area
     }
 
     /// Differs before and after an exec.
@@ -149,6 +198,21 @@ impl Task {
         let start: u64 = read(mm, &OFFSETS.mm_arguments_start);
         (start, read::<u64>(mm, &OFFSETS.mm_arguments_end).wrapping_sub(start))
     }
+}
+
+/// What the system call that `registers` were saved for means.
+#[inline(always)]
+pub fn call_in(registers: *const u8) -> Option<u8> {
+    let number: u32 = load(registers, &SETTINGS.syscall_register);
+    SETTINGS.syscalls.get(number as usize).map(loaded)
+}
+
+/// A `vm_area_struct`. All is zero unless it maps a file.
+pub struct Area {
+    pub file: File,
+    pub start: u64,
+    pub end: u64,
+    pub first_page: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -210,8 +274,10 @@ impl File {
     /// overlayfs keeps it in `private_data`: directly before Linux 6.13, behind one more pointer
     /// since. Its types may be in a module, so the two cases are told apart by trying.
     #[inline(always)]
-    pub fn backing(self, filesystem_magic: u32) -> Self {
-        if filesystem_magic != OVERLAYFS_MAGIC {
+    pub fn backing(self) -> Self {
+        // Not by its path: before Linux 6.7, a mapped backing file has the overlay's.
+        let superblock = read(self.inode().0, &OFFSETS.inode_superblock);
+        if read::<u64>(superblock, &OFFSETS.superblock_magic) as u32 != OVERLAYFS_MAGIC {
             return self;
         }
         let private = Self(read(self.0, &OFFSETS.file_private));

@@ -1,22 +1,31 @@
 //! The probes: filter, emit, count losses.
 //!
-//! All are BTF tracepoints, so they need no tracefs. Opens and execs are always reported. Pages
-//! and look-ups are reported only for a process that is being traced, within its budget.
+//! They attach through BTF, so they need no tracefs. Those for execs, forks, exits, misses,
+//! evictions and block load are always attached. The others, which every system call, fault or
+//! context switch would pass, are attached only while the daemon has a reason to be awake. Even
+//! then they report only on processes that are being traced, each within its budget.
 
 #![no_std]
 #![no_main]
 
 mod block;
+mod faults;
+mod folio;
 mod globals;
 mod inode;
 mod kernel;
 mod leases;
+mod names;
+mod opens;
 mod page_cache;
+mod page_record;
 mod path_record;
 mod processes;
 mod ring;
 mod sched;
+mod stalls;
 mod syscalls;
+mod vfs;
 
 #[cfg(not(test))]
 #[panic_handler]

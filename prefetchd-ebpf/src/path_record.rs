@@ -12,11 +12,15 @@ use aya_ebpf::maps::PerCpuArray;
 use prefetchd_common::{NAME_MAX, PATH_MAX, PathRecord, counter, flag};
 
 use crate::globals::OFFSETS;
+use crate::inode::Inode;
 use crate::kernel::{File, Head, Path, Task, read};
 use crate::ring;
 
 /// Two paths and a text fit before this.
 const TAIL_LIMIT: usize = 4 * PATH_MAX;
+
+/// With the NUL.
+const NAME_BYTES: u32 = NAME_MAX as u32 + 1;
 
 #[repr(C)]
 pub struct Draft {
@@ -29,39 +33,65 @@ pub struct Draft {
     walk_start: usize,
     has_arrived: usize,
     used: usize,
+    is_taken: usize,
     pub record: PathRecord,
     /// With room for one more copy from the last place that the verifier thinks possible.
     tail: [u8; TAIL_LIMIT + PATH_MAX],
 }
 
-/// One for each program, since one may interrupt another.
-#[derive(Clone, Copy)]
-pub enum Author {
-    Syscall,
-    Exec,
-}
-
+/// A second one for a program that interrupts the first.
 #[map]
 static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(2, 0);
 
 impl Draft {
+    /// Lends `write` a draft that no other program on this CPU is using.
     #[inline(always)]
-    pub fn of(author: Author) -> Option<&'static mut Self> {
-        // SAFETY: this CPU's and this program's own, and a program never interrupts itself.
-        DRAFTS.get_ptr_mut(author as u32).map(|draft| unsafe { &mut *draft })
+    pub fn with(write: impl FnOnce(&mut Self) -> Option<()>) -> Option<()> {
+        let first_is_taken = DRAFTS.get(0)?.is_taken;
+        // SAFETY: this CPU's own, and `is_taken` keeps out the programs that interrupt this one.
+        let draft = unsafe { &mut *DRAFTS.get_ptr_mut(first_is_taken as u32 % 2)? };
+        if draft.is_taken != 0 {
+            ring::count(counter::DROPPED);
+            return None;
+        }
+        draft.is_taken = 1;
+        let outcome = write(draft);
+        draft.is_taken = 0;
+        outcome
     }
 
     #[inline(always)]
     pub fn begin_file(&mut self, kind: u16, file: File) -> Option<()> {
         self.begin(kind, &file.path())?;
-        self.record.cache = file.backing(self.record.filesystem_magic).mapping().inode().token();
+        self.record.cache = file.backing().mapping().inode().token();
         Some(())
     }
 
-    /// Fails if the path is too long: it is never cut short.
+    #[inline(always)]
+    pub fn begin_executable(&mut self, kind: u16, executable: File) -> Option<()> {
+        self.begin_file(kind, executable)?;
+        if !executable.inode().is_stored_file() {
+            self.record.header.flags |= flag::UNCACHEABLE;
+        }
+        Some(())
+    }
+
+    /// With the path within its filesystem alone. Fails if that is too long: it is never cut short.
+    #[inline(always)]
+    pub fn begin_unmounted(&mut self, kind: u16, dentry: u64) -> Option<()> {
+        let path = Path { mount: 0, dentry };
+        self.describe(kind, path.inode());
+        self.used = 0;
+        self.record.filesystem_path_len = self.walk(path, Path { mount: 0, dentry: 0 })?;
+        self.record.header.flags = flag::ONE_PATH;
+        self.record.seen_path_len = 0;
+        Some(())
+    }
+
+    /// Not inlined, so that its copy of the inode is off the 512-byte stack before a walk.
     #[inline(never)]
-    pub fn begin(&mut self, kind: u16, path: &Path) -> Option<()> {
-        let stat = path.inode().stat();
+    fn describe(&mut self, kind: u16, inode: Inode) {
+        let stat = inode.stat();
         self.record.header = ring::header(kind);
         self.record.comm = bpf_get_current_comm().unwrap_or_default();
         self.record.inode = stat.number;
@@ -69,14 +99,14 @@ impl Draft {
         self.record.modified_unix_s = stat.modified_unix_s;
         self.record.device = stat.device();
         self.record.filesystem_magic = stat.filesystem_magic();
+    }
 
-        self.used = 0;
-        self.record.filesystem_path_len = self.walk(*path, Path { mount: 0, dentry: 0 })?;
+    #[inline(never)]
+    pub fn begin(&mut self, kind: u16, path: &Path) -> Option<()> {
+        self.begin_unmounted(kind, path.dentry)?;
         let root = Task::current().root();
-        if root == self.at {
-            self.record.header.flags = flag::ONE_PATH;
-            self.record.seen_path_len = 0;
-        } else {
+        if root != (Path { mount: path.mount, dentry: self.at.dentry }) {
+            self.record.header.flags = 0;
             self.record.seen_path_len = self.walk(*path, root)?;
         }
         Some(())
@@ -118,7 +148,7 @@ impl Draft {
             return self.arrive();
         }
         let name = head.read(at.dentry, &OFFSETS.dentry_name);
-        self.push_kernel_string(name, NAME_MAX as u32 + 1).is_some()
+        self.push_kernel_string(name, NAME_BYTES).is_some()
             && self.used - self.walk_start < PATH_MAX
     }
 
@@ -142,7 +172,7 @@ impl Draft {
 
     #[inline(always)]
     pub fn push_name(&mut self, dentry: u64) -> Option<()> {
-        self.push_kernel_string(read(dentry, &OFFSETS.dentry_name), NAME_MAX as u32 + 1)
+        self.push_kernel_string(read(dentry, &OFFSETS.dentry_name), NAME_BYTES)
     }
 
     #[inline(always)]

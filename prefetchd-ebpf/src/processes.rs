@@ -4,10 +4,11 @@ use aya_ebpf::bindings::bpf_pidns_info;
 use aya_ebpf::helpers::bpf_get_ns_current_pid_tgid;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, CgroupArray};
-use prefetchd_common::{PROCESS_SLOTS, ProcessSlot};
+use prefetchd_common::{Header, PROCESS_SLOTS, ProcessSlot, RECORD_COST, flag, kind};
 
 use crate::globals::{SETTINGS, loaded};
 use crate::kernel::{Task, now_ns};
+use crate::ring;
 
 #[map]
 static CGROUP: CgroupArray = CgroupArray::with_max_entries(1, 0);
@@ -60,15 +61,48 @@ pub fn slot_of(pid: u32) -> Option<&'static mut ProcessSlot> {
     slot_for(pid).filter(|slot| slot.pid == pid && pid != 0)
 }
 
-/// What a look at a file costs of a budget. A read that proves to be of a pipe or a socket costs 1.
-pub const RECORD_COST: u32 = 16;
+/// The slot of `task`, if it is being traced.
+#[inline(always)]
+pub fn traced(task: Task) -> Option<&'static mut ProcessSlot> {
+    let slot = slot_of(task.process_id()).filter(|slot| slot.budget >= RECORD_COST)?;
+    if now_ns() < slot.traced_until_ns && is_watched(task) {
+        return Some(slot);
+    }
+    slot.budget = 0;
+    None
+}
 
 /// Takes one record from the budget of `task`, if it is being traced.
 #[inline(always)]
 pub fn spend_budget(task: Task) -> Option<&'static mut ProcessSlot> {
-    let slot = slot_of(task.process_id())?;
-    let left = slot.budget.checked_sub(RECORD_COST)?;
-    let goes_on = now_ns() < slot.traced_until_ns && is_watched(task);
-    slot.budget = if goes_on { left } else { 0 };
-    goes_on.then_some(slot)
+    let slot = traced(task)?;
+    slot.budget = slot.budget.saturating_sub(RECORD_COST);
+    Some(slot)
+}
+
+/// Counts a read from a device. Of those in each second, the first is reported, and then the one
+/// that shows it was no exception.
+#[inline(always)]
+pub fn count_miss(slot: &mut ProcessSlot) -> Option<()> {
+    const PERIOD_NS: u64 = 1_000_000_000;
+    /// Pages that are added this close together are one read.
+    const SAME_READ_NS: u64 = 50_000;
+    const SUSTAINED_FROM: u64 = 8;
+    let now = now_ns();
+    let since_last_ns = now.wrapping_sub(slot.last_miss_ns);
+    slot.last_miss_ns = now;
+    if now.wrapping_sub(slot.cold_since_ns) >= PERIOD_NS {
+        slot.cold_since_ns = now;
+        slot.misses = 0;
+    } else if since_last_ns < SAME_READ_NS {
+        return None;
+    }
+    slot.misses += 1;
+    let flags = match slot.misses {
+        1 => 0,
+        SUSTAINED_FROM => flag::SUSTAINED,
+        _ => return None,
+    };
+    let header = Header { flags, ..ring::header(kind::COLD) };
+    ring::send(&header, &header).then_some(())
 }

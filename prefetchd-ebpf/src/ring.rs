@@ -6,7 +6,9 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_current_uid_gid};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{PerCpuArray, RingBuf};
-use prefetchd_common::{Header, WAKE_INTERVAL_NS, cell, counter, kind};
+use prefetchd_common::{
+    Header, UNHURRIED_WAKE_INTERVAL_NS, WAKE_INTERVAL_NS, cell, counter, flag, kind,
+};
 
 use crate::globals::{get_cell, set_cell};
 use crate::kernel::now_ns;
@@ -18,7 +20,8 @@ static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(counter::COUNT, 0);
 
-/// A filling ring wakes the daemon early, but no more often than this.
+/// A filling ring, or a program that waits for a device, wakes the daemon early, but no more often
+/// than this.
 const URGENT_INTERVAL_NS: u64 = 1_000_000;
 
 #[inline(always)]
@@ -37,8 +40,7 @@ pub fn header(kind: u16) -> Header {
 #[inline(always)]
 pub fn send<T: ?Sized>(header: &Header, record: &T) -> bool {
     let asleep_ns = header.time_ns.saturating_sub(get_cell(cell::LAST_WAKE_NS));
-    let wakes = header.kind == kind::EXEC
-        || asleep_ns >= WAKE_INTERVAL_NS
+    let wakes = asleep_ns >= patience_ns(header)
         || (asleep_ns >= URGENT_INTERVAL_NS
             && EVENTS.query(BPF_RB_AVAIL_DATA.into()) > EVENTS.query(BPF_RB_RING_SIZE.into()) / 8);
     let flags = if wakes { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
@@ -48,6 +50,17 @@ pub fn send<T: ?Sized>(header: &Header, record: &T) -> bool {
     }
     count(if fitted { counter::SENT } else { counter::DROPPED });
     fitted
+}
+
+/// How long since the daemon was last woken it must be for this record to wake it.
+#[inline(always)]
+fn patience_ns(header: &Header) -> u64 {
+    match header.kind {
+        _ if header.flags & flag::UNHURRIED != 0 => UNHURRIED_WAKE_INTERVAL_NS,
+        kind::EXEC | kind::COLD => 0,
+        kind::MISS | kind::STALL => URGENT_INTERVAL_NS,
+        _ => WAKE_INTERVAL_NS,
+    }
 }
 
 #[inline(always)]

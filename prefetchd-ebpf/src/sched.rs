@@ -1,100 +1,115 @@
 //! Exec, fork and exit.
 
-use core::ffi::c_void;
-
-use aya_ebpf::helpers::bpf_find_vma;
-use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::Array;
 use aya_ebpf::programs::BtfTracePointContext;
-use aya_log_ebpf::debug;
-use prefetchd_common::{PATH_MAX, ProcessSlot, cell, flag, kind};
+use prefetchd_common::{
+    Header, PATH_MAX, PROCESS_BUDGET, PageRecord, ProcessSlot, WARM_PROGRAM_SLOTS, cell, flag,
+    kind, warm_program_mark,
+};
 
 use crate::globals::{OFFSETS, SETTINGS, get_cell};
-use crate::kernel::{File, Task, load, read, read_at};
-use crate::page_cache::send_pages;
-use crate::path_record::{Author, Draft};
-use crate::processes::{RECORD_COST, is_watched, pid_in_daemons_namespace, slot_for, slot_of};
+use crate::kernel::{Task, load, read, read_at};
+use crate::names::note_named;
+use crate::path_record::Draft;
+use crate::processes::{is_watched, pid_in_daemons_namespace, slot_for, slot_of};
 use crate::ring;
 
-/// Several times what the largest desktop programs need, and about 15 ms of probe time.
-const LAUNCH_BUDGET: u32 = 65_536 * RECORD_COST;
+/// By then the daemon has said whether it serves the launch. Until then its reads are nobody's load.
+const VERDICT_NS: u64 = 50_000_000;
+
+/// The executables whose launches the daemon has found warm, and has nothing to learn from.
+#[map]
+static WARM_PROGRAMS: Array<u64> = Array::with_max_entries(WARM_PROGRAM_SLOTS, 0);
 
 /// Fires for execve and execveat alike, once the new program is in place.
 #[btf_tracepoint(function = "sched_process_exec")]
 fn sched_process_exec(context: BtfTracePointContext) -> u32 {
     let task = Task::current();
-    if is_watched(task) && exec(task, context.arg(2)).is_none() {
-        debug!(&context, "the exec of process {} went unreported", task.process_id());
+    if is_watched(task) {
+        Draft::with(|draft| exec(draft, task, context.arg(2)));
     }
     0
 }
 
+/// A process is traced from its exec, so that nothing is lost while the daemon makes up its mind.
 #[inline(always)]
-fn exec(task: Task, binprm: u64) -> Option<()> {
-    let slot = slot_for(task.process_id())?;
+fn exec(draft: &mut Draft, task: Task, binprm: u64) -> Option<()> {
+    let pid = task.process_id();
+    let slot = slot_for(pid)?;
+    if slot.pid != pid {
+        slot.budget = 0;
+        slot.served_until_ns = 0;
+    }
     // Until the daemon has heard of the new program, nothing may be put down to the old one.
     slot.pid = 0;
-    let (draft, executable) = (Draft::of(Author::Exec)?, task.executable());
-    begin_executable(draft, kind::EXEC, executable)?;
+    let executable = task.executable();
+    draft.begin_executable(kind::EXEC, executable)?;
     draft.record.header.value = pid_in_daemons_namespace(task);
     draft.push_name(task.working_directory().dentry)?;
     let (arguments, length) = task.arguments();
     draft.push_user_bytes(arguments, length)?;
-    let exec_ns = draft.record.header.time_ns;
-    let traced_until_ns = exec_ns + get_cell(cell::TRACE_WINDOW_NS);
-    *slot = ProcessSlot { pid: task.process_id(), budget: LAUNCH_BUDGET, traced_until_ns, exec_ns };
+
+    let time_ns = draft.record.header.time_ns;
+    let was_traced = slot.budget > 0 && time_ns < slot.traced_until_ns;
+    let is_routine = !was_traced && is_warm(draft.record.cache);
+    slot.cold_since_ns = 0;
+    if is_routine {
+        draft.record.header.flags |= flag::UNHURRIED;
+        slot.budget = 0;
+    } else {
+        slot.budget = PROCESS_BUDGET;
+        slot.traced_until_ns = time_ns + get_cell(cell::TRACE_WINDOW_NS);
+        slot.served_until_ns = slot.served_until_ns.max(time_ns + VERDICT_NS);
+    }
+    slot.pid = pid;
     if !draft.send() {
         slot.pid = 0;
         return None;
     }
-    send_loaded(draft.record.cache);
-
-    let entered = file_being_entered(task);
-    if entered != executable && entered.inode().stat().is_cacheable() {
-        draft.begin_file(kind::OPEN, entered)?;
-        draft.send();
-        send_loaded(draft.record.cache);
-    }
+    (!is_routine).then_some(())?;
+    send_loaded(draft);
 
     // The name that was executed can be a symlink, or a script. A relative one is rare enough to leave.
     let name = read(binprm, &OFFSETS.binprm_filename);
     if read_at::<u8>(name) == b'/' {
         draft.begin(kind::LOOKUP, &task.root())?;
+        draft.record.header.time_ns = time_ns;
+        if read::<u64>(binprm, &OFFSETS.binprm_interpreter) == name {
+            draft.record.header.flags |= flag::OPENED;
+        }
         draft.push_kernel_string(name, PATH_MAX as u32)?;
         draft.send();
     }
-    Some(())
-}
 
-#[inline(always)]
-pub fn begin_executable(draft: &mut Draft, kind: u16, executable: File) -> Option<()> {
-    draft.begin_file(kind, executable)?;
-    if !executable.inode().stat().is_cacheable() {
-        draft.record.header.flags |= flag::UNCACHEABLE;
+    // The ELF interpreter, unless the executable has none.
+    let entered = task.area_at(load(task.registers(), &SETTINGS.instruction_register)).file;
+    if entered != executable && entered.inode().is_stored_file() {
+        draft.begin_file(kind::OPEN, entered)?;
+        draft.record.header.time_ns = time_ns;
+        draft.send();
+        send_loaded(draft);
     }
     Some(())
 }
 
-/// The kernel has read the file's header and mapped the rest, before any probe could see it.
 #[inline(always)]
-fn send_loaded(cache: u64) {
-    send_pages(kind::TOUCH, cache, 0, 1);
-    send_pages(kind::MAP, cache, 0, 0);
+fn is_warm(token: u64) -> bool {
+    let (index, mark) = warm_program_mark(token, get_cell(cell::EVICTIONS));
+    WARM_PROGRAMS.get(index) == Some(&mark)
 }
 
-/// The ELF interpreter, or the executable itself if it has none.
-#[inline(always)]
-fn file_being_entered(task: Task) -> File {
-    extern "C" fn take_file(_task: u64, vma: u64, file: &mut u64) -> u64 {
-        *file = read(vma, &OFFSETS.vma_file);
-        0
-    }
-    let mut file = 0u64;
-    let entry = load(task.registers(), &SETTINGS.instruction_register);
-    // SAFETY: `task` is the current one, and `file` outlives the call that fills it.
-    unsafe {
-        bpf_find_vma(task.0 as _, entry, take_file as *mut c_void, (&raw mut file).cast(), 0)
+/// The kernel has read the header of the draft's file and mapped the rest, before any probe could
+/// see it. Like all that an exec reports, this bears the exec's own time.
+#[inline(never)]
+fn send_loaded(draft: &Draft) -> bool {
+    let cache = draft.record.cache;
+    note_named(cache);
+    let send = |kind, end_page| {
+        let header = Header { kind, flags: 0, value: 0, ..draft.record.header };
+        ring::send(&header, &PageRecord { header, cache, first_page: 0, end_page })
     };
-    File(file)
+    send(kind::TOUCH, 1) && send(kind::MAP, 0)
 }
 
 #[btf_tracepoint(function = "sched_process_fork")]
@@ -109,8 +124,12 @@ fn fork(parent: Task, child: Task) -> Option<()> {
         return None;
     }
     let inherited = *slot_of(parent.process_id()).filter(|_| is_watched(parent))?;
-    let mut header = ring::header(kind::FORK);
-    (header.pid, header.value) = (child.process_id(), parent.process_id());
+    let header = Header {
+        pid: child.process_id(),
+        value: parent.process_id(),
+        flags: flag::UNHURRIED,
+        ..ring::header(kind::FORK)
+    };
     if ring::send(&header, &header) {
         *slot_for(header.pid)? = ProcessSlot { pid: header.pid, ..inherited };
     }
@@ -119,13 +138,24 @@ fn fork(parent: Task, child: Task) -> Option<()> {
 
 #[btf_tracepoint(function = "sched_process_exit")]
 fn sched_process_exit(_: BtfTracePointContext) -> u32 {
-    let task = Task::current();
-    // Either will do: a process can lose its slot, and can leave the cgroup.
-    if task.is_last_thread()
-        && (slot_of(task.process_id()).map(|slot| slot.pid = 0).is_some() || is_watched(task))
-    {
-        let header = ring::header(kind::EXIT);
-        ring::send(&header, &header);
-    }
+    exit(Task::current());
     0
+}
+
+#[inline(always)]
+fn exit(task: Task) -> Option<()> {
+    task.is_last_thread().then_some(())?;
+    let mut header = ring::header(kind::EXIT);
+    header.flags = flag::UNHURRIED;
+    // Either will do: a process can lose its slot, and can leave the cgroup.
+    match slot_of(task.process_id()) {
+        Some(slot) => {
+            slot.pid = 0;
+            if slot.budget > 0 {
+                header.flags = if task.was_killed() { flag::KILLED } else { 0 };
+            }
+        }
+        None => is_watched(task).then_some(())?,
+    }
+    ring::send(&header, &header).then_some(())
 }

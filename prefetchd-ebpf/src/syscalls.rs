@@ -1,170 +1,80 @@
-//! Opens, look-ups and reads, as their system calls return.
+//! Opens, look-ups and reads, as their system calls return. Attached only while awake.
 //!
 //! One program on `sys_exit` serves them all, with a table from the loader. It runs for every system
 //! call in the machine, so the first thing it does is leave.
 
 use aya_ebpf::helpers::bpf_probe_read_user;
-use aya_ebpf::macros::{btf_tracepoint, map};
-use aya_ebpf::maps::Array;
+use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
-use prefetchd_common::{ProcessSlot, SMALL_FILE_BYTES, call, flag, kind};
+use prefetchd_common::{RECORD_COST, call, counter, flag, kind};
 
 use crate::globals::{OFFSETS, SETTINGS, loaded};
-use crate::inode::Inode;
-use crate::kernel::{File, Task, load, now_jiffies, read};
-use crate::page_cache::send_pages;
-use crate::path_record::{Author, Draft};
-use crate::processes::{RECORD_COST, is_watched, slot_for, spend_budget};
-use crate::sched::begin_executable;
+use crate::kernel::{Task, call_in, load, read};
+use crate::opens::{AT_FDCWD, Asked, ENOENT, may_be_wanted};
+use crate::page_record::{Pages, named_token, send_pages};
+use crate::processes::spend_budget;
+use crate::ring;
 
 const AF_UNIX: u16 = 1;
-const AT_FDCWD: i32 = -100;
-const ENOENT: i64 = 2;
-
-/// A large file opened outside a launch is traced this long and this much, to learn its pages.
-const EPISODE_NS: u64 = 5_000_000_000;
-const EPISODE_BUDGET: u32 = 2048 * RECORD_COST;
-
-const RECENT_SETS: u32 = 1024;
-
-/// Digests of recent opens, the latest of each set first.
-#[map]
-static RECENT_OPENS: Array<[u64; 4]> = Array::with_max_entries(RECENT_SETS, 0);
 
 #[derive(Clone, Copy)]
-pub struct Registers(pub *const u8);
+struct Registers(*const u8);
 
 impl Registers {
-    /// What the system call in progress means.
-    #[inline(always)]
-    pub fn call(self) -> Option<u8> {
-        let number: u32 = load(self.0, &SETTINGS.syscall_register);
-        SETTINGS.syscalls.get(number as usize).map(loaded)
-    }
-
     #[inline(always)]
     fn argument<const N: usize>(self) -> u64 {
         load(self.0, &SETTINGS.argument_registers[N])
     }
 
-    /// The directory and the path.
     #[inline(always)]
-    fn path_arguments(self, has_directory: bool) -> (i32, u64) {
+    fn asked(self, call: u8) -> Asked<false> {
         let (first, second) = (self.argument::<0>(), self.argument::<1>());
-        if has_directory { (first as i32, second) } else { (AT_FDCWD, first) }
+        match call {
+            call::OPEN_AT | call::LOOKUP_AT => Asked { directory: first as i32, address: second },
+            call::CONNECT => {
+                Asked { directory: AT_FDCWD, address: second + size_of_val(&AF_UNIX) as u64 }
+            }
+            _ => Asked { directory: AT_FDCWD, address: first },
+        }
     }
 }
 
 #[btf_tracepoint(function = "sys_exit")]
 fn sys_exit(context: BtfTracePointContext) -> u32 {
+    ring::count(counter::CALLS);
     returned(Registers(context.arg(0)), context.arg(1));
     0
 }
 
 #[inline(always)]
 fn returned(registers: Registers, result: i64) -> Option<()> {
-    let call = registers.call()?;
+    let call = call_in(registers.0)?;
     if call == call::OTHER || (result < 0 && result != -ENOENT) {
         return None;
     }
     let task = Task::current();
-    if task.is_in_compat_call() {
+    if !may_be_wanted(task) || task.is_in_compat_call() {
         return None;
     }
+    let asked = registers.asked(call);
     let flags = match call {
-        call::OPEN | call::OPEN_AT if result >= 0 => opened(task, task.file(result as u32))?,
+        call::OPEN | call::OPEN_AT if result >= 0 => {
+            asked.opened(task, task.file(result as u32))?
+        }
         call::OPEN | call::OPEN_AT | call::LOOKUP | call::LOOKUP_AT if result < 0 => flag::ABSENT,
         call::LOOKUP | call::LOOKUP_AT => 0,
-        call::CONNECT if result < 0 => return found_no_socket(task, registers.argument::<1>()),
-        _ if result <= 0 => return None,
+        // glibc looks for nscd's socket whenever it is asked about a user or a host.
+        call::CONNECT if result < 0 && is_unix_socket(registers.argument::<1>()) => flag::ABSENT,
+        _ if result <= 0 || loaded(&SETTINGS.reports_reads_by_call) == 0 => return None,
         _ => return used(task, call, registers, result as u64),
     };
-    let (directory, name) =
-        registers.path_arguments(matches!(call, call::OPEN_AT | call::LOOKUP_AT));
-    looked_up(task, directory, name, flags)
+    asked.looked_up(task, flags)
 }
 
-/// Reports the file if it is worth it. Returns flags for the look-up, if that is worth reporting too.
 #[inline(always)]
-fn opened(task: Task, file: File) -> Option<u16> {
-    let inode = file.inode();
-    if is_repeat(task, inode) || !is_watched(task) {
-        return None;
-    }
-    let stat = inode.stat();
-    stat.is_cacheable().then_some(())?;
-    if stat.is_directory() {
-        return Some(flag::DIRECTORY);
-    }
-    let (mode, size_bytes) = (file.mode(), stat.size_bytes);
-    let is_new = mode & File::CREATED != 0;
-    let is_output = is_new || (mode & File::WRITABLE != 0 && size_bytes == 0);
-    if !stat.is_regular() || (mode & File::READABLE == 0 && !is_output) {
-        return None;
-    }
-
-    let (draft, slot) = (Draft::of(Author::Syscall)?, slot_for(task.process_id())?);
-    if slot.pid != task.process_id() {
-        begin_executable(draft, kind::FOUND, task.executable())?;
-        draft.send().then_some(())?;
-        *slot = ProcessSlot { pid: task.process_id(), budget: 0, traced_until_ns: 0, exec_ns: 0 };
-    }
-    draft.begin_file(kind::OPEN, file)?;
-    let header = &mut draft.record.header;
-    if is_output {
-        header.flags |=
-            flag::CREATED | if is_new && stat.mode & 0o077 == 0 { flag::TEMPORARY } else { 0 };
-    } else if size_bytes > SMALL_FILE_BYTES && slot.traced_until_ns < header.time_ns {
-        (slot.budget, slot.traced_until_ns) = (EPISODE_BUDGET, header.time_ns + EPISODE_NS);
-    }
-    (draft.send() && !is_output).then_some(0)
-}
-
-/// A file that this process has just opened is cached, and says nothing new.
-#[inline(always)]
-fn is_repeat(task: Task, inode: Inode) -> bool {
-    let Some(window) = now_jiffies().checked_div(loaded(&SETTINGS.repeat_window_jiffies)) else {
-        return false;
-    };
-    let who = u64::from(task.process_id()) << 32 | task.exec_id() & 0xffff_ffff;
-    let digest = (inode.token() ^ who).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let Some(set) = RECENT_OPENS.get_ptr_mut((digest >> 40) as u32 % RECENT_SETS) else {
-        return false;
-    };
-    // SAFETY: plain integers in the map. A race reports an open twice.
-    let (set, digest) = (unsafe { &mut *set }, digest ^ window);
-    let [a, b, c, d] = *set;
-    let repeats = a == digest || b == digest || c == digest || d == digest;
-    if !repeats {
-        *set = [digest, a, b, c];
-    }
-    repeats
-}
-
-/// Reports the path as it was asked for, since its symlinks and directories must be read too.
-#[inline(always)]
-fn looked_up(task: Task, directory: i32, name: u64, flags: u16) -> Option<()> {
-    spend_budget(task)?;
+fn is_unix_socket(address: u64) -> bool {
     // SAFETY: the helper checks the address.
-    let start = match unsafe { bpf_probe_read_user(name as *const u8) }.ok()? {
-        0 => return None,
-        b'/' => task.root(),
-        _ if directory == AT_FDCWD => task.working_directory(),
-        _ => task.file(directory as u32).path(),
-    };
-    let draft = Draft::of(Author::Syscall)?;
-    draft.begin(kind::LOOKUP, &start)?;
-    draft.record.header.flags |= flags;
-    draft.push_user_string(name)?;
-    draft.send().then_some(())
-}
-
-/// glibc looks for nscd's socket whenever it is asked about a user or a host.
-#[inline(always)]
-fn found_no_socket(task: Task, address: u64) -> Option<()> {
-    // SAFETY: the helper checks the address.
-    (unsafe { bpf_probe_read_user(address as *const u16) } == Ok(AF_UNIX)).then_some(())?;
-    looked_up(task, AT_FDCWD, address + size_of_val(&AF_UNIX) as u64, flag::ABSENT)
+    unsafe { bpf_probe_read_user(address as *const u16) == Ok(AF_UNIX) }
 }
 
 /// A read of `length` bytes, or a mapping.
@@ -187,14 +97,16 @@ fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
     if file.bypasses_cache() || !stat.is_cacheable() {
         return None;
     }
-    let backing = file.backing(stat.filesystem_magic());
-    let cache = backing.mapping().inode().token();
+    let backing = file.backing();
+    let token = named_token(backing.mapping().inode());
     let end: u64 = match call {
-        call::MAP => return send_pages(kind::MAP, cache, 0, 0).then_some(()),
+        call::MAP => {
+            return send_pages(kind::MAP, token, &Pages { first: 0, end: 0 }).then_some(());
+        }
         call::READ => read(file.0, &OFFSETS.file_position),
         call::READ_AT => registers.argument::<3>() + length,
         _ => read(backing.0, &OFFSETS.file_last_read_end),
     };
-    send_pages(kind::TOUCH, cache, end.checked_sub(length)? / 4096, end.div_ceil(4096))
-        .then_some(())
+    let pages = Pages { first: end.checked_sub(length)? / 4096, end: end.div_ceil(4096) };
+    send_pages(kind::TOUCH, token, &pages).then_some(())
 }

@@ -7,7 +7,7 @@ use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::config::Config as Settings;
-use crate::predict::{Forecast, Item, Kind, Predictor, RankedRange};
+use crate::predict::{Forecast, Item, Predictor};
 use crate::types::{
     Action, Bytes, Event, File, FileName, FileStamp, Invocation, Layout, PageRange, PageSet, Pid,
     Probability, Rank, Timestamp, Uid, VolumeLayout,
@@ -95,10 +95,8 @@ pub fn forecast_of(paths: &[&str]) -> Arc<Forecast> {
     let size = Bytes::mib(1);
     let chance = Probability::new(0.95);
     let items = paths.iter().zip(0..).map(|(path, step)| {
-        let name = FileName::host(path.as_bytes());
-        let rank = Rank(step * size.pages());
-        let ranges = vec![RankedRange { pages: PageRange::whole(size), rank, chance }];
-        Item { file: name.id(), name, size, kind: Kind::File, rank, chance, ranges }
+        let pages = PageRange::whole(size).into();
+        Item::file(FileName::host(path.as_bytes()), size, &pages, Rank(step * size.pages()), chance)
     });
     Arc::new(Forecast::new(items.collect()))
 }

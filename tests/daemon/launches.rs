@@ -29,10 +29,11 @@ fn after_one_sighting_the_used_ranges_are_read_and_no_others() {
 #[test]
 fn the_counts_agree_with_the_cache_and_the_device() {
     let lab = Lab::new();
-    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
+    let (disk, daemon, app) = (lab.disk(), lab.wakeful_daemon(), lab.subject("app"));
     let [needed, spurned] = ["needed", "spurned"].map(|name| disk.file(name));
+    let _pinned = Pinned::new(&app.path);
     app.run(Orders::reading([&needed, &spurned]));
-    daemon.reload(&format!("{NO_ANTICIPATION}[devices]\n{} = \"fast\"", disk.name()));
+    daemon.reload(&format!("{ALWAYS_AWAKE}[devices]\n{} = \"fast\"", disk.name()));
 
     [&needed, &spurned].into_iter().for_each(evict);
     let (before, each) = (disk.bytes_read(), (USED.len() * PAGE_BYTES) as u64);
@@ -72,7 +73,7 @@ fn a_prefetch_leaves_no_access_time_and_no_descriptor() {
 #[test]
 fn files_are_found_again_however_they_were_opened() {
     let lab = Lab::new();
-    let (mut disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
+    let (mut disk, daemon, app) = (lab.disk(), lab.wakeful_daemon(), lab.subject("app"));
     let files = ["a/relative", "b/at", "c/linked", "d/threaded", "jail/inside"];
     let files = files.map(|name| disk.file(name));
     symlink("c", disk.root.join("link")).unwrap();
@@ -121,7 +122,7 @@ fn script<'a>(lab: &'a Lab, name: &str, interpreter: &Path, body: &str) -> Subje
 #[test]
 fn a_script_its_interpreter_and_the_elf_interpreter_count_as_used() {
     let lab = Lab::new();
-    let daemon = lab.daemon();
+    let daemon = lab.wakeful_daemon();
     let wrapper = script(&lab, "wrapper", "/bin/sh".as_ref(), "exec $(dirname $0)/bin/app");
     let app = lab.subject("app");
     wrapper.run(Orders::default());
@@ -228,7 +229,7 @@ fn the_probes_report_only_watched_opens_of_stored_files() {
 #[test]
 fn a_reused_pid_inherits_nothing() {
     let lab = Lab::new();
-    let (disk, daemon) = (lab.disk(), lab.daemon());
+    let (disk, daemon) = (lab.disk(), lab.wakeful_daemon());
     let [first, second] = ["first", "second"].map(|name| (lab.subject(name), disk.file(name)));
     daemon.while_stopped(|| {
         let launch = first.0.start();
@@ -248,6 +249,7 @@ fn every_model_reads_the_next_file_after_an_open() {
         let lab = Lab::new();
         // The launch is over at once, so that only the sequence model can know.
         let settings = format!("[model]\nkind = {kind:?}\n[learn]\nquiet = \"0s\"\n");
+        let settings = settings + if kind == "auto" { "always_awake = true\n" } else { "" };
         let daemon = Daemon::start(&lab, &(settings + NO_ANTICIPATION));
         let (disk, app) = (lab.disk(), lab.subject("app"));
         let [first, next] = ["first", "next"].map(|name| disk.file(name));

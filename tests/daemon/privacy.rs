@@ -62,7 +62,8 @@ fn exclusions_and_arguments_reach_neither_state_trace_nor_log() {
     let mut recorder = Launch::of(recorder.stdin(piped()).stdout(piped()));
     recorder.tell(Orders::default());
 
-    Launch::of(app.command().arg("--password=secret")).finish(Orders::reading([&public, &hidden]));
+    app.start_by(app.command().arg("--password=secret"))
+        .finish(Orders::reading([&public, &hidden]));
     barred.run(Orders::reading([input]));
     app.as_user(NOBODY).run(Orders::reading([users]));
     recorder.finish(Orders::default());

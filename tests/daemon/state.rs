@@ -34,7 +34,7 @@ fn a_killed_daemon_leaves_its_last_save_and_nothing_in_the_way() {
     let lab = Lab::new();
     let (disk, app) = (lab.disk(), lab.subject("app"));
     let daemon = Daemon::start(&lab, "[state]\nsave_interval = \"0s\"\n");
-    daemon.while_stopped(|| app.run(Orders::reading([disk.file("data")])));
+    app.run(Orders::reading([disk.file("data")]));
     eventually("the launch is saved", || {
         fs::read(lab.path("state/state")).is_ok_and(|state| mentions(&state, "disk/data"))
     });

@@ -39,7 +39,7 @@ struct Report {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = config::load(args.config.as_deref())?;
-    Filter::new(&config)?;
+    Filter::new(&config)?.with_every_user_known()?;
     let files = config::sources(args.config.as_deref())?;
     let config_files = files.iter().map(|file| escape(file.as_os_str().as_bytes())).collect();
     let warnings = config.model.kind.warning().into_iter().collect();

@@ -80,7 +80,7 @@ pub fn export(args: ExportArgs) -> anyhow::Result<()> {
             let config = config::load(args.place.config.as_deref())?;
             let (_, learned) = open(directory, &config)?;
             let mut document = Document::export(&learned, &select(&learned, &targets)?);
-            document.exclude(&Filter::new(&config)?);
+            document.exclude(&Filter::new(&config)?.with_every_user_known()?);
             document
         }
         None => match args.place.socket.ask(&Request::Export(targets))? {
@@ -127,7 +127,9 @@ pub fn import(args: ImportArgs) -> anyhow::Result<()> {
         Some(directory) => {
             let config = config::load(args.place.config.as_deref())?;
             let (mut store, mut learned) = open(directory, &config)?;
-            let snapshot = document.into_snapshot(&Filter::new(&config)?).with_context(failed)?;
+            let snapshot = document
+                .into_snapshot(&Filter::new(&config)?.with_every_user_known()?)
+                .with_context(failed)?;
             let keys = snapshot.keys();
             learned.merge(snapshot, Timestamp::default());
             store.save(&learned.snapshot(Timestamp::default())).with_context(failed)?;

@@ -22,8 +22,6 @@ pub fn start() {
         .log_internal_errors(false)
         .event_format(Reader::detect())
         .init();
-    // The loader's debugging would bury ours. The probes' messages are not subject to it.
-    log::set_max_level(log::LevelFilter::Warn);
     if parsed.is_err() {
         tracing::warn!("PREFETCHD_LOG is ignored: use error, warn, info, debug or trace");
     }

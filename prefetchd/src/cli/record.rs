@@ -169,6 +169,8 @@ fn spawn(
 async fn record(args: Args) -> Result<()> {
     let mut config = config::load(args.config.as_deref())?;
     config.learn.ring_size = config.learn.ring_size.max(RING_SIZE);
+    config.learn.always_awake = true;
+    config::Filter::new(&config)?.with_every_user_known()?;
     let (stop, invoker) = (Stop::listen()?, Invoker::find()?);
     let wants_own_cgroup = args.cgroup.is_none() && !args.command.is_empty();
     let own_cgroup = wants_own_cgroup.then(OwnCgroup::create).transpose()?;

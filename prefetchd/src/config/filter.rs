@@ -8,7 +8,8 @@ use std::path::Path;
 use globset::{GlobBuilder, GlobSet};
 use nix::unistd::User;
 
-use super::{Config, Invalid};
+use super::files::Invalid;
+use super::settings::Config;
 use crate::types::Uid;
 
 #[derive(Clone, Debug, Default)]
@@ -17,6 +18,9 @@ pub struct Filter {
     excluded_paths: Patterns,
     excluded_programs: Patterns,
     excluded_users: Vec<Uid>,
+    /// Excluded, but not to be looked up at present. They can be none of the `local_users`.
+    unknown_users: Vec<String>,
+    local_users: Vec<Uid>,
     remote_filesystems: Patterns,
     always_warm: Patterns,
     never_warm: Patterns,
@@ -24,12 +28,20 @@ pub struct Filter {
 
 impl Filter {
     pub fn new(config: &Config) -> anyhow::Result<Self> {
-        let users = config.exclude.users.iter().map(|user| look_up(user));
+        let (mut excluded_users, mut unknown_users) = (Vec::new(), Vec::new());
+        for name in &config.exclude.users {
+            match look_up(name) {
+                Some(user) => excluded_users.push(user),
+                None => unknown_users.push(name.clone()),
+            }
+        }
         Ok(Self {
             included_paths: Patterns::of_paths(&config.include.paths)?,
             excluded_paths: Patterns::of_paths(&config.exclude.paths)?,
             excluded_programs: Patterns::of_programs(&config.exclude.programs)?,
-            excluded_users: users.collect::<Result<_, _>>()?,
+            excluded_users,
+            local_users: if unknown_users.is_empty() { Vec::new() } else { local_users() },
+            unknown_users,
             remote_filesystems: Patterns::new(config.include.filesystems.iter().cloned())?,
             always_warm: Patterns::of_programs(&config.anticipate.always)?,
             never_warm: Patterns::of_programs(&config.anticipate.never)?,
@@ -41,6 +53,10 @@ impl Filter {
             && !self.excluded_paths.matches(path)
     }
 
+    pub fn excludes_any_path(&self) -> bool {
+        !self.excluded_paths.0.is_empty()
+    }
+
     pub fn excludes_path(&self, path: &[u8]) -> bool {
         self.excluded_paths.matches(path)
     }
@@ -50,8 +66,29 @@ impl Filter {
         !self.excluded_programs.matches(executable) && !self.excluded_paths.matches(executable)
     }
 
+    /// Whether `user` is surely not excluded.
     pub fn allows_user(&self, user: Uid) -> bool {
-        !self.excluded_users.contains(&user)
+        !self.excludes_user(user)
+            && (self.unknown_users.is_empty() || self.local_users.contains(&user))
+    }
+
+    /// Whether `user` surely is.
+    pub fn excludes_user(&self, user: Uid) -> bool {
+        self.excluded_users.contains(&user)
+    }
+
+    pub fn unknown_users(&self) -> &[String] {
+        &self.unknown_users
+    }
+
+    /// For a command that runs once, and so cannot wait for a user to become known.
+    pub fn with_every_user_known(self) -> Result<Self, Invalid> {
+        match self.unknown_users.first() {
+            Some(user) => Err(Invalid(format!(
+                "[exclude] users: there is no user {user:?}: mend it, or give the number"
+            ))),
+            None => Ok(self),
+        }
     }
 
     pub fn allows_remote_filesystem(&self, fs_type: &str) -> bool {
@@ -67,11 +104,14 @@ impl Filter {
     }
 }
 
-fn look_up(user: &str) -> Result<Uid, Invalid> {
-    let by_name = || Some(User::from_name(user).ok()??.uid.as_raw());
-    user.parse().ok().or_else(by_name).map(Uid).ok_or_else(|| {
-        Invalid(format!("[exclude] users: there is no user {user:?}: mend it, or give the number"))
-    })
+fn look_up(user: &str) -> Option<Uid> {
+    user.parse().ok().or_else(|| Some(User::from_name(user).ok()??.uid.as_raw())).map(Uid)
+}
+
+fn local_users() -> Vec<Uid> {
+    let passwd = fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let listed = passwd.lines().filter_map(|line| line.split(':').nth(2)?.parse().ok());
+    listed.map(Uid).chain([Uid::ROOT]).collect()
 }
 
 #[derive(Clone, Debug, Default)]

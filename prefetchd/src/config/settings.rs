@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::models::ModelConfig;
+use super::models::{ModelConfig, ModelKind};
 use super::units::{Amount, Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users};
 use crate::types::{Bytes, DeviceClass, Probability};
 
@@ -31,6 +31,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// Whether every open in the machine is wanted. The papers' models know of nothing else.
+    pub fn wants_full_stream(&self) -> bool {
+        self.learn.always_awake || !matches!(self.model.kind, ModelKind::Auto | ModelKind::None)
+    }
+
     pub fn differs_in_exclusions(&self, new: &Self) -> bool {
         self.include != new.include || self.exclude != new.exclude
     }
@@ -64,6 +69,11 @@ pub struct Learn {
     /// The buffer between probes and daemon; a power of two. Needs a restart.
     #[serde(with = "RingSize")]
     pub ring_size: Bytes,
+    /// The share of one CPU that watching warm programs may cost the machine.
+    #[serde(with = "Chance")]
+    pub cpu_budget: Probability,
+    /// Keeps every probe attached, and traces every launch.
+    pub always_awake: bool,
 }
 
 impl Default for Learn {
@@ -74,6 +84,8 @@ impl Default for Learn {
             max_files: 120_000,
             max_memory: Bytes::mib(32),
             ring_size: Bytes::mib(2),
+            cpu_budget: Probability::new(0.01),
+            always_awake: false,
         }
     }
 }
@@ -120,7 +132,7 @@ impl Default for Prefetch {
 pub struct Memory {
     /// Memory that prefetching leaves available; a share is of the machine, or of a cgroup's limit.
     pub reserve: Amount,
-    /// Prefetching stops while tasks stall on memory for more than this share of the time.
+    /// Only free memory is filled while tasks stall on memory for more than this share of the time.
     #[serde(with = "Chance")]
     pub max_pressure: Probability,
 }

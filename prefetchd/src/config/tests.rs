@@ -184,7 +184,7 @@ fn programs_users_and_filesystems_are_matched() {
     assert!(filter.always_warm(b"/usr/bin/gimp") && !filter.always_warm(b"/usr/bin/gdb"));
 
     let config = load_bytes("exclude.users = ['no such user']").unwrap();
-    assert!(Filter::new(&config).unwrap_err().is::<Invalid>());
+    assert!(Filter::new(&config).unwrap().with_every_user_known().is_err());
 }
 
 proptest! {

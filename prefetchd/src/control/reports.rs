@@ -43,6 +43,8 @@ pub struct Profile {
     /// Paths that are resolved but not read.
     pub lookups: usize,
     pub anticipation: Option<Anticipation>,
+    /// The limit that cut its latest traced launch short.
+    pub cut_short_by: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

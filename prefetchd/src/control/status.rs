@@ -14,8 +14,15 @@ pub struct Status {
     pub model: String,
     pub dry_run: bool,
     pub paused: bool,
-    /// The tracepoints in use.
+    /// The hooks that it attaches to, always or while awake.
     pub hooks: Vec<String>,
+    /// Whether the probes on system calls and faults are attached.
+    pub probes_awake: bool,
+    pub awake_because: Vec<String>,
+    /// Whether there are no `problems`.
+    pub healthy: bool,
+    /// What needs an operator.
+    pub problems: Vec<String>,
     /// Why less is being read than could be. Empty if nothing is held back.
     pub holding_back: Vec<String>,
     /// What an operator should know of the settings.
@@ -80,12 +87,22 @@ statistics! {
     late_bytes: u64 = counter "late_bytes_total",
     /// Prefetched bytes that their launch did not use.
     wasted_bytes: u64 = counter "wasted_bytes_total",
+    /// Bytes read for running programs, on the sequence model's guess.
+    guessed_bytes: u64 = counter "guessed_bytes_total",
+    /// Guessed bytes whose file was then opened.
+    guessed_used_bytes: u64 = counter "guessed_used_bytes_total",
     /// Bytes read ahead of any launch.
     anticipated_bytes: u64 = counter "anticipated_bytes_total",
     /// Anticipated bytes that a launch went on to use.
     anticipated_used_bytes: u64 = counter "anticipated_used_bytes_total",
-    /// An estimate of the time that programs would otherwise have waited for the disk.
-    wait_saved_seconds_estimate: f64 = counter "estimated_wait_saved_seconds_total",
+    /// An estimate of how much less programs have waited for the disk: gains less losses.
+    wait_saved_seconds_estimate: f64 = gauge "estimated_net_wait_saved_seconds",
+    /// The gains alone.
+    wait_gained_seconds: f64 = counter "estimated_wait_saved_seconds_total",
+    /// The losses alone, from launches that waited longer than they would have.
+    wait_lost_seconds: f64 = counter "estimated_wait_lost_seconds_total",
+    /// How long the probes on system calls and faults have been attached.
+    awake_seconds: f64 = counter "probes_awake_seconds_total",
     /// The median time from exec to the first prefetch, over recent cold launches.
     exec_to_first_read_seconds: Option<f64> = gauge "exec_to_first_read_seconds",
     /// Prefetches in progress.
@@ -106,6 +123,23 @@ impl Status {
         };
         let build = format!("{{version={:?},model={:?}}}", self.version, self.model);
         gauge("info", "The daemon's version and model.", vec![(build, 1.0)]);
+        gauge(
+            "healthy",
+            "0 while something needs an operator; `prefetchd status` says what.",
+            flag(self.healthy),
+        );
+        gauge(
+            "probes_awake",
+            "1 while the probes on system calls and faults are attached.",
+            flag(self.probes_awake),
+        );
+        let reasons =
+            self.awake_because.iter().map(|reason| (format!("{{reason={reason:?}}}"), 1.0));
+        gauge(
+            "probes_awake_reason",
+            "1 for each reason that the probes are awake.",
+            reasons.collect(),
+        );
         gauge("paused", "1 while an operator has paused prefetching.", flag(self.paused));
         gauge(
             "holding_back",

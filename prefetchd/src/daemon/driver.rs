@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
@@ -10,11 +11,12 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
 use crate::fetch::{Fetcher, JobControl, Monitor};
-use crate::observe::{self, Maps, Observation, Observer, Repeats};
+use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
+use crate::sys::mounts::Mounts;
 use crate::sys::{clock, memory, pseudo_file};
-use crate::types::{Demand, DeviceNumber, FileName, LaunchKey, PageSet, Timestamp};
+use crate::types::{Demand, DeviceNumber, FileName, LaunchKey, PageSet, Timestamp, VolumeLayout};
 
 /// Events taken before anything else gets a turn.
 const BATCH: usize = 4096;
@@ -25,8 +27,13 @@ pub struct Driver {
     fetcher: Fetcher,
     jobs: HashMap<JobId, Arc<JobControl>>,
     answers: UnboundedSender<Input>,
-    /// When to look at the ring again without being woken.
-    linger_until: Option<Timestamp>,
+    /// Each inquiry in progress holds a copy.
+    inquiries: Arc<()>,
+    /// The last turn left events on the ring.
+    is_behind: bool,
+    /// What the engine has been told of so far.
+    cost: Duration,
+    dropped: u64,
 }
 
 impl Driver {
@@ -45,7 +52,10 @@ impl Driver {
             observer,
             jobs: HashMap::default(),
             answers,
-            linger_until: None,
+            inquiries: Arc::default(),
+            is_behind: false,
+            cost: Duration::ZERO,
+            dropped: 0,
         };
         Ok((driver, inputs))
     }
@@ -71,10 +81,15 @@ impl Driver {
         &self.fetcher
     }
 
+    /// Jobs and inquiries, either of which may hold a file open.
+    pub fn work_in_progress(&self) -> usize {
+        self.engine.active_jobs() + Arc::strong_count(&self.inquiries) - 1
+    }
+
     /// Takes a batch of events, and does whatever else is due.
     pub fn turn(&mut self) {
         let now = clock::now();
-        let records_before = self.observer.records();
+        self.count_losses();
         self.observer.begin_batch();
         let mut reached = now;
         for _ in 0..BATCH {
@@ -89,23 +104,33 @@ impl Driver {
                 }
                 Some(Observation::Evicted) => self.tell(Input::Evicted),
                 None => {
-                    self.tell_at(Input::Tick, now);
-                    if self.observer.records() > records_before {
-                        self.linger_until = Some(clock::now() + observe::LINGER);
-                    }
-                    self.linger_until.take_if(|until| *until <= now);
-                    return;
+                    self.is_behind = false;
+                    return self.tell_at(Input::Tick, now);
                 }
             }
         }
         // Launches must not time out on events that are still waiting.
         self.tell_at(Input::Tick, reached);
-        self.linger_until = Some(now);
+        self.is_behind = true;
+    }
+
+    fn count_losses(&mut self) {
+        let cost = self.observer.cost();
+        let earlier = std::mem::replace(&mut self.cost, cost);
+        self.tell(Input::Cost(cost.saturating_sub(earlier)));
+        let dropped = self.observer.losses().dropped;
+        if std::mem::replace(&mut self.dropped, dropped) < dropped {
+            self.tell(Input::EventsDropped);
+        }
     }
 
     /// When [`Self::turn`] is due even if nothing happens.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        [self.linger_until, self.engine.next_deadline()].into_iter().flatten().min()
+        let at_once = self.is_behind.then(Timestamp::default);
+        [at_once, self.observer.next_look(), self.engine.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn tell(&mut self, input: Input) {
@@ -117,7 +142,7 @@ impl Driver {
         if self.engine.policy().config.differs_in_exclusions(&policy.config) {
             self.observer.set_filter(policy.filter.clone());
         }
-        self.observer.maps().set_trace_window(policy.config.learn.window);
+        self.observer.configure(&policy.config);
         self.tell(Input::Reconfigure(Box::new(policy)));
     }
 
@@ -145,7 +170,11 @@ impl Driver {
                 self.jobs.get(&id).into_iter().for_each(|job| job.set_progress(progress));
             }
             Command::WatchEvictions => maps.watch_evictions(),
-            Command::ServeSince(exec) => maps.set_serving_since(exec),
+            Command::SetAwake(is_awake) => self.observer.set_awake(is_awake),
+            Command::SetWarm(program, is_warm) => self.observer.set_warm(program, is_warm),
+            Command::Trace(pid, until) => maps.trace(pid, until),
+            Command::Serve(pid, until) => maps.serve(pid, until),
+            Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
             Command::StopTracing(pid) => maps.stop_tracing(pid),
             Command::SampleResidency(key, files) => self.sample_residency(key, files),
         }
@@ -156,7 +185,10 @@ impl Driver {
         let answers = self.answers.clone();
         // Nobody is listening any more only if the daemon is on its way out.
         let done = move |report| drop(answers.send(Input::Fetched(id, report)));
-        match self.fetcher.start(job, Arc::clone(self.observer.mounts()), done.clone()) {
+        let answers = self.answers.clone();
+        let on_reading = move || drop(answers.send(Input::Reading(id)));
+        match self.fetcher.start(job, Arc::clone(self.observer.mounts()), on_reading, done.clone())
+        {
             Ok(control) => drop(self.jobs.insert(id, control)),
             Err(error) => {
                 tracing::debug!("cannot start a job: {error}");
@@ -166,25 +198,48 @@ impl Driver {
     }
 
     fn sample_residency(&self, key: LaunchKey, files: Vec<(FileName, PageSet)>) {
+        self.inquire(move |fetcher, mounts, answer| {
+            let names: Vec<_> = files.iter().map(|(name, _)| name.clone()).collect();
+            let ours: HashMap<_, _> = files.into_iter().collect();
+            let sampled = fetcher.open_each(mounts, &names, |name, file| {
+                answer(Input::Resident(key, name.id(), file.resident().without(&ours[name])));
+            });
+            sampled.unwrap_or_else(|error| tracing::debug!("cannot sample residency: {error}"));
+        });
+    }
+
+    fn identify_volumes(&self, key: LaunchKey, missed: Vec<(DeviceNumber, PageSet)>) {
+        self.inquire(move |fetcher, mounts, answer| {
+            for (device, metadata) in missed {
+                if let Some(uuid) = fetcher.volume_on(device, &mounts) {
+                    answer(Input::MissedMetadata(key, VolumeLayout { uuid, metadata }));
+                }
+            }
+        });
+    }
+
+    /// Finds something out for a profile, on a thread because it may block.
+    fn inquire(&self, inquiry: impl FnOnce(Fetcher, Arc<Mounts>, &dyn Fn(Input)) + Send + 'static) {
         let fetcher = self.fetcher.clone();
         let mounts = Arc::clone(self.observer.mounts());
         let answers = self.answers.clone();
-        let sample = move || {
-            let names: Vec<_> = files.iter().map(|(name, _)| name.clone()).collect();
-            let ours: HashMap<_, _> = files.into_iter().collect();
-            fetcher.open_each(mounts, &names, |name, file| {
-                let pages = file.resident().without(&ours[name]);
-                let _ = answers.send(Input::Resident(key, name.id(), pages));
-            })
+        let in_progress = Arc::clone(&self.inquiries);
+        let work = move || {
+            inquiry(fetcher, mounts, &|input| drop(answers.send(input)));
+            drop(in_progress);
         };
-        // Without a thread the profile keeps the misses alone.
-        let _ = std::thread::Builder::new().name("residency".to_owned()).spawn(sample);
+        // Without a thread the profile does without.
+        let _ = std::thread::Builder::new().name("inquiry".to_owned()).spawn(work);
     }
 }
 
 impl Monitor for Arc<Maps> {
     fn demand(&self, disk: DeviceNumber) -> Option<Demand> {
         Maps::demand(self, disk)
+    }
+
+    fn watch_inode(&self, number: u64) {
+        Maps::watch_inode(self, number);
     }
 
     fn take_new_leases(&self) -> bool {

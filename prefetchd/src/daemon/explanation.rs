@@ -2,6 +2,7 @@
 
 use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Target};
 use crate::engine::{Engine, LaunchRecord};
+use crate::plan::Holdback;
 use crate::predict::{Kind, Reason};
 use crate::types::{LaunchKey, Timestamp};
 
@@ -15,10 +16,10 @@ pub struct Explainer<'a> {
 
 impl Explainer<'_> {
     /// The latest first.
-    pub fn recent_launches(&self, is_meant: impl Fn(LaunchKey) -> bool) -> Vec<Launch> {
-        let records = self.engine.ledger().recent().filter(|record| is_meant(record.key));
+    pub fn recent_launches(&self, is_meant: impl Fn(&LaunchRecord) -> bool) -> Vec<Launch> {
+        let records = self.engine.ledger().recent().filter(|record| is_meant(record));
         let describe = |record: &LaunchRecord| Launch {
-            program: self.program_name(record.key),
+            program: record.program.to_string(),
             pid: record.pid,
             user: record.key.user,
             seconds_ago: (self.now - record.time).as_secs_f64(),
@@ -34,10 +35,16 @@ impl Explainer<'_> {
 
     pub fn explain(&self, target: &Target) -> Explanation {
         let keys = target.profiles(self.engine.learned());
-        let mut recent_launches = self.recent_launches(|key| {
-            keys.contains(&key)
-                || self.engine.learned().name(key.program.0).is_some_and(|name| target.is(name))
-        });
+        let is_meant =
+            |record: &LaunchRecord| keys.contains(&record.key) || target.is(&record.program);
+        let has_met = |reason: &Holdback| {
+            let mut records = self.engine.ledger().recent().filter(|record| is_meant(record));
+            records.any(|record| record.holdbacks().contains(reason))
+                || keys.iter().any(|&key| self.engine.anticipation().has_met(key, reason))
+        };
+        let holdbacks = self.engine.holdbacks().current(self.now).filter(|reason| has_met(reason));
+        let holdbacks = holdbacks.map(|reason| format!("Holding back: {reason}."));
+        let mut recent_launches = self.recent_launches(is_meant);
         recent_launches.truncate(LAUNCHES_SHOWN);
         let unknown = keys.is_empty().then(|| self.why_unknown(target, &recent_launches));
         Explanation {
@@ -47,7 +54,7 @@ impl Explainer<'_> {
                 .filter_map(|&key| self.profile(key))
                 .collect(),
             more_profiles: keys.len().saturating_sub(PROFILES_SHOWN),
-            notes: unknown.into_iter().chain(self.why_idle()).collect(),
+            notes: unknown.into_iter().chain(self.why_idle()).chain(holdbacks).collect(),
             recent_launches,
         }
     }
@@ -72,7 +79,8 @@ impl Explainer<'_> {
             user: key.user,
             launches: profile.launches,
             files: files.collect(),
-            lookups: lookups.len(),
+            lookups: lookups.iter().map(|item| item.names.max(1) as usize).sum(),
+            cut_short_by: profile.limit.map(|limit| limit.to_string()),
             anticipation: self.anticipation_of(key),
         })
     }
@@ -115,12 +123,6 @@ impl Explainer<'_> {
         if self.engine.is_paused(self.now) {
             notes.push("Prefetching is paused: `prefetchd resume` ends that.".to_owned());
         }
-        notes.extend(
-            self.engine
-                .holdbacks()
-                .current(self.now)
-                .map(|reason| format!("Holding back: {reason}.")),
-        );
         notes
     }
 

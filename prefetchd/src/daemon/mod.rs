@@ -8,6 +8,7 @@ mod requests;
 mod service;
 mod status;
 mod storage;
+mod users;
 
 pub use self::driver::Driver;
 pub use self::service::{Options, run, watch};

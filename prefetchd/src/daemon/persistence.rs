@@ -41,6 +41,10 @@ impl Persistence {
         save_due.into_iter().chain(self.metrics_due).min()
     }
 
+    pub fn problems(&self) -> Vec<String> {
+        self.storage.problems()
+    }
+
     pub fn look_for_state(&self) {
         self.storage.order(Order::LookForState);
     }

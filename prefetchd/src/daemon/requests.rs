@@ -7,17 +7,18 @@ use tokio::sync::oneshot::Sender;
 use super::driver::Driver;
 use super::explanation::Explainer;
 use super::persistence::Persistence;
-use crate::control::{Call, Request, Response, Status, Target, select};
+use super::status::status;
+use crate::control::{Call, Request, Response, Target, select};
 use crate::engine::Input;
 use crate::predict::{Keep, Learned};
 use crate::state::Document;
 use crate::sys::clock;
-use crate::types::LaunchKey;
+use crate::types::{LaunchKey, Timestamp};
 
 pub struct Responder<'a> {
     pub driver: &'a mut Driver,
     pub persistence: &'a mut Persistence,
-    pub status: &'a dyn Fn(&Driver, &Persistence) -> Status,
+    pub started: Timestamp,
 }
 
 impl Responder<'_> {
@@ -25,7 +26,7 @@ impl Responder<'_> {
         let explainer = Explainer { engine: self.driver.engine(), now: clock::now() };
         let response = match request {
             Request::Status => {
-                Ok(Response::Status(Box::new((self.status)(self.driver, self.persistence))))
+                Ok(Response::Status(Box::new(status(self.driver, self.persistence, self.started))))
             }
             Request::Launches => Ok(Response::Launches(explainer.recent_launches(|_| true))),
             Request::Explain(target) => Ok(Response::Explanation(explainer.explain(&target))),

@@ -18,6 +18,7 @@ use super::driver::Driver;
 use super::persistence::Persistence;
 use super::requests::Responder;
 use super::storage::{News, Storage};
+use super::users::UnknownUsers;
 use super::{process, status};
 use crate::config::{self, Policy};
 use crate::control::{Call, Server};
@@ -47,6 +48,7 @@ struct Daemon {
     driver: Driver,
     persistence: Persistence,
     started: Timestamp,
+    unknown_users: UnknownUsers,
 }
 
 /// Everything that can wake the daemon, besides the ring and the clock.
@@ -61,7 +63,7 @@ struct Inbox {
 pub fn run(options: Options) -> Result<()> {
     process::keep_heap_small();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let _context = runtime.enter();
+    let context = runtime.enter();
     // From here on a signal waits for the loop, and so cannot cut start-up short.
     let terminate = signal(SignalKind::terminate())?;
     let interrupt = signal(SignalKind::interrupt())?;
@@ -82,13 +84,22 @@ pub fn run(options: Options) -> Result<()> {
     process::drop_capabilities(&written.into_iter().flatten().collect::<Vec<_>>())?;
     let (storage, news) = Storage::start(store)?;
     let persistence = Persistence::new(storage);
-    let mut daemon = Daemon { options, driver, persistence, started: clock::now() };
+    let mut daemon = Daemon {
+        options,
+        driver,
+        persistence,
+        started: clock::now(),
+        unknown_users: UnknownUsers::default(),
+    };
     daemon.begin(stored, is_booting)?;
 
     let mut inbox = Inbox { terminate, interrupt, hang_up, answers, news };
     let outcome = runtime.block_on(daemon.serve(server, &mut inbox));
     notify(&[NotifyState::Stopping]);
-    daemon.save_at_exit(&mut inbox.news);
+    daemon.save_at_exit(&mut inbox);
+    drop(context);
+    // A look-up of a user may be hanging.
+    runtime.shutdown_background();
     outcome
 }
 
@@ -98,6 +109,7 @@ impl Daemon {
         self.persistence.mark_saved(self.driver.engine().learned());
         let config = &self.driver.engine().policy().config;
         config.model.kind.warning().into_iter().for_each(|warning| warn!("{warning}"));
+        self.unknown_users.await_any(self.driver.engine().policy().filter.unknown_users());
         let replays_boot = config.anticipate.enabled && config.anticipate.boot;
         if replays_boot && is_booting && self.options.cgroup.is_none() {
             self.driver.tell(Input::Boot);
@@ -118,9 +130,10 @@ impl Daemon {
         let ring = watch(self.driver.observer(), Interest::READABLE)?;
         let mounts = watch(File::open(crate::sys::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
         let (caller, mut calls) = mpsc::channel(16);
-        tokio::spawn(server.serve(caller));
+        tokio::spawn(server.serve(caller.clone()));
         // On this thread, so that it falls silent if the loop hangs.
         tokio::spawn(feed_watchdog());
+        let users = self.unknown_users.found();
 
         loop {
             self.driver.turn();
@@ -139,18 +152,32 @@ impl Daemon {
                 Some(news) = inbox.news.recv() => {
                     self.persistence.take_news(news).into_iter().for_each(|found| self.merge(*found));
                 }
-                Some(call) = calls.recv() => self.answer(call),
+                Some(call) = calls.recv() => self.answer(call, &caller, &mut inbox.answers),
+                () = users.notified() => self.look_up_users(),
                 () = sleep_until(deadlines.into_iter().flatten().min()) => {}
             }
         }
     }
 
-    fn answer(&mut self, call: Call) {
-        // The answer should reflect all that happened before the question.
+    /// The answer should reflect all that happened before the question, and what followed from it.
+    fn answer(
+        &mut self,
+        call: Call,
+        caller: &mpsc::Sender<Call>,
+        answers: &mut UnboundedReceiver<Input>,
+    ) {
+        std::iter::from_fn(|| answers.try_recv().ok()).for_each(|input| self.driver.tell(input));
         self.driver.turn();
-        let status = &|driver: &Driver, _: &Persistence| status::status(driver, self.started);
-        Responder { driver: &mut self.driver, persistence: &mut self.persistence, status }
-            .answer(call);
+        if self.driver.observer().is_waking() {
+            let caller = caller.clone();
+            tokio::spawn(async move {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+                caller.send(call).await
+            });
+            return;
+        }
+        let Self { driver, persistence, started, .. } = self;
+        Responder { driver, persistence, started: *started }.answer(call);
     }
 
     /// Writes what is due.
@@ -160,7 +187,7 @@ impl Daemon {
         self.persistence.save_if_due(engine.learned(), now);
         let settings = &engine.policy().config.metrics;
         if self.persistence.metrics_are_due(settings, now) {
-            let text = status::status(&self.driver, self.started).metrics();
+            let text = status::status(&self.driver, &self.persistence, self.started).metrics();
             self.persistence.write_metrics(settings, text, now);
         }
     }
@@ -181,10 +208,22 @@ impl Daemon {
         }
         policy.config.model = old.model.clone();
         policy.config.learn.ring_size = old.learn.ring_size;
+        self.unknown_users.await_any(policy.filter.unknown_users());
         self.driver.turn();
         self.driver.reconfigure(policy);
         self.purge_excluded();
         info!("the configuration was reloaded");
+    }
+
+    fn look_up_users(&mut self) {
+        match Policy::new(self.driver.engine().policy().config.clone()) {
+            Ok(policy) => {
+                self.unknown_users.await_any(policy.filter.unknown_users());
+                self.driver.reconfigure(Policy { is_dry_run: self.options.dry_run, ..policy });
+                self.purge_excluded();
+            }
+            Err(error) => error!("{error:#}; the old settings stay in force"),
+        }
     }
 
     fn purge_excluded(&mut self) {
@@ -198,7 +237,7 @@ impl Daemon {
         let keep = Keep {
             file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
             program: &|name| filter.allows_program(&name.bytes),
-            user: &|user| filter.allows_user(user),
+            user: &|user| !filter.excludes_user(user),
         };
         self.driver.forget(&[], &keep);
         if self.driver.engine().learned().revision() != revision {
@@ -207,9 +246,10 @@ impl Daemon {
         }
     }
 
-    fn save_at_exit(mut self, news: &mut UnboundedReceiver<News>) {
+    fn save_at_exit(mut self, Inbox { news, answers, .. }: &mut Inbox) {
         self.driver.tell(Input::Pause(None));
         self.driver.turn();
+        std::iter::from_fn(|| answers.try_recv().ok()).for_each(|input| self.driver.tell(input));
         self.driver.tell(Input::EndLaunches);
         self.persistence.look_for_state();
         for found in self.persistence.flush(news) {

@@ -1,11 +1,12 @@
 //! The totals that anyone may ask for.
 
 use super::driver::Driver;
+use super::persistence::Persistence;
 use crate::control::{DeviceStatus, Statistics, Status};
 use crate::sys::clock;
 use crate::types::Timestamp;
 
-pub fn status(driver: &Driver, started: Timestamp) -> Status {
+pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) -> Status {
     let now = clock::now();
     let engine = driver.engine();
     let policy = engine.policy();
@@ -15,26 +16,56 @@ pub fn status(driver: &Driver, started: Timestamp) -> Status {
         utilisation: device.utilisation.get(),
         threshold: engine.threshold().at(device.utilisation).get(),
     });
+    let probes = driver.observer().position();
+    let reasons = engine.wakes().reasons().into_iter();
+    let problems = problems(driver, persistence);
     Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         uptime_seconds: (now - started).as_secs(),
         model: policy.config.model.kind.to_string(),
         dry_run: policy.is_dry_run,
         paused: engine.is_paused(now),
-        hooks: driver.observer().hooks().iter().map(ToString::to_string).collect(),
+        hooks: probes.hooks.iter().map(ToString::to_string).collect(),
+        probes_awake: probes.is_awake,
+        awake_because: reasons.map(|reason| reason.to_string()).collect(),
+        healthy: problems.is_empty(),
+        problems,
         holding_back: engine.holdbacks().current(now).map(ToString::to_string).collect(),
         warnings: policy.config.model.kind.warning().into_iter().collect(),
         devices: devices.collect(),
-        statistics: statistics(driver),
+        statistics: statistics(driver, now),
     }
 }
 
-fn statistics(driver: &Driver) -> Statistics {
+/// None of them names a path or a user, since anyone may see them.
+fn problems(driver: &Driver, persistence: &Persistence) -> Vec<String> {
+    let mut problems = persistence.problems();
+    problems.extend(
+        driver.observer().position().failure.map(|why| format!("the probes cannot wake: {why}")),
+    );
+    let policy = driver.engine().policy();
+    let sweeps = driver
+        .fetcher()
+        .refused_sweeps()
+        .into_iter()
+        .filter(|_| policy.config.prefetch.metadata_sweep);
+    problems.extend(
+        sweeps.map(|(disk, why)| format!("the metadata sweep is refused on {disk}: {why}")),
+    );
+    if !policy.filter.unknown_users().is_empty() {
+        problems
+            .push("an excluded user is not known yet, so only local users are learned".to_owned());
+    }
+    problems
+}
+
+fn statistics(driver: &Driver, now: Timestamp) -> Statistics {
     let engine = driver.engine();
     let learned = engine.learned();
     let ledger = engine.ledger();
     let launches = ledger.totals();
     let guesses = engine.guesses().figures();
+    let wait = ledger.wait();
     let losses = driver.observer().losses();
     Statistics {
         events: driver.observer().records(),
@@ -44,14 +75,19 @@ fn statistics(driver: &Driver) -> Statistics {
         files: learned.files().len() as u64,
         learned_bytes: learned.size().0,
         launches: ledger.launches(),
-        prefetched_bytes: (launches.prefetched + guesses.prefetched).0,
-        used_bytes: (launches.used + guesses.used).0,
+        prefetched_bytes: launches.prefetched.0,
+        used_bytes: launches.used.0,
         late_bytes: launches.late.0,
-        wasted_bytes: (launches.wasted + guesses.wasted).0,
+        wasted_bytes: launches.wasted.0,
+        guessed_bytes: guesses.prefetched.0,
+        guessed_used_bytes: guesses.used.0,
         anticipated_bytes: ledger.anticipated().read.0,
         anticipated_used_bytes: ledger.anticipated().used.0,
-        wait_saved_seconds_estimate: ledger.wait_saved().as_secs_f64(),
+        wait_saved_seconds_estimate: wait.saved - wait.lost,
+        wait_gained_seconds: wait.saved,
+        wait_lost_seconds: wait.lost,
+        awake_seconds: engine.wakes().time_awake(now).as_secs_f64(),
         exec_to_first_read_seconds: ledger.median_delay().map(|delay| delay.as_secs_f64()),
-        active_prefetches: engine.active_jobs() as u64,
+        active_prefetches: driver.work_in_progress() as u64,
     }
 }

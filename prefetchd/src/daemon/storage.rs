@@ -2,9 +2,10 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 
+use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::process::release_free_memory;
@@ -27,21 +28,36 @@ pub enum News {
     Appeared(Box<Snapshot>),
 }
 
-pub struct Storage(mpsc::Sender<Order>);
+pub struct Storage {
+    orders: mpsc::Sender<Order>,
+    problems: Arc<Mutex<Vec<String>>>,
+}
 
 impl Storage {
     pub fn start(store: Store) -> io::Result<(Self, UnboundedReceiver<News>)> {
         let (orders, taken) = mpsc::channel();
         let (teller, news) = unbounded_channel();
-        let mut writer = Writer { store, teller, metrics_failed: false };
-        let work = move || taken.into_iter().for_each(|order| writer.carry_out(order));
+        let mut writer = Writer { store, teller, metrics_failure: None };
+        let problems = Arc::new(Mutex::new(writer.problems()));
+        let shown = Arc::clone(&problems);
+        let work = move || {
+            for order in taken {
+                writer.carry_out(order);
+                *shown.lock() = writer.problems();
+            }
+        };
         thread::Builder::new().name("storage".to_owned()).spawn(work)?;
-        Ok((Self(orders), news))
+        Ok((Self { orders, problems }, news))
     }
 
     pub fn order(&self, order: Order) {
         // The thread lives as long as this does.
-        let _ = self.0.send(order);
+        let _ = self.orders.send(order);
+    }
+
+    /// What cannot be written at present, and why.
+    pub fn problems(&self) -> Vec<String> {
+        self.problems.lock().clone()
     }
 
     /// Waits for the orders given so far.
@@ -55,10 +71,17 @@ impl Storage {
 struct Writer {
     store: Store,
     teller: UnboundedSender<News>,
-    metrics_failed: bool,
+    metrics_failure: Option<io::ErrorKind>,
 }
 
 impl Writer {
+    fn problems(&self) -> Vec<String> {
+        let state = self.store.trouble().map(|why| format!("the state cannot be saved: {why}"));
+        let metrics =
+            self.metrics_failure.map(|why| format!("the metrics cannot be written: {why}"));
+        state.into_iter().chain(metrics).collect()
+    }
+
     fn carry_out(&mut self, order: Order) {
         match order {
             Order::Save(snapshot) => {
@@ -90,14 +113,14 @@ impl Writer {
     fn write_metrics(&mut self, path: &Path, text: &str) {
         let outcome = replace_file(path, text);
         if let Err(error) = &outcome
-            && !self.metrics_failed
+            && self.metrics_failure.is_none()
         {
             let path = path.display();
             tracing::warn!(
                 "cannot write {path}: {error}: check [metrics] file, and let root write there"
             );
         }
-        self.metrics_failed = outcome.is_err();
+        self.metrics_failure = outcome.err().map(|error| error.kind());
     }
 
     fn tell(&self, news: News) {

@@ -47,6 +47,8 @@ pub struct Anticipation {
     awaited: HashSet<LaunchKey>,
     /// Why each launch of the latest round was chosen.
     chosen: HashMap<LaunchKey, Expectation>,
+    /// What held back the latest job of each.
+    holdbacks: HashMap<LaunchKey, Vec<Holdback>>,
 }
 
 impl Anticipation {
@@ -56,6 +58,10 @@ impl Anticipation {
 
     pub fn expectation(&self, key: LaunchKey) -> Option<&Expectation> {
         self.chosen.get(&key)
+    }
+
+    pub fn has_met(&self, key: LaunchKey, reason: &Holdback) -> bool {
+        self.holdbacks.get(&key).is_some_and(|met| met.contains(reason))
     }
 
     pub fn has_read_for(&self, key: LaunchKey) -> bool {
@@ -97,6 +103,7 @@ impl Anticipation {
                 self.backoff.note_read(key, now);
             }
         }
+        self.holdbacks.insert(key, holdbacks.to_vec());
         for holdback in holdbacks {
             match holdback {
                 Holdback::Busy(_) | Holdback::Memory | Holdback::Crowded => {
@@ -159,6 +166,7 @@ impl Anticipation {
         self.is_churning = self.seen.replace(epoch) != Some(epoch);
         self.has_read = false;
         self.chosen = self.queue.iter().map(|it| (it.expectation.key, it.expectation)).collect();
+        self.holdbacks.retain(|key, _| self.chosen.contains_key(key));
         self.awaited.retain(|key| self.chosen.contains_key(key));
     }
 

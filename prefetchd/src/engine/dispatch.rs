@@ -3,18 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::account::Delivery;
 use super::anticipation::Anticipation;
+use super::budget::Stake;
 use super::cache::CacheState;
 use super::guesses::{self, Guesses};
 use super::holdbacks::Holdbacks;
 use super::jobs::{Jobs, Purpose};
-use super::ledger::{Delivery, Ledger, Outcome};
+use super::ledger::Ledger;
 use super::message::{Command, Input, JobId};
-use super::serving::Serving;
+use super::outcome::Outcome;
+use super::serving::{SERVED_FOR, Serving};
+use super::tracer::Tracer;
+use super::wakes::{WakeReason, Wakes};
 use crate::config::{ModelKind, Policy};
 use crate::plan::threshold::Threshold;
 use crate::plan::{Holdback, Job, JobReport, Urgency, select};
-use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Started};
+use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Span, Started, Tracing};
 use crate::types::{Action, Bytes, Event, LaunchId, LaunchKey, Pid, Probability, Timestamp};
 
 pub struct Engine {
@@ -24,6 +29,7 @@ pub struct Engine {
     cache: CacheState,
     jobs: Jobs,
     serving: Serving,
+    wakes: Wakes,
     guesses: Guesses,
     anticipation: Anticipation,
     ledger: Ledger,
@@ -36,8 +42,11 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(policy: Policy, memory_total: Bytes) -> Self {
+        let mut predictor = Predictor::new(&policy.config);
+        predictor.set_full_stream(policy.config.wants_full_stream());
         Self {
-            predictor: Predictor::new(&policy.config),
+            predictor,
+            wakes: Wakes::new(&policy.config),
             policy: Arc::new(policy),
             memory_total,
             cache: CacheState::default(),
@@ -60,6 +69,12 @@ impl Engine {
             Input::Tick => self.tick(),
             Input::Evicted => self.cache.note_eviction(),
             Input::MountsChanged => self.cache.note_mount_change(),
+            Input::Cost(cost) => self.wakes.note_cost(cost),
+            Input::EventsDropped => self.predictor.note_dropped_events(),
+            Input::Reading(job) => self.job_is_reading(job),
+            Input::MissedMetadata(key, volume) => {
+                self.predictor.learned_mut().extend_layout(key, volume)
+            }
             Input::Fetched(job, report) => self.finish_job(job, report),
             Input::Resident(key, file, pages) => {
                 self.predictor.learned_mut().adopt_residency(key, file, &pages);
@@ -81,6 +96,9 @@ impl Engine {
             Input::EndLaunches => self.predictor.end_all_launches(),
         }
         self.act_on_notices();
+        for (key, cost) in self.ledger.take_miss_costs() {
+            self.predictor.learned_mut().adopt_miss_cost(key, cost);
+        }
         std::mem::take(&mut self.commands)
     }
 
@@ -100,7 +118,13 @@ impl Engine {
 
     /// When a tick is due even if nothing happens.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        [self.predictor.next_deadline(), self.anticipation.due()].into_iter().flatten().min()
+        let deadlines = [
+            self.predictor.next_deadline(),
+            self.anticipation.due(),
+            self.wakes.next_deadline(self.now),
+            self.serving.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn policy(&self) -> &Arc<Policy> {
@@ -127,6 +151,10 @@ impl Engine {
         &self.holdbacks
     }
 
+    pub fn wakes(&self) -> &Wakes {
+        &self.wakes
+    }
+
     pub fn active_jobs(&self) -> usize {
         self.jobs.len()
     }
@@ -145,24 +173,71 @@ impl Engine {
         Threshold { floor: prefetch.min_chance, eviction_cost }
     }
 
+    fn tracer(&mut self) -> Tracer<'_> {
+        Tracer {
+            predictor: &mut self.predictor,
+            wakes: &mut self.wakes,
+            commands: &mut self.commands,
+            now: self.now,
+        }
+    }
+
     fn observe(&mut self, event: &Event) {
+        let pid = event.pid;
         match &event.action {
-            Action::Open(file) | Action::Exec { executable: file, .. } => {
-                self.guesses.note_open(event.pid, file.name.id());
+            Action::Exec { executable, .. } => {
+                self.wakes.settle_budget(self.now);
+                self.guesses.note_open(pid, executable.name.id());
             }
+            Action::Open(file) => {
+                let id = file.name.id();
+                // An untraced process's open is known only by a miss, which is of use only if the
+                // sequence model knows what follows.
+                if !self.tracer().wants(event) && !self.learned().files().contains(id) {
+                    return self.commands.push(Command::StopTracing(pid));
+                }
+                if let Some(wait) = self.guesses.note_open(pid, id) {
+                    self.ledger.note_wait(wait.as_secs_f64());
+                    self.wakes.episodes().note_right_guess(pid, self.now);
+                }
+            }
+            Action::Cold { is_sustained } => self.process_is_cold(event, *is_sustained),
             Action::Exit => {
-                self.jobs
-                    .cancel(|purpose| purpose == Purpose::Guess(event.pid), &mut self.commands);
+                self.jobs.cancel(|purpose| purpose == Purpose::Guess(pid), &mut self.commands);
+                self.wakes.episodes().expire(Some(pid), self.now);
             }
+            Action::Touch { .. } | Action::Miss { .. } | Action::Lookup(_)
+                if !self.tracer().wants(event) =>
+            {
+                self.commands.push(Command::StopTracing(pid));
+            }
+            Action::Miss { .. } => self.wakes.episodes().note_miss(pid, false, self.now),
             _ => {}
         }
         self.predictor.observe(event);
     }
 
+    fn process_is_cold(&mut self, event: &Event, is_sustained: bool) {
+        self.wakes.settle_budget(self.now);
+        self.tracer().note_cold(event, is_sustained);
+        for id in self.predictor.live().launches_of(event.pid, event.user) {
+            let Some(launch) = self.predictor.live().launch(id) else { continue };
+            if launch.was_traced() {
+                self.ledger.note_tracing(id);
+            }
+            if !self.jobs.is_serving(id) && self.serving.take_second_look(id) {
+                self.serve(&launch.started.clone(), true);
+            }
+        }
+    }
+
     fn tick(&mut self) {
         self.predictor.advance(self.now);
         self.act_on_notices();
-        self.jobs.report_progress(|launch| self.predictor.progress(launch), &mut self.commands);
+        self.jobs.report_progress(
+            |id| Some(self.predictor.live().launch(id)?.usage.progress()),
+            &mut self.commands,
+        );
         for pid in self.guesses.take_openers() {
             self.guess_for(pid);
         }
@@ -171,9 +246,13 @@ impl Engine {
         if let Some(boot) = self.serving.boot_to_replay(self.cache.epoch(), &self.jobs, forecast_of)
         {
             // If there is no job for it, the ledger has heard why already.
-            self.serve(&boot);
+            self.serve(&boot, false);
+        }
+        for launch in self.serving.take_reminders(self.now) {
+            self.exempt_from_load(launch);
         }
         self.anticipate();
+        self.tracer().tick();
     }
 
     /// The caller forgets what the new settings exclude.
@@ -182,6 +261,8 @@ impl Engine {
             self.jobs.cancel(|_| true, &mut self.commands);
         }
         self.predictor.learned_mut().reconfigure(&policy.config);
+        self.predictor.set_full_stream(policy.config.wants_full_stream());
+        self.wakes.reconfigure(&policy.config);
         self.policy = Arc::new(policy);
         self.cache.forget_warm();
         self.anticipation.reconsider(self.now);
@@ -192,6 +273,8 @@ impl Engine {
             match notice {
                 Notice::Started(started) => self.launch_started(&started),
                 Notice::Diverged(launch) => self.stop_serving(launch),
+                Notice::Paused(launch, until) => self.wakes.note_pause(launch, until),
+                Notice::Resumed(launch) => self.wakes.note_resumption(launch),
                 Notice::Ended(ended) => self.launch_ended(ended),
             }
         }
@@ -201,44 +284,87 @@ impl Engine {
         self.ledger.start(started);
         self.anticipation.await_lull(started.time);
         self.serving.note_start(started, self.cache.epoch());
-        let outcome = self.serve(started);
-        if outcome != Outcome::Prefetching {
-            self.ledger.deliver(started.launch, Delivery::default(), outcome);
+        self.tracer().consider(started);
+        let reason = match started.span {
+            Span::Boot => Some(WakeReason::ColdLaunch),
+            // Only tracing can tell whether anticipated pages were used.
+            _ => (self.anticipation.has_read_for(started.key) && self.wakes.can_afford(Stake::Low))
+                .then_some(WakeReason::Learning),
+        };
+        if let Some(reason) = reason {
+            self.tracer().trace(started.launch, reason);
+        }
+        if self.tracer().tracing(started.launch) == Some(Tracing::On) {
+            self.ledger.note_tracing(started.launch);
+        }
+        self.serve(started, false);
+        if !self.jobs.is_serving(started.launch) {
+            self.needs_no_reading(started.launch, started.key);
         }
     }
 
-    /// Starts a job for the launch, or says why there is none.
-    fn serve(&mut self, started: &Started) -> Outcome {
-        let &Started { launch, key, pid, time, .. } = started;
-        let Some(forecast) = &started.forecast else { return Outcome::Learning };
+    /// Starts a job for the launch, or notes why there is none.
+    fn serve(&mut self, started: &Started, is_missing: bool) {
+        let &Started { launch, key, time, .. } = started;
+        let Some(forecast) = &started.forecast else { return };
         if self.is_paused(self.now) {
-            return Outcome::Paused;
+            return self.ledger.note_outcome(launch, Outcome::Paused);
         }
         let epoch = self.cache.watch(&mut self.commands);
-        let is_warm = self.cache.is_warm(forecast);
-        if is_warm {
-            self.launch_is_warm(launch, key, pid);
+        // Routine execs are heard of many at a time, and one look serves them all.
+        let is_being_checked =
+            self.wakes.is_routine(key.program, epoch) && self.jobs.is_reading(forecast);
+        if !is_missing && (self.cache.is_warm(forecast) || is_being_checked) {
+            self.ledger.note_outcome(launch, Outcome::Cached);
         } else {
             let job = self.serving.job(started, forecast, epoch, &self.jobs, &self.policy);
-            if let Err(reason) =
-                self.start_job(Purpose::Launch { launch, key, pid, exec: time }, job)
-            {
-                return Outcome::Refused(reason);
+            let job = Job { looks_at_everything: is_missing, ..job };
+            if let Err(reason) = self.start_job(Purpose::Launch { launch, key, exec: time }, job) {
+                return self.ledger.note_outcome(launch, Outcome::Refused(reason));
             }
+            self.commands.push(Command::Serve(started.pid, self.now + SERVED_FOR));
+            self.ledger.note_job(launch);
+            self.ledger.note_outcome(launch, Outcome::Prefetching);
         }
         let size = forecast.bytes_above(self.policy.config.prefetch.min_chance);
-        if select::will_stay_cached(size.0, self.memory_total.0) {
-            self.predictor.rely_on(launch);
+        if let Some(launch) = self.predictor.launch_mut(launch) {
+            launch.is_relied_on = select::will_stay_cached(size.0, self.memory_total.0);
         }
         self.serving.note_served(launch, Arc::clone(forecast), epoch);
-        if is_warm { Outcome::Cached } else { Outcome::Prefetching }
     }
 
-    fn launch_is_warm(&mut self, launch: LaunchId, key: LaunchKey, pid: Pid) {
-        // Only tracing can tell whether anticipated pages were used.
-        if !self.anticipation.has_read_for(key) && self.predictor.stop_tracing(launch) {
-            self.commands.push(Command::StopTracing(pid));
+    fn needs_no_reading(&mut self, launch: LaunchId, key: LaunchKey) {
+        if self.tracer().tracing(launch) != Some(Tracing::On) {
+            self.tracer().dismiss(launch);
+            let epoch = self.cache.watch(&mut self.commands);
+            self.wakes.note_routine(key.program, epoch, &mut self.commands);
         }
+    }
+
+    fn job_is_reading(&mut self, id: JobId) {
+        match self.jobs.purpose(id) {
+            Some(Purpose::Launch { launch, .. })
+                if self.predictor.live().launch(launch).is_some() =>
+            {
+                self.tracer().trace(launch, WakeReason::ColdLaunch);
+                if self.serving.note_cold(launch) {
+                    self.exempt_from_load(launch);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn files_have_changed(&mut self, launch: LaunchId, key: LaunchKey) {
+        self.predictor.learned_mut().unsettle(key);
+        if self.learned().profiles().get(key).is_some() && self.wakes.can_afford(Stake::High) {
+            self.tracer().trace(launch, WakeReason::Learning);
+        }
+    }
+
+    fn exempt_from_load(&mut self, launch: LaunchId) {
+        let processes = self.predictor.live().processes_of(launch);
+        self.commands.extend(processes.map(|pid| Command::Serve(pid, self.now + SERVED_FOR)));
     }
 
     fn stop_serving(&mut self, launch: LaunchId) {
@@ -249,6 +375,12 @@ impl Engine {
     fn launch_ended(&mut self, ended: Ended) {
         self.stop_serving(ended.launch);
         self.serving.note_end(ended.launch);
+        self.wakes.release(ended.launch);
+        let missed = ended.usage.missed_metadata();
+        if !missed.is_empty() && self.policy.config.prefetch.metadata_sweep {
+            self.commands
+                .push(Command::IdentifyVolumes(ended.key, missed.clone().into_iter().collect()));
+        }
         self.anticipation.note_launch(ended.key, self.now);
         if !ended.unseen.is_empty() {
             // Where faults go unreported, what is cached of a mapped file stands for what was used
@@ -275,6 +407,7 @@ impl Engine {
             process: Some(pid),
             ..Job::new(Urgency::Guess, Arc::new(forecast), user, &self.policy)
         };
+        self.commands.push(Command::Serve(pid, self.now + SERVED_FOR));
         // A refusal shows among the holdbacks, and the guess is not worth a second try.
         let _ = self.start_job(Purpose::Guess(pid), job);
     }
@@ -313,20 +446,15 @@ impl Engine {
         let epoch = self.cache.watch(&mut self.commands);
         let start = self.jobs.admit(purpose, job, epoch, self.now);
         let start = start.inspect_err(|reason| self.holdbacks.note(reason.clone(), self.now))?;
-        self.commands.extend([start, Command::ServeSince(self.jobs.serving_since())]);
+        self.commands.push(start);
         Ok(())
     }
 
     fn finish_job(&mut self, id: JobId, mut report: JobReport) {
         let outcome = Outcome::of(&report, self.policy.is_dry_run);
-        let mut delivery = Delivery::default();
-        if !self.policy.is_dry_run {
-            delivery.pages = std::mem::take(&mut report.fetched);
-            delivery.metadata = report.metadata;
-            delivery.wait_avoided = report.serial_time;
-        }
+        let delivery =
+            if self.policy.is_dry_run { Delivery::default() } else { Delivery::of(&mut report) };
         let Some(job) = self.jobs.finish(id, delivery.bytes(), self.now) else { return };
-        self.commands.push(Command::ServeSince(self.jobs.serving_since()));
         tracing::debug!(
             "{:?}: {outcome}, {} of metadata, in {:?}",
             job.purpose,
@@ -336,7 +464,7 @@ impl Engine {
         for reason in &report.holdbacks {
             self.holdbacks.note(reason.clone(), self.now);
         }
-        if let Some(epoch) = job.epoch.filter(|_| report.is_complete() && !report.was_cold) {
+        if let Some(epoch) = job.epoch.filter(|_| !report.was_cold && report.holdbacks.is_empty()) {
             self.cache.note_warm(&job.forecast, epoch);
         }
         if let Purpose::Launch { key, .. } | Purpose::Anticipation(key) = job.purpose
@@ -345,20 +473,29 @@ impl Engine {
             self.predictor.learned_mut().adopt_layout(key, layout);
         }
         match job.purpose {
-            Purpose::Launch { launch, key, pid, exec } => {
+            Purpose::Launch { launch, key, exec } => {
                 if let Some(first_read) = report.first_read {
                     self.ledger.note_delay(first_read - exec);
-                } else if report.is_complete() {
-                    self.launch_is_warm(launch, key, pid);
                 }
                 if !report.is_complete() {
                     self.serving.note_unserved(launch);
                 }
-                // During a launch the program waits for the job too.
-                delivery.wait_avoided = delivery.wait_avoided.saturating_sub(report.elapsed);
-                self.ledger.deliver(launch, delivery, outcome);
+                self.ledger.note_outcome(launch, outcome);
+                self.ledger.deliver(launch, &delivery);
+                if report.has_changed {
+                    self.files_have_changed(launch, key);
+                }
+                self.needs_no_reading(launch, key);
             }
-            Purpose::Guess(_) => self.guesses.note_fetched(&delivery.pages),
+            Purpose::Guess(pid) => {
+                let was_right = self.guesses.note_fetched(&delivery);
+                if delivery.bytes() > Bytes::ZERO {
+                    self.tracer().begin_episode(pid);
+                }
+                if was_right {
+                    self.wakes.episodes().note_right_guess(pid, self.now);
+                }
+            }
             Purpose::Anticipation(key) => {
                 self.anticipation.note_job(key, delivery.bytes(), &report.holdbacks, self.now);
                 self.ledger.anticipate(key, delivery);

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::ledger::Figures;
+use super::account::{Delivery, Figures};
 use crate::predict::Forecast;
-use crate::types::{Bytes, FileId, PageSet, Pid, Timestamp};
+use crate::types::{Bytes, FileId, Pid, Timestamp};
 
 pub const MAX_JOBS: usize = 4;
 /// A guessed file that has not been opened by then was a wrong guess.
@@ -17,6 +17,8 @@ struct Guess {
     made: Timestamp,
     was_opened: bool,
     read: Bytes,
+    /// What the program would have waited for that.
+    wait: Duration,
 }
 
 #[derive(Default)]
@@ -32,12 +34,14 @@ impl Guesses {
         self.figures
     }
 
-    pub fn note_open(&mut self, pid: Pid, file: FileId) {
+    /// Returns the wait that was saved, if the file had been read on a guess.
+    pub fn note_open(&mut self, pid: Pid, file: FileId) -> Option<Duration> {
         self.openers.insert(pid);
-        if let Some(guess) = self.pending.get_mut(&file) {
-            guess.was_opened = true;
-            self.figures.used += std::mem::take(&mut guess.read);
-        }
+        let guess = self.pending.get_mut(&file)?;
+        guess.was_opened = true;
+        let read = std::mem::take(&mut guess.read);
+        self.figures.used += read;
+        (read > Bytes::ZERO).then(|| std::mem::take(&mut guess.wait))
     }
 
     pub fn take_openers(&mut self) -> HashSet<Pid> {
@@ -48,20 +52,29 @@ impl Guesses {
     pub fn expect(&mut self, forecast: &Forecast, now: Timestamp) {
         let room = MAX_PENDING.saturating_sub(self.pending.len());
         for item in forecast.items().iter().take(room) {
-            let guess = Guess { made: now, was_opened: false, read: Bytes::ZERO };
+            let guess =
+                Guess { made: now, was_opened: false, read: Bytes::ZERO, wait: Duration::ZERO };
             self.pending.entry(item.file).or_insert(guess).was_opened = false;
         }
     }
 
-    pub fn note_fetched(&mut self, fetched: &HashMap<FileId, PageSet>) {
-        for (file, pages) in fetched {
-            self.figures.prefetched += pages.bytes();
-            *match self.pending.get_mut(file) {
-                Some(guess) if guess.was_opened => &mut self.figures.used,
-                Some(guess) => &mut guess.read,
-                None => &mut self.figures.wasted,
-            } += pages.bytes();
+    /// Returns whether any of it has been opened meanwhile.
+    pub fn note_fetched(&mut self, delivery: &Delivery) -> bool {
+        let used_before = self.figures.used;
+        for (file, pages) in &delivery.pages {
+            let bytes = pages.bytes();
+            self.figures.prefetched += bytes;
+            match self.pending.get_mut(file) {
+                Some(guess) if guess.was_opened => self.figures.used += bytes,
+                Some(guess) => {
+                    guess.read += bytes;
+                    guess.wait +=
+                        delivery.speed.map_or(Duration::ZERO, |speed| speed.time_for(1, bytes));
+                }
+                None => self.figures.wasted += bytes,
+            }
         }
+        self.figures.used > used_before
     }
 
     pub fn expire(&mut self, now: Timestamp) {
@@ -74,18 +87,18 @@ impl Guesses {
 mod tests {
     use super::*;
     use crate::testing::forecast_of;
+    use crate::types::{PageRange, PageSet};
 
     #[test]
     fn a_guess_is_used_if_its_file_is_opened_before_or_after_the_report_and_else_wasted() {
         let mut guesses = Guesses::default();
         let forecast = forecast_of(&["/early", "/late", "/never"]);
         let [early, late, _] = [0, 1, 2].map(|index| forecast.items()[index].file);
-        let pages = PageSet::from(crate::types::PageRange::new(0, 1));
+        let pages = PageSet::from(PageRange::new(0, 1));
         guesses.expect(&forecast, Timestamp::default());
         guesses.note_open(Pid(1), early);
-        guesses.note_fetched(
-            &forecast.items().iter().map(|item| (item.file, pages.clone())).collect(),
-        );
+        let pages = forecast.items().iter().map(|item| (item.file, pages.clone())).collect();
+        guesses.note_fetched(&Delivery { pages, ..Delivery::default() });
         guesses.note_open(Pid(1), late);
         guesses.expire(Timestamp::default() + 2 * LIFETIME);
         let Figures { prefetched, used, wasted, .. } = guesses.figures();

@@ -16,7 +16,7 @@ const MAX_JOBS_PER_USER: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    Launch { launch: LaunchId, key: LaunchKey, pid: Pid, exec: Timestamp },
+    Launch { launch: LaunchId, key: LaunchKey, exec: Timestamp },
     Guess(Pid),
     Anticipation(LaunchKey),
 }
@@ -66,13 +66,12 @@ impl Jobs {
         launches.map(|job| Arc::clone(&job.forecast)).collect()
     }
 
-    /// The exec of the oldest launch that is being read for.
-    pub fn serving_since(&self) -> Option<Timestamp> {
-        let execs = self.running.values().filter_map(|job| match job.purpose {
-            Purpose::Launch { exec, .. } => Some(exec),
-            _ => None,
-        });
-        execs.min()
+    pub fn purpose(&self, id: JobId) -> Option<Purpose> {
+        self.running.get(&id).map(|job| job.purpose)
+    }
+
+    pub fn is_reading(&self, forecast: &Arc<Forecast>) -> bool {
+        self.running.values().any(|job| Arc::ptr_eq(&job.forecast, forecast))
     }
 
     /// Holds the job to what its user has left of their allowance.

@@ -1,101 +1,40 @@
-//! What became of each prefetch: used, late or wasted.
+//! Keeps the counts: what became of each prefetch, for each launch and in all.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::account::{Delivery, Figures, Misses};
+use super::outcome::Outcome;
+use crate::plan::Holdback;
 use crate::plan::threshold::HitEstimate;
-use crate::plan::{Holdback, JobReport};
-use crate::predict::{Ended, Started};
-use crate::types::{Bytes, FileId, LaunchId, LaunchKey, PageSet, Pid, Probability, Timestamp};
+use crate::predict::{Ended, Start, Started};
+use crate::types::{Bytes, FileId, FileName, LaunchId, LaunchKey, PageSet, Pid, Timestamp};
 
 const RECENT_LAUNCHES: usize = 256;
 const RECENT_DELAYS: usize = 64;
 const MAX_PENDING_FILES: usize = 32_768;
 
-/// What a job read.
-#[derive(Debug, Default)]
-pub struct Delivery {
-    pub pages: HashMap<FileId, PageSet>,
-    /// No probe sees its use, so it counts as used.
-    pub metadata: Bytes,
-    /// What a program would have waited for all of it.
-    pub wait_avoided: Duration,
-}
-
-impl Delivery {
-    pub fn bytes(&self) -> Bytes {
-        self.pages.values().map(PageSet::bytes).sum::<Bytes>() + self.metadata
-    }
-
-    fn seconds_per_byte(&self) -> f64 {
-        self.wait_avoided.as_secs_f64() / self.bytes().0.max(1) as f64
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Figures {
-    pub prefetched: Bytes,
-    pub used: Bytes,
-    pub late: Bytes,
-    pub wasted: Bytes,
-}
-
+/// Read before any launch asked for it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Anticipated {
     pub read: Bytes,
     pub used: Bytes,
 }
 
-/// What was done for a launch, or why nothing was.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    Prefetching,
-    Learning,
-    Paused,
-    Cached,
-    Refused(Holdback),
-    Fetched { bytes: Bytes, is_dry_run: bool, holdbacks: Vec<Holdback>, is_finished: bool },
-}
-
-impl Outcome {
-    pub fn of(report: &JobReport, is_dry_run: bool) -> Self {
-        let bytes = report.fetched_bytes();
-        if bytes == Bytes::ZERO && report.is_complete() {
-            return Self::Cached;
-        }
-        let JobReport { ref holdbacks, is_finished, .. } = *report;
-        Self::Fetched { bytes, is_dry_run, holdbacks: holdbacks.clone(), is_finished }
-    }
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Prefetching => f.write_str("prefetching"),
-            Self::Learning => f.write_str("learning"),
-            Self::Paused => f.write_str("paused"),
-            Self::Cached => f.write_str("already cached"),
-            Self::Refused(reason) => reason.fmt(f),
-            Self::Fetched { bytes, is_dry_run, holdbacks, is_finished } => {
-                match (*bytes, is_dry_run) {
-                    (Bytes::ZERO, _) => f.write_str("nothing read")?,
-                    (_, true) => write!(f, "would have prefetched {bytes}")?,
-                    (_, false) => write!(f, "prefetched {bytes}")?,
-                }
-                holdbacks.iter().try_for_each(|reason| write!(f, "; {reason}"))?;
-                f.write_str(if *is_finished { "" } else { "; stopped early" })
-            }
-        }
-    }
+/// In seconds. Gains and losses are kept apart so that each only grows.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wait {
+    pub saved: f64,
+    pub lost: f64,
 }
 
 #[derive(Clone, Debug)]
 pub struct LaunchRecord {
     pub launch: LaunchId,
     pub key: LaunchKey,
+    pub program: FileName,
     pub pid: Pid,
     pub time: Timestamp,
     pub figures: Figures,
@@ -103,10 +42,26 @@ pub struct LaunchRecord {
     pub is_settled: bool,
 }
 
-/// A launch is settled once it has ended and its job has reported, in either order.
+impl LaunchRecord {
+    pub fn holdbacks(&self) -> &[Holdback] {
+        match &self.outcome {
+            Outcome::Refused(reason) => std::slice::from_ref(reason),
+            Outcome::Fetched { holdbacks, .. } => holdbacks,
+            _ => &[],
+        }
+    }
+}
+
+/// It is settled once its launch has ended and its jobs have reported, in either order.
 #[derive(Default)]
 struct Account {
-    delivery: Option<Delivery>,
+    enclosing: Vec<LaunchId>,
+    jobs: u32,
+    own: Delivery,
+    /// What the launches inside it have used of their own deliveries, and the wait that they were
+    /// found to have been saved.
+    inner: Delivery,
+    inner_seconds_saved: f64,
     ended: Option<Ended>,
 }
 
@@ -115,15 +70,17 @@ pub struct Ledger {
     launches: u64,
     totals: Figures,
     anticipated: Anticipated,
-    wait_saved: Duration,
+    wait: Wait,
     hits: HitEstimate,
     /// The latest last.
     recent: VecDeque<LaunchRecord>,
     anticipated_by_launch: HashMap<LaunchKey, Anticipated>,
     delays: VecDeque<Duration>,
     accounts: HashMap<LaunchId, Account>,
-    /// Anticipated pages not yet used, for whom, and the seconds that each byte would save.
-    waiting: HashMap<FileId, (PageSet, LaunchKey, f64)>,
+    /// Anticipated pages not yet used, and for whom each file was read.
+    waiting: Delivery,
+    waiting_for: HashMap<FileId, LaunchKey>,
+    miss_costs: Vec<(LaunchKey, Duration)>,
 }
 
 impl Ledger {
@@ -143,8 +100,8 @@ impl Ledger {
         self.anticipated_by_launch.get(&key).copied().unwrap_or_default()
     }
 
-    pub fn wait_saved(&self) -> Duration {
-        self.wait_saved
+    pub fn wait(&self) -> Wait {
+        self.wait
     }
 
     pub fn hits(&self) -> HitEstimate {
@@ -156,126 +113,92 @@ impl Ledger {
         self.recent.iter().rev()
     }
 
+    pub fn median_delay(&self) -> Option<Duration> {
+        let mut delays = Vec::from(self.delays.clone());
+        delays.sort_unstable();
+        delays.get(delays.len() / 2).copied()
+    }
+
+    pub fn delivered(&self, launch: LaunchId, file: FileId) -> Option<&PageSet> {
+        self.accounts.get(&launch)?.own.pages.get(&file)
+    }
+
+    /// What a miss has been found to cost launches since the last call.
+    pub fn take_miss_costs(&mut self) -> Vec<(LaunchKey, Duration)> {
+        std::mem::take(&mut self.miss_costs)
+    }
+
     pub fn start(&mut self, started: &Started) {
         self.launches += 1;
         let &Started { launch, key, pid, time, .. } = started;
         self.recent.push_back(LaunchRecord {
             launch,
             key,
+            program: started.program.clone(),
             pid,
             time,
             figures: Figures::default(),
-            outcome: Outcome::Prefetching,
+            outcome: Outcome::Unknown,
             is_settled: false,
         });
         self.recent.drain(..self.recent.len().saturating_sub(RECENT_LAUNCHES));
-        self.accounts.insert(launch, Account::default());
+        self.accounts
+            .insert(launch, Account { enclosing: started.enclosing.clone(), ..Account::default() });
     }
 
-    /// Every launch gets this, if only with nothing.
-    pub fn deliver(&mut self, launch: LaunchId, delivery: Delivery, outcome: Outcome) {
+    /// A launch can be served more than once, and finding nothing left to read is then no news.
+    pub fn note_outcome(&mut self, launch: LaunchId, outcome: Outcome) {
+        let has_read = matches!(outcome, Outcome::Fetched { bytes, .. } if bytes > Bytes::ZERO);
+        if let Some(record) = self.record(launch)
+            && (has_read || record.figures.prefetched == Bytes::ZERO)
+        {
+            record.outcome = outcome;
+        }
+    }
+
+    pub fn note_tracing(&mut self, launch: LaunchId) {
+        if let Some(record) =
+            self.record(launch).filter(|record| record.outcome == Outcome::Unknown)
+        {
+            record.outcome = Outcome::Learning;
+        }
+    }
+
+    /// The launch's account stays open until [`Self::deliver`].
+    pub fn note_job(&mut self, launch: LaunchId) {
+        self.accounts.entry(launch).and_modify(|account| account.jobs += 1);
+    }
+
+    pub fn deliver(&mut self, launch: LaunchId, delivery: &Delivery) {
         let bytes = delivery.bytes();
         self.totals.prefetched += bytes;
         self.hits.note_prefetches(bytes.pages().into());
         if let Some(record) = self.record(launch) {
-            // A boot is replayed at each mount, and a replay that finds nothing left is no news.
-            if bytes > Bytes::ZERO || record.figures.prefetched == Bytes::ZERO {
-                record.outcome = outcome;
-            }
             record.figures.prefetched += bytes;
         }
-        let Some(account) = self.accounts.get_mut(&launch) else { return };
-        let held = account.delivery.get_or_insert_default();
-        held.metadata += delivery.metadata;
-        held.wait_avoided += delivery.wait_avoided;
-        for (file, pages) in delivery.pages {
-            held.pages.entry(file).or_default().extend(pages.ranges().iter().copied());
+        if let Some(account) = self.accounts.get_mut(&launch) {
+            account.own.include(delivery);
+            account.jobs = account.jobs.saturating_sub(1);
         }
-        self.settle(launch);
-    }
-
-    pub fn delivered(&self, launch: LaunchId, file: FileId) -> Option<&PageSet> {
-        self.accounts.get(&launch)?.delivery.as_ref()?.pages.get(&file)
+        self.settle_if_due(launch);
     }
 
     pub fn end(&mut self, ended: Ended) {
         let launch = ended.launch;
         self.accounts.entry(launch).and_modify(|account| account.ended = Some(ended));
-        self.settle(launch);
-    }
-
-    fn settle(&mut self, launch: LaunchId) {
-        let is_whole = |account: &Account| account.delivery.is_some() && account.ended.is_some();
-        let account =
-            self.accounts.get(&launch).is_some_and(is_whole).then(|| self.accounts.remove(&launch));
-        let Some(Some(Account { delivery: Some(delivery), ended: Some(ended) })) = account else {
-            return;
-        };
-
-        let mut figures =
-            Figures { prefetched: delivery.bytes(), used: delivery.metadata, ..Figures::default() };
-        let (mut touched, mut missed, nothing) = (Bytes::ZERO, Bytes::ZERO, PageSet::default());
-        for (file, usage) in ended.usage.iter() {
-            let fetched = delivery.pages.get(&file).unwrap_or(&nothing);
-            // Where faults go unreported, a mapped file's pages are given the benefit of the doubt.
-            figures.used +=
-                if usage.is_unseen { fetched.bytes() } else { fetched.overlap(&usage.pages) };
-            let forecast = ended.forecast.as_ref().and_then(|forecast| forecast.get(file));
-            let own_reads: PageSet = usage.missed.intersection(&usage.pages);
-            figures.late += forecast.map_or(Bytes::ZERO, |item| {
-                item.pages_above(Probability::NEVER).overlap(&own_reads)
-            });
-            (touched, missed) = (touched + usage.pages.bytes(), missed + own_reads.bytes());
-
-            let reread = fetched.ranges().iter().chain(usage.missed.ranges()).copied().collect();
-            self.settle_anticipated(file, (!usage.is_unseen).then_some(&usage.pages), &reread);
-        }
-        figures.wasted = figures.prefetched.saturating_sub(figures.used);
-        let untagged = figures.used + missed;
-        self.hits.note_accesses(
-            touched.saturating_sub(untagged).pages().into(),
-            untagged.pages().into(),
-        );
-        self.totals.late += figures.late;
-        self.credit(figures.used, figures.wasted, delivery.seconds_per_byte());
-        if let Some(record) = self.record(launch) {
-            (record.figures, record.is_settled) = (figures, true);
-        }
-    }
-
-    /// Pages that had to be read again were evicted in between, and so were of no use.
-    fn settle_anticipated(&mut self, file: FileId, touched: Option<&PageSet>, reread: &PageSet) {
-        let Some((pages, key, seconds_per_byte)) = self.waiting.remove(&file) else { return };
-        let kept: PageSet =
-            pages.ranges().iter().flat_map(|&range| reread.missing(range)).collect();
-        let touched = touched.unwrap_or(&kept);
-        let used = kept.overlap(touched);
-        self.anticipated.used += used;
-        self.anticipated_by_launch.entry(key).and_modify(|figures| figures.used += used);
-        self.wait_saved += Duration::from_secs_f64(seconds_per_byte * used.0 as f64);
-        let rest: PageSet =
-            kept.ranges().iter().flat_map(|&range| touched.missing(range)).collect();
-        if !rest.is_empty() {
-            self.waiting.insert(file, (rest, key, seconds_per_byte));
-        }
+        self.settle_if_due(launch);
     }
 
     pub fn anticipate(&mut self, key: LaunchKey, delivery: Delivery) {
-        if self.waiting.len() > MAX_PENDING_FILES
-            || self.anticipated_by_launch.len() > MAX_PENDING_FILES
-        {
-            self.forget_names();
+        if self.waiting_for.len().max(self.anticipated_by_launch.len()) > MAX_PENDING_FILES {
+            self.forget_anticipated();
         }
-        let own = self.anticipated_by_launch.entry(key).or_default();
-        for figures in [own, &mut self.anticipated] {
-            figures.read += delivery.bytes().saturating_sub(delivery.metadata);
-        }
-        let seconds_per_byte = delivery.seconds_per_byte();
-        for (file, pages) in delivery.pages {
-            let (held, ..) =
-                self.waiting.entry(file).or_insert((PageSet::default(), key, seconds_per_byte));
-            held.extend(pages.ranges().iter().copied());
-        }
+        let delivery =
+            Delivery { pages: delivery.pages, speed: delivery.speed, ..Delivery::default() };
+        self.anticipated.read += delivery.bytes();
+        self.anticipated_by_launch.entry(key).or_default().read += delivery.bytes();
+        self.waiting_for.extend(delivery.pages.keys().map(|&file| (file, key)));
+        self.waiting.include(&delivery);
     }
 
     pub fn note_delay(&mut self, exec_to_first_read: Duration) {
@@ -283,23 +206,126 @@ impl Ledger {
         self.delays.drain(..self.delays.len().saturating_sub(RECENT_DELAYS));
     }
 
-    pub fn median_delay(&self) -> Option<Duration> {
-        let mut delays = Vec::from(self.delays.clone());
-        delays.sort_unstable();
-        delays.get(delays.len() / 2).copied()
+    pub fn note_wait(&mut self, seconds_saved: f64) {
+        self.wait.saved += seconds_saved.max(0.0);
+        self.wait.lost -= seconds_saved.min(0.0);
     }
 
     /// Drops all that refers to particular programs and files. The totals stay.
     pub fn forget_names(&mut self) {
         self.recent.clear();
-        self.waiting.clear();
+        self.forget_anticipated();
+    }
+
+    fn forget_anticipated(&mut self) {
+        self.waiting = Delivery::default();
+        self.waiting_for.clear();
         self.anticipated_by_launch.clear();
     }
 
-    fn credit(&mut self, used: Bytes, wasted: Bytes, seconds_per_byte: f64) {
-        self.totals.used += used;
-        self.totals.wasted += wasted;
-        self.wait_saved += Duration::from_secs_f64(seconds_per_byte * used.0 as f64);
+    fn settle_if_due(&mut self, launch: LaunchId) {
+        let is_due =
+            self.accounts.get(&launch).is_some_and(|it| it.jobs == 0 && it.ended.is_some());
+        if is_due
+            && let Some(mut account) = self.accounts.remove(&launch)
+            && let Some(ended) = account.ended.take()
+        {
+            self.settle(&account, &ended);
+        }
+    }
+
+    fn settle(&mut self, account: &Account, ended: &Ended) {
+        let misses = Misses::of(ended);
+        let mut help = account.own.used_by(ended);
+        let prefetched = account.own.bytes();
+        let used = help.bytes();
+        let figures = Figures {
+            prefetched,
+            used,
+            late: misses.late(ended),
+            wasted: prefetched.saturating_sub(used),
+        };
+        self.totals.used += figures.used;
+        self.totals.late += figures.late;
+        self.totals.wasted += figures.wasted;
+        let touched: Bytes = ended.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
+        let untagged = used + misses.used();
+        self.hits.note_accesses(
+            touched.saturating_sub(untagged).pages().into(),
+            untagged.pages().into(),
+        );
+        if let Some(record) = self.record(ended.launch) {
+            record.figures = figures;
+            record.is_settled = true;
+            if record.outcome == Outcome::Cached && misses.read > Bytes::ZERO {
+                record.outcome = Outcome::Unforeseen(misses.read);
+            }
+        }
+
+        help.include(&self.claim_anticipated(account, ended));
+        if prefetched + help.bytes() == Bytes::ZERO {
+            return self.settle_unhelped(account, ended, &misses);
+        }
+        help.include(&account.inner);
+        // Its wait includes that of the launches inside it, which have been counted already.
+        let seconds_saved = misses.seconds_saved(ended, &help);
+        self.note_wait(seconds_saved - account.inner_seconds_saved);
+        self.pass_outwards(account, &help, seconds_saved);
+    }
+
+    fn settle_unhelped(&mut self, account: &Account, ended: &Ended, misses: &Misses) {
+        let mut enclosing = account.enclosing.iter().filter_map(|outer| self.accounts.get(outer));
+        let shared_a_disk =
+            enclosing.any(|outer| outer.jobs > 0 || outer.own.bytes() > Bytes::ZERO);
+        if account.inner.bytes() > Bytes::ZERO {
+            self.pass_outwards(account, &account.inner, account.inner_seconds_saved);
+        } else if !shared_a_disk {
+            self.miss_costs.extend(misses.cost(ended).map(|cost| (ended.key, cost)));
+        }
+    }
+
+    fn pass_outwards(&mut self, account: &Account, help: &Delivery, seconds_saved: f64) {
+        let nearest = account.enclosing.iter().rfind(|outer| self.accounts.contains_key(outer));
+        if let Some(outer) = nearest.and_then(|outer| self.accounts.get_mut(outer)) {
+            outer.inner.include(help);
+            outer.inner_seconds_saved += seconds_saved;
+        }
+    }
+
+    /// The anticipated pages that `ended` used. Those that had to be read again were evicted in
+    /// between, and so were of no use.
+    fn claim_anticipated(&mut self, account: &Account, ended: &Ended) -> Delivery {
+        let mut offered = Delivery { speed: self.waiting.speed, ..Delivery::default() };
+        if self.waiting.pages.is_empty() {
+            return offered;
+        }
+        let is_untraced = ended.coverage.start == Start::Never;
+        let forecast = ended.forecast.iter().filter(|_| is_untraced).flat_map(|it| it.items());
+        for file in ended.usage.iter().map(|(file, _)| file).chain(forecast.map(|item| item.file)) {
+            if let Some(pages) = self.waiting.pages.remove(&file) {
+                let reread = account.own.pages.get(&file);
+                offered
+                    .pages
+                    .insert(file, reread.map_or(pages.clone(), |reread| pages.without(reread)));
+            }
+        }
+        let claimed = offered.used_by(ended);
+        for (file, pages) in offered.pages {
+            let used = claimed.pages.get(&file).cloned().unwrap_or_default();
+            self.anticipated.used += used.bytes();
+            if let Some(figures) =
+                self.waiting_for.get(&file).and_then(|key| self.anticipated_by_launch.get_mut(key))
+            {
+                figures.used += used.bytes();
+            }
+            let missed =
+                ended.usage.get(file).map(|usage| usage.missed.clone()).unwrap_or_default();
+            match pages.without(&used).without(&missed) {
+                rest if rest.is_empty() => drop(self.waiting_for.remove(&file)),
+                rest => drop(self.waiting.pages.insert(file, rest)),
+            }
+        }
+        claimed
     }
 
     fn record(&mut self, launch: LaunchId) -> Option<&mut LaunchRecord> {

@@ -5,7 +5,10 @@ use std::time::Duration;
 use crate::config::Policy;
 use crate::plan::{Job, JobReport};
 use crate::predict::Snapshot;
-use crate::types::{Event, FileId, FileName, LaunchKey, PageSet, Pid, Rank, Timestamp};
+use crate::types::{
+    DeviceNumber, Event, FileId, FileName, LaunchKey, PageSet, Pid, ProgramId, Rank, Timestamp,
+    VolumeLayout,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct JobId(pub u64);
@@ -19,10 +22,17 @@ pub enum Input {
     /// Answers [`Command::WatchEvictions`].
     Evicted,
     MountsChanged,
+    /// The CPU time that observing has cost the machine since this was last said.
+    Cost(Duration),
+    EventsDropped,
+    /// A job has found enough that is cold to make its launch wait.
+    Reading(JobId),
     /// Answers [`Command::Start`], whether the job was cancelled or not.
     Fetched(JobId, JobReport),
     /// Answers [`Command::SampleResidency`], once for each file.
     Resident(LaunchKey, FileId, PageSet),
+    /// Answers [`Command::IdentifyVolumes`], once for each.
+    MissedMetadata(LaunchKey, VolumeLayout),
     /// The machine is booting.
     Boot,
     /// Stops reading, for a time or until [`Input::Resume`]. Learning goes on.
@@ -43,10 +53,17 @@ pub enum Command {
     Progress(JobId, Rank),
     /// Report the next eviction.
     WatchEvictions,
-    /// Reads of the launches that began at this time or later are not others' load.
-    ServeSince(Option<Timestamp>),
-    /// Stop reporting the pages and look-ups of the process, and of children that it has yet to fork.
+    /// Attach the probes on system calls and faults, or detach them.
+    SetAwake(bool),
+    /// Whether execs of the program need not wake the daemon, until the next eviction.
+    SetWarm(ProgramId, bool),
+    /// These three apply to the children that the process has yet to fork, too.
+    Trace(Pid, Timestamp),
     StopTracing(Pid),
+    /// Until then, the process's reads are not others' load.
+    Serve(Pid, Timestamp),
+    /// Find which ext4 filesystem each device holds.
+    IdentifyVolumes(LaunchKey, Vec<(DeviceNumber, PageSet)>),
     /// Find what is cached of each file, besides the given pages.
     SampleResidency(LaunchKey, Vec<(FileName, PageSet)>),
 }

@@ -1,20 +1,29 @@
 //! Decides what to read for a launch that has begun.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::cache::Epoch;
 use super::jobs::Jobs;
 use crate::config::Policy;
 use crate::plan::{Job, Urgency};
 use crate::predict::{Forecast, Span, Started};
-use crate::types::LaunchId;
+use crate::types::{LaunchId, Timestamp};
+
+/// How long the probes are told at a time that a process is being served.
+pub const SERVED_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Serving {
     /// The forecasts that are cached or on their way there, and since when.
     served: HashMap<LaunchId, (Arc<Forecast>, Epoch)>,
+    /// The launches that have been found cold. Their own reads are not others' load.
+    cold: HashSet<LaunchId>,
+    /// When the probes must next be reminded of that.
+    next_reminder: Timestamp,
+    looked_twice: HashSet<LaunchId>,
     boot: Option<Boot>,
 }
 
@@ -58,6 +67,32 @@ impl Serving {
         self.served.remove(&launch);
     }
 
+    /// Returns whether that is news.
+    pub fn note_cold(&mut self, launch: LaunchId) -> bool {
+        self.cold.insert(launch)
+    }
+
+    /// The cold launches, if the probes are to be reminded of them now.
+    pub fn take_reminders(&mut self, now: Timestamp) -> Vec<LaunchId> {
+        if self.next_deadline().is_none_or(|due| due > now) {
+            return Vec::new();
+        }
+        self.next_reminder = now + SERVED_FOR / 2;
+        self.cold.iter().copied().collect()
+    }
+
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        (!self.cold.is_empty()).then_some(self.next_reminder)
+    }
+
+    /// Whether a launch that misses should have all of its forecast looked at, since a sample has
+    /// passed for cached. That is done once.
+    pub fn take_second_look(&mut self, launch: LaunchId) -> bool {
+        self.served.contains_key(&launch)
+            && !self.cold.contains(&launch)
+            && self.looked_twice.insert(launch)
+    }
+
     pub fn note_start(&mut self, started: &Started, epoch: Epoch) {
         if started.span == Span::Boot {
             let replayed = started.forecast.is_some().then_some(epoch.mount_changes);
@@ -67,6 +102,8 @@ impl Serving {
 
     pub fn note_end(&mut self, launch: LaunchId) {
         self.note_unserved(launch);
+        self.cold.remove(&launch);
+        self.looked_twice.remove(&launch);
         self.boot.take_if(|boot| boot.started.launch == launch);
     }
 

@@ -68,6 +68,7 @@ impl Machine {
         let executable = file(command.split(' ').next().unwrap());
         let invocation = Invocation::new(command.replace(' ', "\0").as_bytes(), b"");
         self.event(pid, Action::Exec { executable, invocation });
+        self.tell(Input::Tick);
         pid
     }
 
@@ -92,6 +93,9 @@ impl Machine {
     /// Reports on every job, as having found all of its forecast cold, or none.
     fn answer(&mut self, was_cold: bool) {
         for (id, job) in std::mem::take(&mut self.jobs) {
+            if was_cold {
+                self.tell(Input::Reading(id));
+            }
             let items = job.likely_items().filter(|_| was_cold);
             let fetched = items.map(|(_, item)| (item.file, item.pages_above(job.threshold.floor)));
             let report = JobReport {

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::plan::{Job, JobReport, Speed, Urgency};
 use crate::sys::mounts::{Mounts, Storage};
 use crate::sys::page_cache::PageCache;
-use crate::types::{FileName, Probability};
+use crate::types::{DeviceNumber, FileName, Probability};
 
 pub struct DeviceState {
     pub name: String,
@@ -34,6 +34,7 @@ impl Fetcher {
             leases: Default::default(),
             retention: Default::default(),
             servers: Default::default(),
+            refused_sweeps: Default::default(),
             cold_launches: Default::default(),
         }))
     }
@@ -43,12 +44,13 @@ impl Fetcher {
         self.0.leased();
     }
 
-    /// Performs `job` on a thread of its own, which calls `done` at the end. The job's process is
-    /// numbered as in this one's /proc.
+    /// Performs `job` on a thread of its own, which calls `on_reading` if there is much to read,
+    /// and `done` at the end. The job's process is numbered as in this one's /proc.
     pub fn start(
         &self,
         job: Job,
         mounts: Arc<Mounts>,
+        on_reading: impl Fn() + Send + Sync + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
     ) -> io::Result<Arc<JobControl>> {
         let shared = Arc::clone(&self.0);
@@ -59,7 +61,7 @@ impl Fetcher {
             if job.urgency == Urgency::Idle {
                 threads::use_idle_io_priority();
             }
-            done(worker::perform(Task::new(&job, &shared, &control, host)));
+            done(worker::perform(Task::new(&job, &shared, &control, host, &on_reading)));
         };
         thread::Builder::new().name("fetch".to_owned()).spawn(work)?;
         Ok(steering)
@@ -73,6 +75,17 @@ impl Fetcher {
             Some(DeviceState { name: device.name.clone(), speed, utilisation })
         });
         devices.collect()
+    }
+
+    /// The disks whose metadata cannot be swept, and why.
+    pub fn refused_sweeps(&self) -> Vec<(String, io::ErrorKind)> {
+        self.0.refused_sweeps.lock().clone().into_iter().collect()
+    }
+
+    /// The UUID of the filesystem on `device`, if it is an ext4 that can be swept.
+    pub fn volume_on(&self, device: DeviceNumber, mounts: &Mounts) -> Option<[u8; 16]> {
+        let mount = mounts.on(device).next()?;
+        Some(self.0.devices.under(mount, mounts).volume(mount).ok()??.uuid)
     }
 
     /// Opens, one at a time, each of `names` that is a local file in the daemon's view.
@@ -89,7 +102,7 @@ impl Fetcher {
                 && mount.storage == Storage::Local
                 && let Ok(file) = view.open(name, mount, Reach::CachedOnly, &leased)
             {
-                take(name, file);
+                take(name, file.cache);
             }
         }
         Ok(())

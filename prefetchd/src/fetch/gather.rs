@@ -3,19 +3,25 @@
 use std::sync::Arc;
 
 use super::device::Device;
+use super::leases::Leased;
 use super::task::Task;
 use super::view::{Reach, Unopened};
 use crate::plan::{Conditions, Filesystem, Speed, Urgency, select};
-use crate::predict::{Item, Kind};
+use crate::predict::Item;
 use crate::sys::ext4::Volume;
 use crate::sys::mounts::{Mount, Storage};
 use crate::sys::power;
 use crate::sys::pseudo_file::root;
-use crate::types::{Bytes, DeviceClass};
+use crate::types::{Bytes, DeviceClass, Probability};
 
 /// Files of a forecast that are looked at to tell whether it is cached, besides the large ones.
 const SAMPLED_FILES: usize = 64;
+/// With fewer names than this on a cold filesystem, a launch may still be as good as warm.
+const COLD_FROM_NAMES: usize = 16;
 const ALWAYS_SAMPLED_FROM: Bytes = Bytes::kib(512);
+
+/// A file that is this likely has been in the last launches, so it is news if it has gone.
+const STEADY_FROM: Probability = Probability::new(0.9);
 
 /// The means to read from one of the filesystems of some [`Conditions`].
 pub struct Source {
@@ -24,26 +30,39 @@ pub struct Source {
     pub volume: Option<Volume>,
 }
 
-/// Looks at a sample of the forecast, without any I/O. A warm launch costs no more than this.
+/// Looks at a sample of the forecast, without any I/O. A warm launch costs no more than this. It
+/// goes on even if the job is cancelled, or a short program would never be found warm.
 pub fn is_cold(task: &Task) -> bool {
     let job = task.job;
     let leased = task.shared.leased();
-    let files = job.likely_items().map(|(_, item)| item).filter(|item| !item.ranges.is_empty());
     let stride = (job.forecast.items().len() / (2 * SAMPLED_FILES)).max(1);
-    let sample =
-        files.enumerate().filter(|(at, item)| at % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM);
-    sample.map(|(_, item)| item).take_while(|_| task.goes_on()).any(|item| {
-        let wanted = select::pages_left(item, &job.under_way, job.threshold.floor);
-        let Some((view, mount)) = task.locate(item).filter(|_| !wanted.is_empty()) else {
-            return false;
-        };
+    let is_sampled = |&(index, item): &(usize, &Item)| {
+        job.looks_at_everything || index % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM
+    };
+    job.likely_items().filter(is_sampled).any(|(_, item)| item_is_cold(task, item, &leased))
+}
+
+fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
+    let job = task.job;
+    let Some((_, mount)) = task.locate(item) else { return false };
+    let wanted = select::pages_left(item, &job.under_way, job.threshold.floor);
+    if mount.storage == Storage::Remote {
         // Even looking at a remote file can hang.
-        mount.storage == Storage::Remote
-            || match view.open(&item.name, mount, Reach::CachedOnly, &leased) {
-                Ok(file) => file.lacks_any(&wanted),
-                Err(unopened) => unopened == Unopened::NameNotCached,
-            }
-    })
+        return !wanted.is_empty();
+    }
+    if wanted.is_empty() {
+        return job.urgency != Urgency::Guess && has_cold_name(task, item);
+    }
+    let opened = task.open(item, Reach::CachedOnly, leased);
+    let has_changed = match &opened {
+        Ok(opened) => item.stamp.is_some_and(|stamp| stamp != opened.stamp),
+        Err(unopened) => *unopened == Unopened::Gone && item.chance > STEADY_FROM,
+    };
+    task.report().has_changed |= has_changed;
+    match opened {
+        Ok(opened) => opened.cache.lacks_any(&wanted),
+        Err(unopened) => unopened == Unopened::NameNotCached,
+    }
 }
 
 /// The conditions, and a source for each of their filesystems.
@@ -77,14 +96,14 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         job.urgency == Urgency::Idle && device.may_be_asleep(&config.devices, &*shared.monitor);
     let may_touch = !is_remote && !may_be_asleep && !job.policy.is_dry_run;
     let has_cold_names = may_touch && has_cold_names(task, items);
-    let volume = (has_cold_names && config.prefetch.metadata_sweep).then(|| device.volume(mount));
-    let volume = volume.unwrap_or(Ok(None)).unwrap_or_else(|error| {
-        tracing::debug!("cannot sweep the metadata on {}: {error}", device.name);
-        None
-    });
+    if has_cold_names && items.len() >= COLD_FROM_NAMES {
+        task.announce();
+    }
+    let may_sweep = has_cold_names && config.prefetch.metadata_sweep;
+    let volume = if may_sweep { open_volume(task, &device, mount) } else { None };
     let speed = if may_touch {
         let files = items.iter().filter(|item| !item.ranges.is_empty()).filter_map(|item| {
-            task.view_of(&item.name)?.open(&item.name, mount, Reach::Device, &shared.leased()).ok()
+            task.open(item, Reach::Device, &shared.leased()).ok().map(|opened| opened.cache)
         });
         device.speed(&config.devices, files)
     } else {
@@ -103,13 +122,28 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     (filesystem, Source { mount: Arc::clone(mount), device, volume })
 }
 
+/// A refusal leaves the metadata to look-ups, and shows in the daemon's health.
+fn open_volume(task: &Task, device: &Device, mount: &Mount) -> Option<Volume> {
+    let volume = device.volume(mount);
+    let mut refused = task.shared.refused_sweeps.lock();
+    match &volume {
+        Ok(_) => drop(refused.remove(&device.name)),
+        Err(error) => {
+            if refused.insert(device.name.clone(), error.kind()).is_none() {
+                tracing::warn!("cannot sweep the metadata on {}: {error}", device.name);
+            }
+        }
+    }
+    volume.ok().flatten()
+}
+
 /// Whether the directories and inodes of `items` have to be read.
 fn has_cold_names(task: &Task, items: &[&Item]) -> bool {
-    let files = items.iter().filter(|item| item.kind == Kind::File);
-    let sample = files.step_by((items.len() / SAMPLED_FILES).max(1));
-    sample.filter(|item| !task.job.is_under_way(item)).any(|item| {
-        let held =
-            task.view_of(&item.name).map(|view| view.hold(&item.name.bytes, Reach::CachedOnly));
-        matches!(held, Some(Err(Unopened::NameNotCached)))
-    })
+    items.iter().step_by((items.len() / SAMPLED_FILES).max(1)).any(|item| has_cold_name(task, item))
+}
+
+fn has_cold_name(task: &Task, item: &Item) -> bool {
+    let held =
+        || task.view_of(&item.name).map(|view| view.hold(&item.name.bytes, Reach::CachedOnly));
+    !task.job.is_under_way(item) && matches!(held(), Some(Err(Unopened::NameNotCached)))
 }

@@ -25,7 +25,6 @@ const STEPS_PER_THREAD: usize = 4;
 pub struct Reader<'a> {
     task: &'a Task<'a>,
     source: &'a Source,
-    speed: Speed,
     queue: &'a Queue,
     throttle: Throttle<'a>,
     /// The item and the range requested last.
@@ -36,7 +35,7 @@ impl<'a> Reader<'a> {
     pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
         let depth = Depth::new(task.job.urgency, speed.class);
         let throttle = Throttle::new(task, &source.device, speed, depth);
-        Self { task, source, speed, queue, throttle, last: Mutex::default() }
+        Self { task, source, queue, throttle, last: Mutex::default() }
     }
 
     pub fn read(self) {
@@ -56,10 +55,10 @@ impl<'a> Reader<'a> {
         let Some(volume) = &self.source.volume else { return };
         for &pages in volume.device.missing(&self.queue.sweep).ranges() {
             let largest = self.source.device.largest_request;
-            let requested = self.throttle.request(&volume.device, pages, largest).bytes();
+            let requested = self.throttle.request(&volume.device, pages, largest);
             let mut report = self.task.report();
-            report.metadata += requested;
-            report.serial_time += self.speed.time_for(1, requested);
+            report.metadata += requested.bytes();
+            report.swept.insert(requested);
         }
     }
 
@@ -103,7 +102,11 @@ impl<'a> Reader<'a> {
                 }
                 if let (Kind::Lookup, Some(view)) = (item.kind, self.task.view_of(&item.name)) {
                     let walker = &mut walkers[usize::from(item.name.is_private())];
-                    walker.get_or_insert_with(|| Walker::new(view)).read_ahead(&item.name);
+                    walker.get_or_insert_with(|| Walker::new(view)).read_ahead(
+                        &item.name,
+                        item.names,
+                        || self.task.goes_on(),
+                    );
                 } else if let Ok(file) = self.open(step.item, &limits) {
                     let wanted = step.pages_above(limits.threshold).bridged(self.queue.join_gap);
                     take(step.item, &file, &file.missing(&wanted));
@@ -125,8 +128,7 @@ impl<'a> Reader<'a> {
         let item = self.task.item(index);
         let is_dry_run = self.task.job.policy.is_dry_run;
         let reach = if is_dry_run { Reach::CachedOnly } else { Reach::Device };
-        let view = self.task.view_of(&item.name).ok_or(Unopened::Gone)?;
-        let opened = view.open(&item.name, &self.source.mount, reach, &limits.leased);
+        let opened = self.task.open(item, reach, &limits.leased).map(|opened| opened.cache);
         if is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
             self.task.report().fetched.insert(item.file, item.pages_above(limits.threshold));
         }
@@ -142,7 +144,6 @@ impl<'a> Reader<'a> {
             }
             *self.last.lock() = Some((index, requested));
             self.task.note_fetched(self.task.item(index).file, requested);
-            self.task.report().serial_time += self.speed.time_for(1, requested.bytes());
         }
     }
 
@@ -155,6 +156,9 @@ impl<'a> Reader<'a> {
         let Ok(file) = self.open(index, &limits) else { return };
         file.wait_for(pages);
         let was_kept = !file.lacks_any(&PageRange::new(pages.end - 1, pages.end).into());
-        self.task.shared.retention.note(self.source.mount.device, was_kept);
+        self.task
+            .shared
+            .retention
+            .note(self.source.mount.device, was_kept || self.source.mount.has_own_cache());
     }
 }

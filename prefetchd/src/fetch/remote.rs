@@ -37,6 +37,7 @@ pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
     if task.shared.servers.claim(mount.device).is_err() {
         return task.hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
     }
+    task.announce();
     let stuck = supervise(task, mount, queue).unwrap_or_else(|error| {
         tracing::debug!("cannot read from {}: {error:#}", mount.fs_type);
         None
@@ -100,7 +101,9 @@ pub fn serve() -> anyhow::Result<()> {
     let view = View::own(Arc::new(Mounts::read(OWN_TABLE)?)).context("/proc is not mounted")?;
     let leased = super::leases::read();
     let open = |name: &FileName| {
-        view.open(name, view.mounts.holding(&name.bytes)?, Reach::Device, &leased).ok()
+        view.open(name, view.mounts.holding(&name.bytes)?, Reach::Device, &leased)
+            .ok()
+            .map(|opened| opened.cache)
     };
     let tell = |progress: Progress| -> anyhow::Result<()> {
         io::stdout().write_all(&postcard::to_stdvec(&progress)?)?;

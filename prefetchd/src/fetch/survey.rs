@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::task::Task;
 use super::view::View;
-use super::walk::{Node, Shape, Walker};
+use super::walk::{self, Node, Shape, Walker};
 use crate::sys::ext4::Volume;
 use crate::sys::extents;
 use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, VolumeLayout};
@@ -16,12 +16,14 @@ const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);
 pub fn survey(task: &Task) -> Option<Layout> {
     let mut volumes = HashMap::<DeviceNumber, Option<(Volume, PageSet)>>::default();
     for is_private in [false, true] {
-        let names = task.job.likely_items().map(|(_, item)| &item.name);
-        let mut names = names.filter(|name| name.is_private() == is_private).peekable();
-        let Some(view) = names.peek().and_then(|name| task.view_of(name)) else { continue };
+        let items = task.job.likely_items().map(|(_, item)| item);
+        let mut items = items.filter(|item| item.name.is_private() == is_private).peekable();
+        let Some(view) = items.peek().and_then(|item| task.view_of(&item.name)) else { continue };
         let mut walker = Walker::new(view);
-        for name in names.take_while(|_| task.goes_on()) {
-            walker.resolve(name);
+        let mut names_in = HashMap::default();
+        for item in items.take_while(|_| task.goes_on()) {
+            let directory = walker.resolve(&item.name).filter(|_| item.names > 0);
+            names_in.extend(directory.map(|path| (path, item.names)));
         }
         for (path, node) in walker.nodes().take_while(|_| task.goes_on()) {
             let Some(mount) = view.mounts.holding(path) else { continue };
@@ -32,7 +34,10 @@ pub fn survey(task: &Task) -> Option<Layout> {
             };
             if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {
                 metadata.extend(volume.locate_inode(node.inode));
-                metadata.extend(directory_blocks(view, path, node));
+                let names = names_in.get(path).copied().unwrap_or(0);
+                metadata.extend(directory_blocks(view, path, node, names));
+                metadata
+                    .extend(inodes_in(view, path, names).filter_map(|it| volume.locate_inode(it)));
             }
         }
     }
@@ -41,12 +46,24 @@ pub fn survey(task: &Task) -> Option<Layout> {
     task.goes_on().then(|| Layout { volumes: volumes.collect() })
 }
 
-fn directory_blocks(view: &View, path: &[u8], node: &Node) -> Vec<PageRange> {
+/// Of a directory in which `names` entries are looked up.
+fn inodes_in(view: &View, path: &[u8], names: u32) -> impl Iterator<Item = u64> {
+    let directory = (names > 0).then(|| view.open_directory(path).ok()).flatten();
+    let limit = walk::entries_worth(names);
+    let entries = directory.map(|(directory, _)| walk::list(directory, limit));
+    entries.filter(|entries| entries.len() < limit).into_iter().flatten().map(|entry| entry.inode)
+}
+
+fn directory_blocks(view: &View, path: &[u8], node: &Node, names: u32) -> Vec<PageRange> {
     if node.shape != (Shape::Directory { was_searched: true }) {
         return Vec::new();
     }
     let Ok((directory, size)) = view.open_directory(path) else { return Vec::new() };
-    let span = PageRange::whole(if size <= WHOLE_DIRECTORY { size } else { Bytes::PAGE });
+    let span = PageRange::whole(if size <= WHOLE_DIRECTORY || names >= size.pages() {
+        size
+    } else {
+        Bytes::PAGE
+    });
     let extents = extents::of(directory, span).into_iter();
     extents
         .map(|extent| PageRange::covering(extent.position, extent.pages.intersect(span).bytes()))

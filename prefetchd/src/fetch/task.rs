@@ -1,7 +1,9 @@
 //! A job in progress: what it may reach, and the report that it fills in.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, OnceLock};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Once, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -12,12 +14,15 @@ use super::memory::MemoryMeter;
 use super::monitor::Monitor;
 use super::retention::Retention;
 use super::servers::Servers;
-use super::view::View;
+use super::view::{Opened, Reach, Unopened, View};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::{Item, Kind};
 use crate::sys::clock;
 use crate::sys::mounts::{Mount, Storage};
-use crate::types::{FileId, FileName, PageRange};
+use crate::types::{Bytes, FileId, FileName, PageRange};
+
+/// A launch that lacks less than this is as good as warm.
+const COLD_FROM: Bytes = Bytes::kib(256);
 
 /// What outlasts a job.
 pub struct Shared {
@@ -27,6 +32,8 @@ pub struct Shared {
     pub leases: Leases,
     pub retention: Retention,
     pub servers: Servers,
+    /// The disks whose metadata could not be read when that was last tried.
+    pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
     /// Launches that are being read for. Anticipation gives way to them.
     pub cold_launches: AtomicUsize,
 }
@@ -44,11 +51,30 @@ pub struct Task<'a> {
     pub host: View,
     private: OnceLock<Option<View>>,
     report: Mutex<JobReport>,
+    fetched_bytes: AtomicU64,
+    announced: Once,
+    on_reading: &'a (dyn Fn() + Sync),
 }
 
 impl<'a> Task<'a> {
-    pub fn new(job: &'a Job, shared: &'a Shared, control: &'a JobControl, host: View) -> Self {
-        Self { job, shared, control, host, private: OnceLock::new(), report: Mutex::default() }
+    pub fn new(
+        job: &'a Job,
+        shared: &'a Shared,
+        control: &'a JobControl,
+        host: View,
+        on_reading: &'a (dyn Fn() + Sync),
+    ) -> Self {
+        Self {
+            job,
+            shared,
+            control,
+            host,
+            private: OnceLock::new(),
+            report: Mutex::default(),
+            fetched_bytes: AtomicU64::new(0),
+            announced: Once::new(),
+            on_reading,
+        }
     }
 
     pub fn goes_on(&self) -> bool {
@@ -77,6 +103,22 @@ impl<'a> Task<'a> {
 
     pub fn note_fetched(&self, file: FileId, pages: PageRange) {
         self.report().fetched.entry(file).or_default().insert(pages);
+        if self.fetched_bytes.fetch_add(pages.bytes().0, Relaxed) + pages.bytes().0 >= COLD_FROM.0 {
+            self.announce();
+        }
+    }
+
+    /// Tells the engine that the job's launch is cold.
+    pub fn announce(&self) {
+        self.announced.call_once(self.on_reading);
+    }
+
+    /// From now on, evictions from the file are reported.
+    pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
+        let (view, mount) = self.locate(item).ok_or(Unopened::Unavailable)?;
+        let opened = view.open(&item.name, mount, reach, leased)?;
+        self.shared.monitor.watch_inode(opened.inode);
+        Ok(opened)
     }
 
     /// `None` for a private name once its process has gone.

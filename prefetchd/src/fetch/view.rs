@@ -35,6 +35,12 @@ pub enum Reach {
     Device,
 }
 
+pub struct Opened {
+    pub cache: PageCache,
+    pub inode: u64,
+    pub stamp: FileStamp,
+}
+
 /// A root directory and the mounts under it.
 pub struct View {
     root: OwnedFd,
@@ -101,12 +107,12 @@ impl View {
         mount: &Mount,
         reach: Reach,
         leased: &Leased,
-    ) -> Result<PageCache, Unopened> {
+    ) -> Result<Opened, Unopened> {
         let (held, status) = self.hold(&name.bytes, reach)?;
         let size = Bytes(status.st_size.cast_unsigned());
         // In another namespace, the path may lead to a different file than it did.
-        let is_namesake = name.is_private()
-            && name.scope != Scope::Private(FileStamp::new(size.0, status.st_mtime));
+        let stamp = FileStamp::new(size.0, status.st_mtime);
+        let is_namesake = name.is_private() && name.scope != Scope::Private(stamp);
         if status.st_mode & libc::S_IFMT != libc::S_IFREG || is_namesake {
             return Err(Unopened::Gone);
         }
@@ -114,7 +120,8 @@ impl View {
             return Err(Unopened::Unavailable);
         }
         let file = self.reopen(&held)?;
-        Ok(PageCache { file, size, is_stacked: mount.fs_type == "overlay" })
+        let cache = PageCache { file, size, is_stacked: mount.fs_type == "overlay" };
+        Ok(Opened { cache, inode: status.st_ino, stamp })
     }
 }
 

@@ -3,6 +3,7 @@
 //! Symlinks are followed here and not by the kernel, so that each step can be checked against the
 //! mount table before it is taken. Nothing is opened but directories.
 
+use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
@@ -18,6 +19,30 @@ use crate::types::{FileName, Scope};
 const MAX_SYMLINKS: u8 = 40;
 /// Entries read of a directory. A program that searches a larger one uses its index.
 const MAX_LISTED: usize = 4096;
+
+pub struct DirectoryEntry {
+    pub name: Vec<u8>,
+    pub inode: u64,
+}
+
+/// How many entries of a directory are worth reading, if `names` of them are looked up. Which ones
+/// is not known, so in a far larger directory none is looked up.
+pub fn entries_worth(names: u32) -> usize {
+    if names == 0 { MAX_LISTED } else { 8 * names as usize + 64 }
+}
+
+/// At most `limit` entries, in the order of their inodes, which is that of the disk.
+pub fn list(directory: File, limit: usize) -> Vec<DirectoryEntry> {
+    let Ok(mut directory) = Dir::from_fd(directory.into()) else { return Vec::new() };
+    let entries = directory.iter().map_while(Result::ok).filter_map(|entry| {
+        let name = entry.file_name().to_bytes();
+        (!matches!(name, b"." | b".."))
+            .then(|| DirectoryEntry { name: name.to_vec(), inode: entry.ino() })
+    });
+    let mut entries: Vec<_> = entries.take(limit).collect();
+    entries.sort_unstable_by_key(|entry| entry.inode);
+    entries
+}
 
 pub struct Node {
     pub inode: u64,
@@ -57,13 +82,16 @@ impl<'a> Walker<'a> {
         (name.bytes.ends_with(b"/") && self.search(&target)).then_some(target)
     }
 
-    /// Resolves `name`, and reads the directory if it is one that was listed.
-    pub fn read_ahead(&mut self, name: &FileName) {
-        if let Some(path) = self.resolve(name)
-            && let Ok((directory, _)) = self.view.open_directory(&path)
-            && let Ok(mut entries) = Dir::from_fd(directory.into())
-        {
-            entries.iter().take(MAX_LISTED).for_each(drop);
+    /// Resolves `name`. If it is a directory that was listed, that is read, and if `names` of its
+    /// entries were looked up, so are they.
+    pub fn read_ahead(&mut self, name: &FileName, names: u32, goes_on: impl Fn() -> bool) {
+        let Some(path) = self.resolve(name) else { return };
+        let Ok((directory, _)) = self.view.open_directory(&path) else { return };
+        let listed = list(directory, entries_worth(names));
+        if names > 0 && listed.len() < entries_worth(names) {
+            for entry in listed.iter().take_while(|_| goes_on()) {
+                self.inspect(&[&path, b"/".as_slice(), &entry.name].concat());
+            }
         }
     }
 

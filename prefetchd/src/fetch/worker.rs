@@ -34,6 +34,8 @@ fn fetch(task: &Task) -> Plan {
     let (conditions, sources) = gather::conditions(task);
     let plan = plan::plan(task.job, &conditions);
     plan.holdbacks.iter().for_each(|reason| task.hold_back(reason.clone()));
+    let largest = plan.queues.iter().max_by_key(|queue| queue.steps.len());
+    task.report().speed = largest.map(|queue| conditions.filesystems[queue.filesystem].speed);
     threads::share(&plan.queues, usize::MAX, |queues| {
         for queue in queues {
             let filesystem = &conditions.filesystems[queue.filesystem];

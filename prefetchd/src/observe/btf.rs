@@ -5,7 +5,11 @@ use foldhash::HashMap;
 
 const MAGIC: u16 = 0xeb9f;
 
+/// Of anonymous members, typedefs and qualifiers.
+const MAX_NESTING: u8 = 16;
+
 const INT: u32 = 1;
+const PTR: u32 = 2;
 const ARRAY: u32 = 3;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
@@ -13,6 +17,7 @@ const ENUM: u32 = 6;
 const TYPEDEF: u32 = 8;
 const VOLATILE: u32 = 9;
 const CONST: u32 = 10;
+const FUNC: u32 = 12;
 const FUNC_PROTO: u32 = 13;
 const VAR: u32 = 14;
 const DATASEC: u32 = 15;
@@ -22,6 +27,7 @@ const ENUM64: u32 = 19;
 
 #[derive(Clone, Copy, Default)]
 struct Type<'a> {
+    name: u32,
     kind: u32,
     /// Members carry a bit-field size above their offset.
     has_bit_fields: bool,
@@ -34,6 +40,30 @@ pub struct Btf<'a> {
     types: Vec<Type<'a>>,
     strings: &'a [u8],
     named: HashMap<(u32, &'a [u8]), u32>,
+}
+
+/// What a probe attaches to.
+#[derive(Clone, Debug)]
+pub struct Target {
+    id: u32,
+    kind: u32,
+    name: String,
+}
+
+/// BTF in which `targets` have their ids, and every other type is a pointer to nothing. aya needs
+/// no more to attach, and parsing the kernel's again would double the daemon's start.
+pub fn outline(targets: &[Target]) -> Vec<u8> {
+    let count = targets.iter().map(|target| target.id as usize).max().unwrap_or(0);
+    let mut types = vec![[0, PTR << 24, 0]; count];
+    let mut strings = vec![0];
+    for Target { id, kind, name } in targets {
+        types[*id as usize - 1] = [strings.len() as u32, kind << 24, 0];
+        strings.extend(name.bytes().chain([0]));
+    }
+    let types: &[u8] = bytemuck::cast_slice(&types);
+    let sections = [24, 0, types.len() as u32, types.len() as u32, strings.len() as u32];
+    [&MAGIC.to_ne_bytes(), [1, 0].as_slice(), bytemuck::cast_slice(&sections), types, &strings]
+        .concat()
 }
 
 fn word(bytes: &[u8], index: usize) -> Option<u32> {
@@ -67,13 +97,28 @@ impl<'a> Btf<'a> {
             if matches!(kind, STRUCT | ENUM | TYPEDEF) {
                 btf.named.entry((kind, btf.string(name)?)).or_insert(btf.types.len() as u32);
             }
-            btf.types.push(Type { kind, has_bit_fields: info >> 31 == 1, target, body });
+            btf.types.push(Type { name, kind, has_bit_fields: info >> 31 == 1, target, body });
         }
         Some(btf)
     }
 
-    pub fn has_tracepoint(&self, name: &str) -> bool {
-        self.named.contains_key(&(TYPEDEF, format!("btf_trace_{name}").as_bytes()))
+    pub fn tracepoint(&self, name: &str) -> Option<Target> {
+        let name = format!("btf_trace_{name}");
+        let id = *self.named.get(&(TYPEDEF, name.as_bytes()))?;
+        Some(Target { id, kind: TYPEDEF, name })
+    }
+
+    /// A function that takes this many arguments.
+    pub fn function(&self, name: &str, arguments: usize) -> Option<Target> {
+        let is_it =
+            |found: &Type| found.kind == FUNC && self.string(found.name) == Some(name.as_bytes());
+        let id = self.types.iter().position(is_it)?;
+        let prototype = self.types.get(self.types[id].target as usize)?;
+        (prototype.body.len() == 8 * arguments).then(|| Target {
+            id: id as u32,
+            kind: FUNC,
+            name: name.to_owned(),
+        })
     }
 
     /// The byte offset of "type.member.member".
@@ -81,7 +126,7 @@ impl<'a> Btf<'a> {
         let mut names = place.split('.');
         let outermost = *self.named.get(&(STRUCT, names.next()?.as_bytes()))?;
         let found = names.try_fold((0, outermost), |(offset, within), name| {
-            self.member(within, name).map(|(inner, id)| (offset + inner, id))
+            self.member(within, name, MAX_NESTING).map(|(inner, id)| (offset + inner, id))
         });
         found.map(|(offset, _)| offset)
     }
@@ -93,15 +138,15 @@ impl<'a> Btf<'a> {
     }
 
     /// The offset and type of a member, which may lie in an anonymous struct or union.
-    fn member(&self, within: u32, name: &str) -> Option<(u32, u32)> {
-        let within = self.types.get(within as usize)?;
+    fn member(&self, within: u32, name: &str, depth_left: u8) -> Option<(u32, u32)> {
+        let (within, depth_left) = (self.types.get(within as usize)?, depth_left.checked_sub(1)?);
         match within.kind {
-            TYPEDEF | VOLATILE | CONST | TYPE_TAG => self.member(within.target, name),
+            TYPEDEF | VOLATILE | CONST | TYPE_TAG => self.member(within.target, name, depth_left),
             STRUCT | UNION => within.body.chunks_exact(12).find_map(|member| {
                 let (id, bits) = (word(member, 1)?, word(member, 2)?);
                 let offset = (if within.has_bit_fields { bits & 0xff_ffff } else { bits }) / 8;
                 if self.is_named(member, "") {
-                    self.member(id, name).map(|(inner, id)| (offset + inner, id))
+                    self.member(id, name, depth_left).map(|(inner, id)| (offset + inner, id))
                 } else {
                     self.is_named(member, name).then_some((offset, id))
                 }
@@ -136,6 +181,12 @@ mod tests {
         );
         assert_eq!(btf.offset("dentry.no_such_member"), None);
         assert_eq!(btf.enum_value("pageflags", "PG_locked"), Some(0));
+        let exec = btf.tracepoint("sched_process_exec").unwrap();
+        let outlined = outline(std::slice::from_ref(&exec));
+        assert_eq!(
+            Btf::parse(&outlined).unwrap().tracepoint("sched_process_exec").unwrap().id,
+            exec.id
+        );
         assert!(Btf::parse(&bytes[..bytes.len() / 2]).is_none());
     }
 }

@@ -1,37 +1,45 @@
 //! Turns records into events. What is excluded stops here, so nothing later can keep it.
 
+use std::collections::VecDeque;
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use bstr::ByteSlice;
 use lru::LruCache;
 use prefetchd_common::{Header, PageRecord, flag, kind};
 
-use super::naming::{Namer, Sighting};
+use super::naming::Namer;
+use super::record::Sighting;
 use crate::types::{
-    Action, Bytes, Event, File, FileId, FileName, Invocation, PageRange, Pid, Scope, Timestamp, Uid,
+    Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, PageRange, Pid,
+    ProgramId, Scope, Timestamp, Uid,
 };
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const TEMPORARY_FILES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const MUTED_PROCESSES: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
-const RECENT_EXECS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const RECENT_EXECS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A private file counts as temporary for this long after it was made.
-const TEMPORARY_FOR: std::time::Duration = std::time::Duration::from_secs(60);
+const TEMPORARY_FOR: Duration = Duration::from_secs(60);
 
 pub struct Decoder {
     pub namer: Namer,
     reports_faults: bool,
     /// By the token that page records carry.
-    files: LruCache<u64, FileId>,
+    files: LruCache<u64, (FileId, File)>,
+    /// The tokens of executables.
+    programs: LruCache<ProgramId, u64>,
     temporary: LruCache<FileId, Timestamp>,
     /// Processes that run an excluded program.
     muted: LruCache<Pid, ()>,
     local_pids: LruCache<Pid, Pid>,
-    /// The look-up that follows an open says nothing new if it spells the same path.
-    last_opened: Option<FileName>,
+    /// What a look-up that is flagged as opened has led to, and whether that is being learned.
+    last_opened: Option<(Pid, FileName, bool)>,
     /// This program, which reads files for the daemon and must not teach it.
     own_executable: FileName,
+    /// One record can make several.
+    ready: VecDeque<Event>,
 }
 
 impl Decoder {
@@ -41,11 +49,13 @@ impl Decoder {
             namer,
             reports_faults,
             files: LruCache::sparse(OPEN_FILES),
+            programs: LruCache::sparse(RECENT_EXECS),
             temporary: LruCache::sparse(TEMPORARY_FILES),
             muted: LruCache::sparse(MUTED_PROCESSES),
             local_pids: LruCache::sparse(RECENT_EXECS),
             last_opened: None,
             own_executable: FileName::host(own_executable.as_os_str().as_encoded_bytes()),
+            ready: VecDeque::new(),
         }
     }
 
@@ -53,37 +63,57 @@ impl Decoder {
         self.local_pids.peek(&pid).copied().filter(|local| local.0 != 0)
     }
 
+    /// Of a program that was executed lately.
+    pub fn token(&self, program: ProgramId) -> Option<u64> {
+        self.programs.peek(&program).copied()
+    }
+
     pub fn forget_files(&mut self) {
         self.files.clear();
     }
 
-    pub fn decode(&mut self, header: Header, bytes: &[u8]) -> Option<Event> {
-        let (time, pid, user) =
-            (Timestamp { nanos: header.time_ns }, Pid(header.pid), Uid(header.uid));
-        let action = match header.kind {
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.ready.pop_front()
+    }
+
+    /// A record that makes no sense makes no event.
+    pub fn decode(&mut self, header: Header, bytes: &[u8]) {
+        let pid = Pid(header.pid);
+        let is_allowed_user = self.namer.filter.allows_user(Uid(header.uid));
+        let sighting = || Sighting::parse(bytes).into_iter();
+        match header.kind {
             kind::EXIT => {
                 self.muted.pop(&pid);
-                Action::Exit
+                if header.flags & flag::KILLED != 0 {
+                    self.emit(&header, Action::Killed);
+                }
+                self.emit(&header, Action::Exit);
             }
             kind::FORK => {
                 let parent = Pid(header.value);
-                let is_muted = self.muted.contains(&parent) || !self.namer.filter.allows_user(user);
+                let is_muted = self.muted.contains(&parent) || !is_allowed_user;
                 self.set_muted(pid, is_muted);
-                if is_muted {
-                    return None;
+                if !is_muted {
+                    self.emit(&header, Action::Fork { parent });
                 }
-                Action::Fork { parent }
             }
-            // To the models, a process that turns into an excluded one has gone.
-            kind::EXEC | kind::FOUND => {
-                self.program(&Sighting::parse(bytes)?).unwrap_or(Action::Exit)
+            kind::EXEC | kind::FOUND => sighting().for_each(|it| self.program(&it)),
+            _ if self.muted.contains(&pid) || !is_allowed_user => {}
+            kind::OPEN => sighting().for_each(|it| self.open(&it)),
+            kind::NAME => sighting().for_each(|it| self.name(&it)),
+            kind::LOOKUP => sighting().for_each(|it| self.lookup(&it)),
+            kind::COLD => self
+                .emit(&header, Action::Cold { is_sustained: header.flags & flag::SUSTAINED != 0 }),
+            kind::STALL => {
+                self.emit(&header, Action::Stall(Duration::from_micros(header.value.into())));
             }
-            _ if self.muted.contains(&pid) || !self.namer.filter.allows_user(user) => return None,
-            kind::OPEN => self.open(&Sighting::parse(bytes)?, time)?,
-            kind::LOOKUP => Action::Lookup(self.lookup(&Sighting::parse(bytes)?)?),
-            _ => self.pages(bytemuck::try_pod_read_unaligned(bytes).ok()?)?,
-        };
-        Some(Event { time, pid, user, action })
+            _ => bytemuck::try_pod_read_unaligned(bytes).into_iter().for_each(|it| self.pages(it)),
+        }
+    }
+
+    fn emit(&mut self, header: &Header, action: Action) {
+        let time = Timestamp { nanos: header.time_ns };
+        self.ready.push_back(Event { time, pid: Pid(header.pid), user: Uid(header.uid), action });
     }
 
     fn set_muted(&mut self, pid: Pid, is_muted: bool) {
@@ -94,8 +124,8 @@ impl Decoder {
         }
     }
 
-    fn program(&mut self, sighting: &Sighting) -> Option<Action> {
-        let header = sighting.record.header;
+    fn program(&mut self, sighting: &Sighting) {
+        let header = &sighting.record.header;
         let (name, is_readable) = self.namer.file(sighting);
         let filter = &self.namer.filter;
         let is_allowed = filter.allows_user(Uid(header.uid))
@@ -104,27 +134,32 @@ impl Decoder {
             && name != self.own_executable;
         self.set_muted(Pid(header.pid), !is_allowed);
         if !is_allowed {
-            return None;
+            // To the models, a process that turns into an excluded one has gone.
+            return self.emit(header, Action::Exit);
         }
         if header.kind == kind::FOUND {
-            return Some(Action::Found { executable: name });
+            return self.emit(header, Action::Found { executable: name });
         }
 
         tracing::trace!(pid = header.pid, comm = ?sighting.record.comm.trim_end_with(|c| c == '\0').as_bstr(), "exec {name}");
         self.local_pids.put(Pid(header.pid), Pid(header.value));
-        let (directory, arguments) = sighting.text.split_once_str("\0")?;
+        self.programs.put(ProgramId(name.id()), sighting.record.cache);
+        let (directory, arguments) = sighting.text.split_once_str("\0").unwrap_or_default();
         // A program that cannot be prefetched itself still has a launch to learn.
         let is_readable = is_readable
             && !sighting.has(flag::UNCACHEABLE)
             && self.namer.allows(&name, &sighting.seen);
-        let mut executable = self.remember(sighting, name);
-        if !is_readable {
-            executable.size = Bytes::ZERO;
-        }
-        Some(Action::Exec { executable, invocation: Invocation::new(arguments, directory) })
+        let size = if is_readable { Bytes(sighting.record.size_bytes) } else { Bytes::ZERO };
+        let executable = self.remember(sighting, name, size);
+        self.emit(
+            header,
+            Action::Exec { executable, invocation: Invocation::new(arguments, directory) },
+        );
     }
 
-    fn open(&mut self, sighting: &Sighting, time: Timestamp) -> Option<Action> {
+    fn open(&mut self, sighting: &Sighting) {
+        let header = &sighting.record.header;
+        let time = Timestamp { nanos: header.time_ns };
         let (name, is_readable) = self.namer.file(sighting);
         let id = name.id();
         if sighting.has(flag::TEMPORARY) {
@@ -134,34 +169,68 @@ impl Decoder {
             self.temporary.peek(&id).is_some_and(|&made| time - made < TEMPORARY_FOR);
         let is_wanted = is_readable && self.namer.allows(&name, &sighting.seen);
         if is_wanted && !is_temporary && !sighting.has(flag::CREATED) {
-            return Some(Action::Open(self.remember(sighting, name)));
+            let link = self.namer.link(&name, sighting);
+            let file = self.remember(sighting, name, Bytes(sighting.record.size_bytes));
+            self.emit(header, Action::Open(file));
+            link.into_iter().for_each(|name| self.emit(header, Action::Link { name, target: id }));
+            return;
         }
         self.files.pop(&sighting.record.cache);
-        self.last_opened = Some(name);
-        (is_wanted && sighting.has(flag::CREATED)).then_some(Action::Create(id))
-    }
-
-    fn remember(&mut self, sighting: &Sighting, name: FileName) -> File {
-        self.files.put(sighting.record.cache, name.id());
-        self.last_opened = Some(name.clone());
-        File { name, size: Bytes(sighting.record.size_bytes), stamp: sighting.stamp() }
-    }
-
-    fn lookup(&mut self, start: &Sighting) -> Option<FileName> {
-        let name = self.namer.lookup(start)?;
-        let is_news = self.last_opened.as_ref().is_none_or(|opened| opened.bytes != name.bytes)
-            && !self.temporary.contains(&FileName { scope: Scope::Host, ..name.clone() }.id());
-        is_news.then_some(name)
-    }
-
-    fn pages(&mut self, record: PageRecord) -> Option<Action> {
-        let (file, pages) =
-            (*self.files.get(&record.cache)?, PageRange::new(record.first_page, record.end_page));
-        match record.header.kind {
-            kind::TOUCH => Some(Action::Touch { file, pages }),
-            kind::MISS => Some(Action::Miss { file, pages }),
-            kind::MAP if !self.reports_faults => Some(Action::MapUnseen(file)),
-            _ => None,
+        self.last_opened = Some((Pid(header.pid), name, false));
+        if is_wanted && sighting.has(flag::CREATED) {
+            self.emit(header, Action::Create(id));
         }
+    }
+
+    /// A file whose open went unseen counts as opened now.
+    fn name(&mut self, sighting: &Sighting) {
+        let known = self.files.get(&sighting.record.cache).map(|(_, file)| file.clone());
+        // An open tells more, such as the overlay that a file was reached through.
+        if let Some(file) = known.filter(|file| file.stamp == sighting.stamp()) {
+            return self.emit(&sighting.record.header, Action::Open(file));
+        }
+        if self.namer.allows_unseen(sighting) && !self.namer.file(sighting).0.is_private() {
+            self.open(sighting);
+        }
+    }
+
+    fn remember(&mut self, sighting: &Sighting, name: FileName, size: Bytes) -> File {
+        self.last_opened = Some((Pid(sighting.record.header.pid), name.clone(), true));
+        let file = File { name, size, stamp: sighting.stamp() };
+        self.files.put(sighting.record.cache, (file.name.id(), file.clone()));
+        file
+    }
+
+    fn lookup(&mut self, start: &Sighting) {
+        let header = &start.record.header;
+        let Some(name) = self.namer.lookup(start) else { return };
+        if self.temporary.contains(&FileName { scope: Scope::Host, ..name.clone() }.id()) {
+            return;
+        }
+        let action = match self.last_opened.as_ref().filter(|(pid, ..)| pid.0 == header.pid) {
+            // It says nothing new if it spells the same path.
+            Some((_, opened, _)) if opened.bytes == name.bytes => return,
+            Some((_, opened, true)) if start.has(flag::OPENED) => {
+                Action::Link { name, target: opened.id() }
+            }
+            _ => Action::Lookup(name),
+        };
+        self.emit(header, action);
+    }
+
+    fn pages(&mut self, record: PageRecord) {
+        let pages = PageRange::new(record.first_page, record.end_page);
+        let file = self.files.get(&record.cache).map(|&(id, _)| id);
+        let action = match (record.header.kind, file) {
+            (kind::METADATA_MISS, _) => {
+                Action::MetadataMiss { device: DeviceNumber(record.cache as u32), pages }
+            }
+            (kind::TOUCH, Some(file)) => Action::Touch { file, pages },
+            (kind::MISS, Some(file)) => Action::Miss { file, pages },
+            (kind::FOLIO, Some(file)) => Action::MapFolio { file, pages },
+            (kind::MAP, Some(file)) if !self.reports_faults => Action::MapUnseen(file),
+            _ => return,
+        };
+        self.emit(&record.header, action);
     }
 }

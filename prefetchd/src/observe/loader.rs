@@ -1,4 +1,4 @@
-//! Loads the probes into the kernel and attaches them.
+//! Loads the probes into the kernel and has them verified.
 
 use std::fs::File;
 use std::path::Path;
@@ -6,23 +6,25 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::CgroupArray;
-use aya::programs::BtfTracePoint;
-use aya::{Btf, Ebpf, EbpfLoader};
+use aya::{Ebpf, EbpfLoader};
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 use prefetchd_common::Settings;
 
 use super::maps::Plain;
+use super::programs::Programs;
 use super::support::Kernel;
 use crate::types::Bytes;
 
 /// Built from prefetchd-ebpf by `cargo xtask ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 
-/// Makes the maps. Nothing is reported until [`attach`].
+/// Makes the maps. Nothing is reported until [`verify`].
 pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
     let cgroup = cgroup.map(open_cgroup).transpose()?;
     let settings = Settings { has_cgroup: cgroup.is_some().into(), ..kernel.settings };
     let mut probes = EbpfLoader::new()
+        // The probes have no relocations, and the kernel's parsed BTF is many megabytes.
+        .btf(None)
         .override_global("OFFSETS", &Plain(kernel.offsets), true)
         .override_global("SETTINGS", &Plain(settings), true)
         .map_max_entries("EVENTS", ring_size.0.try_into()?)
@@ -35,39 +37,18 @@ pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<
     Ok(probes)
 }
 
-/// Verifies and attaches the programs, on a thread that keeps the caller's present capabilities.
+/// Verifies the programs and attaches those that stay, on a thread that keeps the caller's present
+/// capabilities.
 ///
 /// This is most of the daemon's start-up. It must neither delay the boot's replay nor take a CPU from
 /// the boot, and a lowered priority cannot be raised again without `CAP_SYS_NICE`.
-pub fn attach(probes: Ebpf, hooks: Vec<&'static str>) -> Result<JoinHandle<Result<Ebpf>>> {
+pub fn verify(object: Ebpf, kernel: Kernel) -> Result<JoinHandle<Result<Programs>>> {
     let politely = move || {
         // SAFETY: the call takes an integer. On Linux it affects this thread alone.
         unsafe { libc::nice(10) };
-        attach_here(probes, &hooks)
+        Programs::verify(object, &kernel.hooks, &kernel.outline)
     };
-    Ok(thread::Builder::new().name("attach".to_owned()).spawn(politely)?)
-}
-
-fn attach_here(mut probes: Ebpf, hooks: &[&str]) -> Result<Ebpf> {
-    let btf = Btf::from_sys_fs()?;
-    for hook in hooks {
-        program(&mut probes, hook)?.load(hook, &btf).with_context(|| {
-            format!("the kernel refused the probe for {hook}: please report this, with `uname -r`")
-        })?;
-    }
-    for hook in hooks {
-        program(&mut probes, hook)?
-            .attach()
-            .with_context(|| format!("cannot attach to the tracepoint {hook}"))?;
-    }
-    Ok(probes)
-}
-
-fn program<'a>(probes: &'a mut Ebpf, hook: &str) -> Result<&'a mut BtfTracePoint> {
-    Ok(probes
-        .program_mut(hook)
-        .with_context(|| format!("there is no probe for {hook}"))?
-        .try_into()?)
+    Ok(thread::Builder::new().name("verify".to_owned()).spawn(politely)?)
 }
 
 fn open_cgroup(path: &Path) -> Result<File> {

@@ -7,7 +7,10 @@ use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use parking_lot::Mutex;
-use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, PROCESS_SLOTS, ProcessSlot, cell, counter};
+use prefetchd_common::{
+    DiskLoad, LOAD_WINDOW_NS, PROCESS_BUDGET, PROCESS_SLOTS, ProcessSlot, WATCHED_INODE_WORDS,
+    cell, counter, warm_program_mark, watched_inode_bit,
+};
 
 use crate::sys::clock;
 use crate::types::{Bytes, Demand, DeviceNumber, Pid, Timestamp};
@@ -31,6 +34,9 @@ pub struct Losses {
 pub struct Maps {
     cells: Mutex<Array<MapData, u64>>,
     processes: Mutex<Array<MapData, Plain<ProcessSlot>>>,
+    warm_programs: Mutex<Array<MapData, u64>>,
+    /// With a copy, which spares a system call for each inode that is watched already.
+    watched_inodes: Mutex<(Array<MapData, u64>, Vec<u64>)>,
     counters: PerCpuArray<MapData, u64>,
     disk_loads: HashMap<MapData, u32, Plain<DiskLoad>>,
     /// The probes are attached, so their silence means something.
@@ -44,6 +50,11 @@ impl Maps {
         Ok(Self {
             cells: Mutex::new(map("CELLS")?.try_into()?),
             processes: Mutex::new(map("PROCESSES")?.try_into()?),
+            warm_programs: Mutex::new(map("WARM_PROGRAMS")?.try_into()?),
+            watched_inodes: Mutex::new((
+                map("WATCHED_INODES")?.try_into()?,
+                vec![0; WATCHED_INODE_WORDS as usize],
+            )),
             counters: map("COUNTERS")?.try_into()?,
             disk_loads: map("DISK_LOADS")?.try_into()?,
             is_live: AtomicBool::new(false),
@@ -55,8 +66,16 @@ impl Maps {
     }
 
     pub fn losses(&self) -> Losses {
-        let total = |index| self.counters.get(&index, 0).map_or(0, |per_cpu| per_cpu.iter().sum());
-        Losses { dropped: total(counter::DROPPED), too_long: total(counter::TOO_LONG) }
+        Losses { dropped: self.total(counter::DROPPED), too_long: self.total(counter::TOO_LONG) }
+    }
+
+    /// System calls, by anyone, that have passed through a probe.
+    pub(super) fn calls(&self) -> u64 {
+        self.total(counter::CALLS)
+    }
+
+    fn total(&self, index: u32) -> u64 {
+        self.counters.get(&index, 0).map_or(0, |per_cpu| per_cpu.iter().sum())
     }
 
     /// What others have lately asked of the whole disk `disk`.
@@ -72,16 +91,11 @@ impl Maps {
         })
     }
 
-    /// Leaves the reads of launches that began at `exec` or later out of [`Self::demand`].
-    pub fn set_serving_since(&self, exec: Option<Timestamp>) {
-        self.set(cell::SERVING_SINCE_NS, exec.map_or(0, |exec| exec.nanos));
-    }
-
     pub fn set_trace_window(&self, window: Duration) {
         self.set(cell::TRACE_WINDOW_NS, window.as_nanos() as u64);
     }
 
-    /// Has the next eviction reported.
+    /// Has the next eviction from a watched inode reported.
     pub fn watch_evictions(&self) {
         self.set(cell::EVICTION_ALARM, 1);
     }
@@ -96,16 +110,61 @@ impl Maps {
         !is_unchanged
     }
 
-    /// Stops reporting the pages and look-ups of `pid`, and of children that it has yet to fork.
+    /// Has evictions from the file with this inode number reported.
+    pub fn watch_inode(&self, number: u64) {
+        let (index, bit) = watched_inode_bit(number);
+        let (map, words) = &mut *self.watched_inodes.lock();
+        let word = &mut words[index as usize];
+        if *word & bit == 0 {
+            *word |= bit;
+            // Setting an element of an array map fails only for a bad index.
+            let _ = map.set(index, *word, 0);
+        }
+    }
+
+    /// Spares the daemon a wake-up for each exec of the file with this token, until more than
+    /// `evictions` have been reported. `None` ends that.
+    pub(super) fn set_warm(&self, token: u64, evictions: Option<u64>) {
+        let (index, mark) = warm_program_mark(token, evictions.unwrap_or(0));
+        let _ = self.warm_programs.lock().set(index, evictions.map_or(0, |_| mark), 0);
+    }
+
+    pub fn trace(&self, pid: Pid, until: Timestamp) {
+        self.change_slot(pid, |slot| {
+            slot.budget = PROCESS_BUDGET;
+            slot.traced_until_ns = until.nanos;
+        });
+    }
+
+    /// Stops reporting on `pid`, and on children that it has yet to fork.
     pub fn stop_tracing(&self, pid: Pid) {
+        self.change_slot(pid, |slot| slot.budget = 0);
+    }
+
+    /// Leaves the reads of `pid`, and of children that it has yet to fork, out of [`Self::demand`].
+    pub fn serve(&self, pid: Pid, until: Timestamp) {
+        self.change_slot(pid, |slot| slot.served_until_ns = until.nanos);
+    }
+
+    /// A process that has exited has no slot.
+    fn change_slot(&self, pid: Pid, change: impl FnOnce(&mut ProcessSlot)) {
         let index = pid.0 % PROCESS_SLOTS;
         let mut slots = self.processes.lock();
-        if let Ok(Plain(slot)) = slots.get(&index, 0)
+        if let Ok(Plain(mut slot)) = slots.get(&index, 0)
             && slot.pid == pid.0
         {
-            // If this fails the process stays traced, which costs a little time and nothing else.
-            let _ = slots.set(index, Plain(ProcessSlot { budget: 0, ..slot }), 0);
+            change(&mut slot);
+            let _ = slots.set(index, Plain(slot), 0);
         }
+    }
+
+    pub(super) fn set_full_stream(&self, is_full: bool) {
+        self.set(cell::FULL_STREAM, is_full.into());
+    }
+
+    /// Has every file named again before its next page record.
+    pub(super) fn forget_names(&self) {
+        self.set(cell::NAMING_ROUND, clock::now().nanos);
     }
 
     /// Has every process introduced afresh at its next open.

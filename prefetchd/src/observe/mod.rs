@@ -2,11 +2,15 @@
 
 mod btf;
 mod decode;
+mod hooks;
 mod loader;
 mod maps;
 mod naming;
 mod observer;
+mod programs;
+mod record;
 mod support;
+mod switch;
 
 pub use self::maps::Maps;
 pub use self::observer::{LINGER, Observation, Observer, Repeats};

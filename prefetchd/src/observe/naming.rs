@@ -4,64 +4,12 @@ use std::io;
 use std::sync::Arc;
 
 use bstr::ByteSlice;
-use prefetchd_common::{OVERLAYFS_MAGIC, PATH_MAX, PathRecord, flag};
+use prefetchd_common::{OVERLAYFS_MAGIC, PATH_MAX, flag};
 
+use super::record::Sighting;
 use crate::config::Filter;
 use crate::sys::mounts::{LiveMounts, Mount, Mounts, Storage};
 use crate::types::{DeviceNumber, FileName, FileStamp, Scope};
-
-/// btrfs, overlayfs, ZFS, bcachefs and EROFS, which are local though their device is anonymous.
-const LOCAL_MAGICS: [u32; 5] =
-    [0x9123_683e, OVERLAYFS_MAGIC, 0x2fc1_2fc1, 0xca45_1a4e, 0xe0f5_e1e2];
-const FUSE_MAGIC: u32 = 0x6573_5546;
-
-/// A [`PathRecord`] and what follows it.
-pub struct Sighting<'a> {
-    pub record: PathRecord,
-    within_filesystem: Vec<u8>,
-    pub seen: Vec<u8>,
-    pub text: &'a [u8],
-}
-
-impl<'a> Sighting<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let (record, tail) = bytes.split_at_checked(size_of::<PathRecord>())?;
-        let record: PathRecord = bytemuck::pod_read_unaligned(record);
-        let (within, tail) = tail.split_at_checked(record.filesystem_path_len as usize)?;
-        let (seen, text) = tail.split_at_checked(record.seen_path_len as usize)?;
-        let within_filesystem = root_first(within);
-        let seen = if record.header.flags & flag::ONE_PATH == 0 {
-            root_first(seen)
-        } else {
-            within_filesystem.clone()
-        };
-        Some(Self { record, within_filesystem, seen, text })
-    }
-
-    pub fn has(&self, flag: u16) -> bool {
-        self.record.header.flags & flag != 0
-    }
-
-    pub fn stamp(&self) -> FileStamp {
-        FileStamp::new(self.record.size_bytes, self.record.modified_unix_s)
-    }
-
-    fn is_local(&self) -> bool {
-        let magic = self.record.filesystem_magic;
-        magic != FUSE_MAGIC
-            && (!DeviceNumber(self.record.device).is_anonymous() || LOCAL_MAGICS.contains(&magic))
-    }
-}
-
-fn root_first(leaf_first: &[u8]) -> Vec<u8> {
-    let mut path = Vec::with_capacity(leaf_first.len());
-    for component in leaf_first.rsplit(|&byte| byte == 0).filter(|component| !component.is_empty())
-    {
-        path.push(b'/');
-        path.extend_from_slice(component);
-    }
-    path
-}
 
 pub struct Namer {
     pub filter: Filter,
@@ -119,16 +67,53 @@ impl Namer {
         fits && self.filter.allows_path(&name.bytes) && !self.filter.excludes_path(seen)
     }
 
+    /// Whether a file may be learned whose open went unseen, and so could have been by any path.
+    pub fn allows_unseen(&self, sighting: &Sighting) -> bool {
+        if !self.filter.excludes_any_path() {
+            return true;
+        }
+        let within = &sighting.within_filesystem;
+        let aliases = self.mounts().aliases(DeviceNumber(sighting.record.device), within);
+        // Any directory above it may be some container's root.
+        let in_chroots = within.find_iter("/").map(|slash| &within[slash..]);
+        !aliases
+            .iter()
+            .map(Vec::as_slice)
+            .chain(in_chroots)
+            .any(|path| self.filter.excludes_path(path))
+    }
+
     /// The name of a look-up. One that failed is named by the directory that it searched.
     pub fn lookup(&mut self, start: &Sighting) -> Option<FileName> {
         let asked = start.text.strip_suffix(b"\0")?;
-        let (directory, scope) = match self.locate(start) {
-            Some((host, _)) => {
-                let root_len =
-                    host.strip_suffix(&*start.seen).map_or(0, <[u8]>::len).try_into().ok()?;
+        let host = self.locate(start).map(|(host, _)| host);
+        self.spell(host, &start.seen, asked, start)
+    }
+
+    /// The absolute path that `file` was opened by, if that is not the one that its process sees it at.
+    pub fn link(&self, file: &FileName, opened: &Sighting) -> Option<FileName> {
+        let asked = opened.text.strip_suffix(b"\0")?;
+        if asked == opened.seen {
+            return None;
+        }
+        let root = file.bytes.strip_suffix(&*opened.seen).filter(|_| !file.is_private());
+        self.spell(root.map(<[u8]>::to_vec), b"", asked, opened)
+    }
+
+    /// `asked` begins in a directory that its process sees as `seen`, and the daemon as `host`.
+    fn spell(
+        &self,
+        host: Option<Vec<u8>>,
+        seen: &[u8],
+        asked: &[u8],
+        start: &Sighting,
+    ) -> Option<FileName> {
+        let (directory, scope) = match host {
+            Some(host) => {
+                let root_len = host.strip_suffix(seen).map_or(0, <[u8]>::len).try_into().ok()?;
                 (host, if root_len == 0 { Scope::Host } else { Scope::Chroot { root_len } })
             }
-            None => (start.seen.clone(), Scope::Private(FileStamp::default())),
+            None => (seen.to_vec(), Scope::Private(FileStamp::default())),
         };
         let mut path = joined(directory, asked);
         // A guess, since symlinks may lead elsewhere; where they do, only their own names are kept.
@@ -137,7 +122,7 @@ impl Namer {
             || self.mounts().holding(&target).is_some_and(|mount| mount.storage == Storage::Local);
         let is_excluded = !self.filter.allows_path(&target)
             || self.filter.excludes_path(&path)
-            || self.filter.excludes_path(&without_dots(&joined(start.seen.clone(), asked)));
+            || self.filter.excludes_path(&without_dots(&joined(seen.to_vec(), asked)));
         if !is_on_storage || is_excluded || !self.filter.allows_program(&target) {
             return None;
         }

@@ -7,22 +7,30 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
-use aya_log::EbpfLogger;
-use prefetchd_common::{Header, kind};
+use prefetchd_common::{Header, UNHURRIED_WAKE_INTERVAL_NS, WAKE_INTERVAL_NS, flag, kind};
 
 use super::decode::Decoder;
 use super::loader;
 use super::maps::{Losses, Maps};
 use super::naming::Namer;
+use super::programs::Programs;
 use super::support::{self, Kernel};
+use super::switch::{Position, Switch};
 use crate::config::{Config, Filter};
+use crate::sys::clock;
 use crate::sys::mounts::Mounts;
-use crate::types::{Event, Pid};
+use crate::types::{Event, Pid, ProgramId, Timestamp};
 
 /// Not every record wakes the reader. After finding any, it must look again within this time.
-pub const LINGER: Duration = Duration::from_nanos(prefetchd_common::WAKE_INTERVAL_NS);
+pub const LINGER: Duration = Duration::from_nanos(WAKE_INTERVAL_NS);
+/// And once more within this, for those that are in no hurry.
+const LONG_LINGER: Duration = Duration::from_nanos(UNHURRIED_WAKE_INTERVAL_NS);
+
+/// What any system call pays to pass a probe: `getppid` takes 279 ns in place of 172.
+const CALL_COST: Duration = Duration::from_nanos(100);
+/// A microsecond in the probe, and two in the daemon.
+const RECORD_COST: Duration = Duration::from_micros(3);
 
 /// Whether a process that opens one file again and again is reported each time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,18 +51,19 @@ pub struct Observer {
     ring: RingBuf<MapData>,
     decoder: Decoder,
     maps: Arc<Maps>,
-    hooks: Vec<&'static str>,
-    log: EbpfLogger<&'static dyn log::Log>,
     records: u64,
+    evictions: u64,
+    /// When to look at the ring without being woken: soon, and a last time.
+    looks: [Option<Timestamp>; 2],
     /// This process is in the initial pid namespace, whose pids the probes report.
     shares_pids: bool,
-    attaching: Option<JoinHandle<Result<Ebpf>>>,
-    /// Dropping this detaches the probes.
-    _probes: Option<Ebpf>,
+    verifying: Option<JoinHandle<Result<Programs>>>,
+    switch: Option<Switch>,
+    is_wanted_awake: bool,
 }
 
 impl Observer {
-    /// Watches the cgroup v2 directory `cgroup`, or the whole machine. Events may be missed until
+    /// Watches the cgroup v2 directory `cgroup`, or the whole machine. Events are missed until
     /// [`Self::await_probes`] has returned.
     pub fn start(config: &Config, cgroup: Option<&Path>, repeats: Repeats) -> Result<Self> {
         support::require_privileges()?;
@@ -64,62 +73,115 @@ impl Observer {
         }
         let namer =
             Namer::new(Filter::new(config)?).context("cannot read the mount table: mount /proc")?;
-        let mut probes = loader::load(&kernel, cgroup, config.learn.ring_size)?;
-        let ring = probes.take_map("EVENTS").context("the probes have no ring")?.try_into()?;
-        let (maps, log) = (Maps::take_from(&mut probes)?, EbpfLogger::init(&mut probes)?);
-        maps.set_trace_window(config.learn.window);
-        Ok(Self {
-            ring,
-            decoder: Decoder::new(namer, kernel.reports_faults()),
-            maps: Arc::new(maps),
-            attaching: Some(loader::attach(probes, kernel.hooks.clone())?),
-            hooks: kernel.hooks,
-            log,
+        let mut object = loader::load(&kernel, cgroup, config.learn.ring_size)?;
+        let observer = Self {
+            ring: object.take_map("EVENTS").context("the probes have no ring")?.try_into()?,
+            decoder: Decoder::new(namer, kernel.reports_faults),
+            maps: Arc::new(Maps::take_from(&mut object)?),
             records: 0,
+            evictions: 0,
+            looks: [None; 2],
             shares_pids: kernel.settings.pid_namespace_inode == 0,
-            _probes: None,
-        })
+            verifying: Some(loader::verify(object, kernel)?),
+            switch: None,
+            is_wanted_awake: config.wants_full_stream(),
+        };
+        observer.configure(config);
+        Ok(observer)
     }
 
+    /// Returns once the probes are attached, and awake if they have been asked to be.
     pub fn await_probes(&mut self) -> Result<()> {
-        if let Some(attaching) = self.attaching.take() {
-            let probes = attaching.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            self._probes = Some(probes?);
+        if let Some(verifying) = self.verifying.take() {
+            let programs =
+                verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            self.switch = Some(Switch::start(programs?)?);
             self.maps.go_live();
+            self.set_awake(self.is_wanted_awake);
+            while self.is_waking() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
-        Ok(())
+        self.position().failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+    }
+
+    pub fn configure(&self, config: &Config) {
+        self.maps.set_trace_window(config.learn.window);
+        self.maps.set_full_stream(config.wants_full_stream());
+    }
+
+    /// Attaches or detaches the probes on system calls and faults, without waiting for it.
+    pub fn set_awake(&mut self, is_awake: bool) {
+        self.is_wanted_awake = is_awake;
+        if is_awake {
+            // What was opened meanwhile has to be named, even if it was once before.
+            self.maps.forget_names();
+        }
+        self.switch.iter_mut().for_each(|switch| switch.set_awake(is_awake));
+    }
+
+    pub fn is_waking(&self) -> bool {
+        self.switch.as_ref().is_some_and(Switch::is_waking)
+    }
+
+    pub fn position(&self) -> Position {
+        self.switch.as_ref().map(Switch::position).unwrap_or_default()
+    }
+
+    /// Whether an exec of `program` goes without waking the reader, until the next eviction.
+    pub fn set_warm(&self, program: ProgramId, is_warm: bool) {
+        if let Some(token) = self.decoder.token(program) {
+            self.maps.set_warm(token, is_warm.then_some(self.evictions));
+        }
     }
 
     /// Call before each batch of [`Self::next_observation`].
     pub fn begin_batch(&mut self) {
         self.decoder.namer.refresh_mounts();
-        self.log.flush();
+        let now = clock::now();
+        self.looks = self.looks.map(|look| look.filter(|&time| time > now));
     }
 
     /// `None` once the ring is empty.
     pub fn next_observation(&mut self) -> Option<Observation> {
-        while let Some(record) = self.ring.next() {
-            self.records += 1;
-            let header: Header = bytemuck::pod_read_unaligned(record.get(..size_of::<Header>())?);
-            if header.kind == kind::EXEC {
-                // Its plan may lie on a filesystem that was mounted since the batch began.
-                self.decoder.namer.refresh_mounts();
-            }
-            if header.kind == kind::EVICTED {
-                return Some(Observation::Evicted);
-            }
-            if let Some(event) = self.decoder.decode(header, &record) {
+        loop {
+            if let Some(event) = self.decoder.next_event() {
                 return Some(Observation::Event(event));
             }
+            let Some(record) = self.ring.next() else {
+                self.decoder.namer.ring_is_empty();
+                return None;
+            };
+            self.records += 1;
+            let header: Header = bytemuck::pod_read_unaligned(record.get(..size_of::<Header>())?);
+            let time = Timestamp { nanos: header.time_ns };
+            self.looks[1] = Some(time + LONG_LINGER);
+            if header.flags & flag::UNHURRIED == 0 {
+                self.looks[0] = Some(time + LINGER);
+            }
+            match header.kind {
+                kind::EVICTED => {
+                    self.evictions += 1;
+                    return Some(Observation::Evicted);
+                }
+                // Its plan may lie on a filesystem that was mounted since the batch began.
+                kind::EXEC => _ = self.decoder.namer.refresh_mounts(),
+                _ => {}
+            }
+            self.decoder.decode(header, &record);
         }
-        self.decoder.namer.ring_is_empty();
-        None
+    }
+
+    /// When there may be records that have not woken the reader.
+    pub fn next_look(&self) -> Option<Timestamp> {
+        self.looks.into_iter().flatten().min()
     }
 
     /// Applies new exclusions, to running processes too.
     pub fn set_filter(&mut self, filter: Filter) {
         self.decoder.namer.filter = filter;
         self.decoder.forget_files();
+        self.maps.forget_names();
         self.maps.forget_processes();
     }
 
@@ -141,13 +203,14 @@ impl Observer {
         &self.maps
     }
 
-    pub fn hooks(&self) -> &[&'static str] {
-        &self.hooks
-    }
-
     /// Records received.
     pub fn records(&self) -> u64 {
         self.records
+    }
+
+    /// The CPU time that observing has cost the machine so far, as estimated from counts.
+    pub fn cost(&self) -> Duration {
+        CALL_COST.mul_f64(self.maps.calls() as f64) + RECORD_COST.mul_f64(self.records as f64)
     }
 
     pub fn losses(&self) -> Losses {

@@ -1,6 +1,7 @@
 //! What differs between kernels and architectures, and what this one supports.
 
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -8,41 +9,22 @@ use caps::{CapSet, Capability};
 use prefetchd_common::{Offsets, SYSCALL_SLOTS, Settings, call};
 use serde::Serialize;
 
-use super::btf::Btf;
+use super::btf::{self, Btf, Target};
+use super::hooks::{ALL_FAULTS, FILE_FAULTS, HOOKS, Hook, READS, Site};
 use crate::sys::page_cache::page_size;
-use crate::types::DeviceNumber;
+use crate::types::{Bytes, DeviceNumber};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
 
-/// A tracepoint, and the probe of the same name.
+/// Whether this kernel has a hook.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub struct Hook {
+pub struct HookSupport {
     pub name: &'static str,
     pub purpose: &'static str,
     pub required: bool,
     pub present: bool,
 }
-
-const FAULT_HOOK: &str = "mm_filemap_map_pages";
-
-/// Exits come first, so that no process is reported that cannot be seen to end.
-const HOOKS: [(&str, &str, bool); 10] = [
-    ("sched_process_exit", "exits", true),
-    ("sched_process_fork", "forks", true),
-    ("sys_exit", "opens, look-ups and reads", true),
-    ("mm_filemap_add_to_page_cache", "cache misses", true),
-    ("mm_filemap_delete_from_page_cache", "evictions", true),
-    (
-        "mm_filemap_fault",
-        "faults; without it, mapped files are learned from misses and residency",
-        false,
-    ),
-    (FAULT_HOOK, "faults on cached pages; likewise", false),
-    ("block_bio_queue", "the load on each disk", true),
-    ("generic_add_lease", "leases; absent where files cannot be leased", false),
-    ("sched_process_exec", "launches", true),
-];
 
 #[cfg(target_arch = "x86_64")]
 mod arch {
@@ -111,7 +93,7 @@ pub struct Support {
     pub btf: bool,
     /// Whether this process may load probes.
     pub privileged: bool,
-    pub hooks: Vec<Hook>,
+    pub hooks: Vec<HookSupport>,
     /// What keeps the daemon from running on this kernel, with the mend.
     pub problem: Option<String>,
 }
@@ -121,28 +103,41 @@ impl Support {
     pub fn detect() -> Self {
         let bytes = std::fs::read(KERNEL_BTF).unwrap_or_default();
         let btf = Btf::parse(&bytes);
+        let support = |hook: &Hook| HookSupport {
+            name: hook.name,
+            purpose: hook.purpose,
+            required: hook.is_required,
+            present: btf.as_ref().is_some_and(|btf| target(btf, hook).is_some()),
+        };
         Self {
-            kernel: nix::sys::utsname::uname()
-                .map(|name| name.release().display().to_string())
-                .unwrap_or_default(),
+            kernel: release(),
             btf: btf.is_some(),
             privileged: require_privileges().is_ok(),
-            hooks: hooks(btf.as_ref()),
+            hooks: HOOKS.iter().map(support).collect(),
             problem: Kernel::inspect().err().map(|error| format!("{error:#}")),
         }
     }
 }
 
-fn hooks(btf: Option<&Btf>) -> Vec<Hook> {
-    let is_present = |name| btf.is_some_and(|btf| btf.has_tracepoint(name));
-    HOOKS
-        .map(|(name, purpose, required)| Hook {
-            name,
-            purpose,
-            required,
-            present: is_present(name),
-        })
-        .into()
+fn target(btf: &Btf, hook: &Hook) -> Option<Target> {
+    match hook.site {
+        Site::Tracepoint => btf.tracepoint(hook.name),
+        Site::Fexit(arguments) => btf.function(hook.name, arguments),
+    }
+}
+
+fn release() -> String {
+    let name = nix::sys::utsname::uname();
+    name.map(|name| name.release().display().to_string()).unwrap_or_default()
+}
+
+/// In the machine's pages. Before Linux 6.18, a fault maps only a huge page whole.
+fn least_folio_mapped_whole(release: &str, page_size: Bytes) -> u64 {
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse().unwrap_or(0u32));
+    let version = [numbers.next(), numbers.next()];
+    let fault_around = Bytes::kib(64);
+    if version >= [Some(6), Some(18)] { 2 * fault_around.0 / page_size.0 } else { page_size.0 / 8 }
 }
 
 pub fn require_privileges() -> Result<()> {
@@ -160,7 +155,11 @@ pub fn require_privileges() -> Result<()> {
 pub struct Kernel {
     pub offsets: Offsets,
     pub settings: Settings,
-    pub hooks: Vec<&'static str>,
+    pub hooks: Vec<Hook>,
+    /// BTF that holds the hooks alone.
+    pub outline: Vec<u8>,
+    /// If not, mapped files are learned from misses and residency.
+    pub reports_faults: bool,
 }
 
 impl Kernel {
@@ -170,9 +169,8 @@ impl Kernel {
         })?;
         let btf = Btf::parse(&bytes)
             .with_context(|| format!("{KERNEL_BTF} is not BTF: boot another kernel"))?;
-        let hooks = hooks(Some(&btf));
         if let Some(Hook { name, purpose, .. }) =
-            hooks.iter().find(|hook| hook.required && !hook.present)
+            HOOKS.iter().find(|hook| hook.is_required && target(&btf, hook).is_none())
         {
             bail!(
                 "this kernel lacks the tracepoint {name}, which reports {purpose}: \
@@ -188,8 +186,14 @@ impl Kernel {
             })
         };
         let register = |(place, within): (&str, u32)| offset(&[place]).map(|start| start + within);
-        let hooks: Vec<_> =
-            hooks.iter().filter(|hook| hook.present).map(|hook| hook.name).collect();
+        let has = |name| btf.tracepoint(name).is_some();
+        // ZFS reads from a cache of its own, which only the system call shows.
+        let reports_reads_by_call = !has(READS) || Path::new("/sys/module/zfs").exists();
+        let reports_faults = has(FILE_FAULTS) || has(ALL_FAULTS);
+        let wanted =
+            HOOKS.iter().filter(|hook| hook.site == Site::Tracepoint || !reports_reads_by_call);
+        let (hooks, targets): (Vec<_>, Vec<_>) =
+            wanted.filter_map(|hook| Some((*hook, target(&btf, hook)?))).unzip();
 
         let namespace = std::fs::metadata("/proc/self/ns/pid")
             .ok()
@@ -201,22 +205,22 @@ impl Kernel {
             pid_namespace_inode: namespace.map_or(0, |ns| ns.ino()),
             folio_head_mask: btf.enum_value("pageflags", "PG_head").map_or(0, |bit| 1 << bit),
             daemon_pid: std::process::id(),
-            page_scale: page_size().pages(),
+            page_shift: page_size().0.ilog2(),
+            least_folio_mapped_whole: least_folio_mapped_whole(&release(), page_size()),
+            places_faults_by_address: (!has(FILE_FAULTS)).into(),
+            reports_reads_by_call: reports_reads_by_call.into(),
             o_direct: libc::O_DIRECT.cast_unsigned(),
             compat_mask: arch::COMPAT_MASK,
             syscall_register: register(arch::SYSCALL)?,
             instruction_register: register(arch::INSTRUCTION)?,
-            syscalls: syscall_table(hooks.contains(&FAULT_HOOK)),
+            syscalls: syscall_table(reports_faults),
             ..bytemuck::Zeroable::zeroed()
         };
         for (slot, place) in settings.argument_registers.iter_mut().zip(arch::ARGUMENTS) {
             *slot = register(place)?;
         }
-        Ok(Self { offsets: Offsets::resolve(offset)?, settings, hooks })
-    }
-
-    pub fn reports_faults(&self) -> bool {
-        self.hooks.contains(&FAULT_HOOK)
+        let offsets = Offsets::resolve(offset)?;
+        Ok(Self { offsets, settings, hooks, outline: btf::outline(&targets), reports_faults })
     }
 
     pub fn skip_repeats_within(&mut self, window: Duration) {
@@ -235,4 +239,18 @@ fn syscall_table(reports_faults: bool) -> [u8; SYSCALL_SLOTS] {
         table[libc::SYS_mmap as usize] = call::MAP;
     }
     table
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_folios_are_mapped_whole_from_linux_6_18_and_huge_ones_always() {
+        let least = |release| least_folio_mapped_whole(release, Bytes::PAGE);
+        assert_eq!(
+            ["6.1.0-40-amd64", "6.17.9", "6.18-rc1", "7.0.1"].map(least),
+            [512, 512, 32, 32]
+        );
+    }
 }

@@ -137,7 +137,7 @@ impl Backoff {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::predict::{Item, Kind, RankedRange};
+    use crate::predict::Item;
     use crate::types::{FileName, Invocation, PageRange, ProgramId, Rank, Uid};
 
     fn key(program: u64) -> LaunchKey {
@@ -150,15 +150,10 @@ mod tests {
 
     /// Each file is 1 MiB.
     fn candidate(program: u64, chance: f32, files: std::ops::Range<u64>) -> Candidate {
-        let (size, rank, certain) = (Bytes::mib(1), Rank(0), Probability::CERTAIN);
-        let items = files.map(|file| Item {
-            file: FileId(file),
-            name: FileName::host(b"/file"),
-            size,
-            kind: Kind::File,
-            rank,
-            chance: certain,
-            ranges: vec![RankedRange { pages: PageRange::whole(size), rank, chance: certain }],
+        let size = Bytes::mib(1);
+        let items = files.map(|file| {
+            let name = FileName::host(format!("/{file}").as_bytes());
+            Item::file(name, size, &PageRange::whole(size).into(), Rank(0), Probability::CERTAIN)
         });
         Candidate {
             expectation: Expectation {

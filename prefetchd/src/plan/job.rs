@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
 use crate::predict::{Forecast, Item};
@@ -30,6 +31,8 @@ pub struct Job {
     pub user: Uid,
     /// The process whose mounts and limits apply.
     pub process: Option<Pid>,
+    /// The launch is missing, so a sample that is cached proves nothing.
+    pub looks_at_everything: bool,
     /// Whether a missing or stale layout is worth finding.
     pub may_survey: bool,
     /// During a boot, all the load on a device is the launch's own.
@@ -51,6 +54,7 @@ impl Job {
             under_way: Vec::new(),
             user,
             process: None,
+            looks_at_everything: false,
             may_survey: false,
             owns_the_load: false,
             spares_the_cache: false,
@@ -103,9 +107,13 @@ pub struct JobReport {
     /// The pages that were not cached, and were read; in a dry run, that would have been.
     pub fetched: HashMap<FileId, PageSet>,
     pub metadata: Bytes,
+    /// Where that metadata lay.
+    pub swept: PageSet,
+    /// Of the device that most was planned from.
+    pub speed: Option<Speed>,
+    /// A file is not as it was learned.
+    pub has_changed: bool,
     pub first_read: Option<Timestamp>,
-    /// How long the same requests would have taken one after another.
-    pub serial_time: Duration,
     pub elapsed: Duration,
     pub layout: Option<Layout>,
     pub holdbacks: Vec<Holdback>,

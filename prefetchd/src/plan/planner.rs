@@ -8,7 +8,7 @@ use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageSet};
 
 /// A layout can come from an imported profile, so it is held to a limit like the rest.
-const MAX_SWEEP: Bytes = Bytes::mib(64);
+const MAX_SWEEP: Bytes = Bytes::mib(256);
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -101,9 +101,14 @@ fn queue(
 ) -> Queue {
     let class = filesystem.speed.class;
     let (sweep, metadata) = sweep(job, filesystem);
-    let mut steps = if metadata == Metadata::Ready { Vec::new() } else { names };
-    steps.extend(order::windows(class, ranges).into_iter().flatten());
-    steps.sort_by_key(|step| step.rank);
+    let mut steps: Vec<_> = order::windows(class, ranges).into_iter().flatten().collect();
+    if metadata != Metadata::Ready {
+        steps.extend(names);
+        steps.sort_by_key(|step| step.rank);
+    } else if filesystem.has_cold_names {
+        // After a sweep they wait for no device, and only spare the program some computing.
+        steps.extend(names);
+    }
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
     let threads = match (job.urgency, metadata) {
         (Urgency::Launch, Metadata::Ready) => job.policy.config.prefetch.threads.min(2),

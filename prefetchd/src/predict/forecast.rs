@@ -1,11 +1,14 @@
 //! What is expected to be used, ready to plan from.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Bytes, FileId, FileName, Layout, PageRange, PageSet, Probability, Rank};
+use crate::types::{
+    Bytes, FileId, FileName, FileStamp, Layout, PageRange, PageSet, Probability, Rank,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -13,6 +16,27 @@ pub enum Kind {
     File,
     /// A path that is only resolved.
     Lookup,
+}
+
+/// What ended the learning of a launch before the launch was over. It displays as the reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Limit {
+    #[error(
+        "the limit on a launch's files; that doubles at each launch, up to half of [learn] max_files"
+    )]
+    Files,
+    #[error("the limit on a launch's page ranges, four for each file that it may have")]
+    Ranges,
+    #[error("the limit of 262,144 look-ups")]
+    Lookups,
+    #[error("[learn] window")]
+    Window,
+    #[error("the limit on all launches in progress")]
+    Crowding,
+    #[error("dropped events; raise [learn] ring_size")]
+    DroppedEvents,
+    #[error("[learn] cpu_budget")]
+    CpuBudget,
 }
 
 /// Pages, with how soon and how surely they are needed.
@@ -27,15 +51,48 @@ pub struct RankedRange {
 pub struct Item {
     pub file: FileId,
     pub name: FileName,
+    /// When its pages were learned.
     pub size: Bytes,
+    /// Likewise, unless it changes so often that a change is no news.
+    pub stamp: Option<FileStamp>,
     pub kind: Kind,
     pub rank: Rank,
     pub chance: Probability,
     /// In file order. Empty where no pages are known to be used.
     pub ranges: Vec<RankedRange>,
+    /// The path by which it is opened, if that holds a symlink.
+    pub link: Option<FileName>,
+    /// For a directory, how many of its entries are looked up.
+    pub names: u32,
 }
 
 impl Item {
+    /// A file of which all of `pages` are as likely, and needed as soon.
+    pub fn file(
+        name: FileName,
+        size: Bytes,
+        pages: &PageSet,
+        rank: Rank,
+        chance: Probability,
+    ) -> Self {
+        Self {
+            file: name.id(),
+            name,
+            size,
+            stamp: None,
+            kind: Kind::File,
+            rank,
+            chance,
+            ranges: pages
+                .ranges()
+                .iter()
+                .map(|&pages| RankedRange { pages, rank, chance })
+                .collect(),
+            link: None,
+            names: 0,
+        }
+    }
+
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
         self.ranges
             .iter()
@@ -59,6 +116,8 @@ pub struct Forecast {
     pub layout: Arc<Layout>,
     /// The items have changed enough that the layout should be surveyed again.
     pub layout_is_stale: bool,
+    /// What the launch has been seen to wait for each stretch of read-ahead, when left to itself.
+    pub miss_cost: Option<Duration>,
 }
 
 impl Forecast {

@@ -12,7 +12,7 @@ pub mod sequence;
 #[cfg(test)]
 mod tests;
 
-pub use self::forecast::{Forecast, Item, Kind, RankedRange};
+pub use self::forecast::{Forecast, Item, Kind, Limit, RankedRange};
 pub use self::learned::{Expectation, Keep, Learned, Reason, Snapshot};
-pub use self::live::{Ended, Notice, Span, Started};
+pub use self::live::{Ended, Notice, Novelty, Span, Start, Started, Tracing};
 pub use self::predictor::Predictor;

@@ -1,13 +1,15 @@
 //! Takes each event to the launches in progress, and each launch that ends to what is learned.
 
-use super::forecast::{Forecast, Kind};
-use super::learned::{Keep, Learned};
-use super::live::{Launch, LaunchIds, Notice, Process, Processes, Span, Started, Usage};
+use super::forecast::{Forecast, Limit};
+use super::learned::{Keep, Known, Learned};
+use super::live::{
+    Launch, LaunchIds, Notice, Novelty, Process, Processes, Span, Started, Tracing, Usage,
+};
 use super::sequence::{Access, Prediction};
 use crate::config::{Config, ModelKind};
 use crate::types::{
-    Action, Event, File, FileId, FileName, FileStamp, Invocation, LaunchId, LaunchKey, PageRange,
-    Pid, ProgramId, Rank, Timestamp, Uid,
+    Action, Bytes, Event, File, FileId, FileName, Invocation, LaunchId, LaunchKey, PageRange, Pid,
+    ProgramId, Timestamp, Uid,
 };
 
 /// Guesses remembered per process, so that the same ones are not made after every open.
@@ -20,6 +22,8 @@ pub struct Predictor {
     live: Processes,
     notices: Vec<Notice>,
     next_launch: LaunchId,
+    /// Every launch is traced from its exec. If not, the caller decides for each.
+    has_full_stream: bool,
     now: Timestamp,
 }
 
@@ -30,6 +34,7 @@ impl Predictor {
             live: Processes::default(),
             notices: Vec::new(),
             next_launch: LaunchId(0),
+            has_full_stream: true,
             now: Timestamp::default(),
         }
     }
@@ -40,6 +45,18 @@ impl Predictor {
 
     pub fn learned_mut(&mut self) -> &mut Learned {
         &mut self.learned
+    }
+
+    pub fn live(&self) -> &Processes {
+        &self.live
+    }
+
+    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Launch> {
+        self.live.launch_mut(id)
+    }
+
+    pub fn set_full_stream(&mut self, is_full: bool) {
+        self.has_full_stream = is_full;
     }
 
     /// Learns from one event. The caller takes the notices that follow from it, and calls
@@ -56,7 +73,19 @@ impl Predictor {
             }
             Action::Create(file) => self.record(event, |usage| usage.create(*file)),
             Action::Lookup(name) => self.lookup(event, name),
+            Action::Link { name, target } => self.link(event, name, *target),
             Action::Touch { file, pages } => self.touch(event, *file, *pages),
+            Action::MapFolio { file, pages } => {
+                self.record(event, |usage| usage.map_folio(*file, *pages));
+            }
+            Action::MetadataMiss { device, pages } => {
+                self.record(event, |usage| usage.miss_metadata(*device, *pages));
+            }
+            Action::Stall(length) => {
+                self.record(event, |usage| usage.stalls.note(*length, event.time))
+            }
+            Action::Cold { .. } => {}
+            Action::Killed => self.each_launch(event, |launch, _| launch.note_kill()),
             Action::Miss { file, pages } => self.record(event, |usage| usage.miss(*file, *pages)),
             Action::MapUnseen(file) => self.record(event, |usage| usage.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
@@ -80,14 +109,19 @@ impl Predictor {
         self.now = self.now.max(now);
         let limits = &self.learned.config().learn;
         let settled = self.live.launches().filter(|launch| launch.deadline(limits) <= now);
-        for id in settled.map(|launch| launch.started.launch).collect::<Vec<_>>() {
-            self.end_launch(id);
+        for id in settled.map(Launch::id).collect::<Vec<_>>() {
+            self.time_out(id, now);
         }
         for pid in self.live.excess_processes() {
             self.exit(pid);
         }
-        while let Some(launch) = self.live.pop_deserted().or_else(|| self.live.excess_launch()) {
+        while let Some(launch) = self.live.pop_deserted() {
             self.end_launch(launch);
+        }
+        while let Some(launch) = self.live.excess_launch().and_then(|id| self.live.launch_mut(id)) {
+            launch.usage.note_limit(Limit::Crowding);
+            let id = launch.id();
+            self.end_launch(id);
         }
         self.learned.enforce_limits(&|| self.live.programs().collect());
     }
@@ -126,37 +160,28 @@ impl Predictor {
 
     /// Treats all that happens from now on as one launch, named `[boot]`.
     pub fn begin_boot(&mut self, now: Timestamp) {
-        let program =
-            ProgramId(self.learned.note_name(&FileName::host(b"[boot]"), Uid::ROOT, true));
+        let boot = session(b"[boot]");
+        let program = ProgramId(self.learned.note_name(&boot.name, Uid::ROOT, true));
         let key = LaunchKey { program, invocation: Invocation::default(), user: Uid::ROOT };
-        self.begin_launch(key, Span::Boot, Pid(1), now);
-    }
-
-    /// Says that the whole forecast of `launch` is being read and has room to stay cached.
-    pub fn rely_on(&mut self, launch: LaunchId) {
-        if let Some(launch) = self.live.launch_mut(launch) {
-            launch.is_relied_on = true;
-        }
-    }
-
-    /// Says that `launch` is warm. Returns whether there is nothing to learn from tracing it.
-    pub fn stop_tracing(&mut self, id: LaunchId) -> bool {
-        let is_needless = self.live.launch(id).is_some_and(|launch| {
-            launch.may_go_untraced && !self.live.enclosing(launch).any(|outer| outer.is_traced)
-        });
-        if let Some(launch) = self.live.launch_mut(id) {
-            launch.is_traced &= !is_needless;
-        }
-        is_needless
-    }
-
-    pub fn progress(&self, launch: LaunchId) -> Option<Rank> {
-        self.live.launch(launch).map(|launch| launch.usage.progress())
+        self.begin_launch(key, &boot, Span::Boot, Pid(1), now);
     }
 
     /// Learns from the launches in progress as they stand.
     pub fn end_all_launches(&mut self) {
-        self.launch_ids().into_iter().for_each(|id| self.end_launch(id));
+        for id in self.launch_ids() {
+            self.live.launch_mut(id).into_iter().for_each(Launch::note_kill);
+            self.end_launch(id);
+        }
+    }
+
+    /// Says that some events of the launches in progress were lost.
+    pub fn note_dropped_events(&mut self) {
+        for id in self.launch_ids() {
+            self.live
+                .launch_mut(id)
+                .into_iter()
+                .for_each(|it| it.usage.note_limit(Limit::DroppedEvents));
+        }
     }
 
     /// Forgets the profiles `keys`, and all that fails `keep`.
@@ -175,7 +200,7 @@ impl Predictor {
 
     /// The innermost first.
     fn launch_ids(&self) -> Vec<LaunchId> {
-        self.live.launches().rev().map(|launch| launch.started.launch).collect()
+        self.live.launches().rev().map(Launch::id).collect()
     }
 
     fn found(&mut self, event: &Event, executable: &FileName) {
@@ -208,17 +233,21 @@ impl Predictor {
         self.notice_login(event, key);
         let process = self.live.process(event.pid);
         let mut launches = process.map(|process| process.launches.clone()).unwrap_or_default();
-        launches.push(self.begin_launch(key, Span::Program, event.pid, event.time));
+        launches.push(self.begin_launch(key, executable, Span::Program, event.pid, event.time));
         self.live.insert(event.pid, Process::new(event, key.program, invocation, launches));
         self.open(event, file, executable, true);
     }
 
     fn open(&mut self, event: &Event, id: FileId, file: &File, is_exec: bool) {
         self.each_launch(event, |launch, notices| {
-            if launch.open(id, file.stamp) {
-                notices.push(Notice::Diverged(launch.started.launch));
+            if launch.usage.open(id, file.size, file.stamp) && launch.note_open(id, event.time) {
+                notices.push(Notice::Diverged(launch.id()));
             }
         });
+        // An exec whose opens go unseen would teach the sequence model that there are none.
+        if is_exec && !self.has_full_stream && !self.is_in_a_traced_launch(event) {
+            return;
+        }
         let Some(process) = self.live.process_mut(event.pid) else { return };
         let Process { program, invocation, .. } = *process;
         let access =
@@ -230,25 +259,52 @@ impl Predictor {
         self.learned.note_access(&access, file.size);
     }
 
+    fn is_in_a_traced_launch(&self, event: &Event) -> bool {
+        self.live.launches_with(event.pid, event.user).any(|launch| launch.tracing() == Tracing::On)
+    }
+
     fn lookup(&mut self, event: &Event, name: &FileName) {
-        if !self.live.launches_of(event.pid, event.user).is_empty() {
+        let is_directory = name.bytes.ends_with(b"/");
+        let by_name = |usage: &Usage| is_directory || usage.keeps_names();
+        let wants = |is_by_name: bool| {
+            let mut launches = self.live.launches_with(event.pid, event.user);
+            launches.any(|launch| {
+                launch.tracing() != Tracing::Off && by_name(&launch.usage) == is_by_name
+            })
+        };
+        let [wants_name, wants_directory] = [true, false].map(wants);
+        let id =
+            if wants_name { self.learned.note_name(name, event.user, false) } else { name.id() };
+        let directory =
+            wants_directory.then(|| self.learned.note_name(&name.directory(), event.user, false));
+        self.record(event, |usage| match directory {
+            _ if by_name(usage) => usage.look_up(id),
+            Some(directory) => usage.look_up_in(directory, id),
+            None => {}
+        });
+    }
+
+    fn link(&mut self, event: &Event, name: &FileName, target: FileId) {
+        if self
+            .live
+            .launches_with(event.pid, event.user)
+            .any(|launch| launch.tracing() != Tracing::Off)
+        {
             let id = self.learned.note_name(name, event.user, false);
-            self.record(event, |usage| {
-                usage.open(id, Kind::Lookup, FileStamp::default());
-            });
+            self.record(event, |usage| usage.link(id, target));
         }
     }
 
     fn touch(&mut self, event: &Event, file: FileId, pages: PageRange) {
         let Some(known) = self.learned.files().get(file) else { return };
-        let stamp = known.stamp;
-        let pages = pages.intersect(PageRange::whole(known.size));
+        let Known { size, stamp, .. } = *known;
+        let pages = pages.intersect(PageRange::whole(size));
         if let Some(process) = self.live.process(event.pid) {
             self.learned.note_touch(process.program, file, pages);
         }
         self.record(event, |usage| {
             // A descriptor or a mapping can be inherited.
-            usage.open(file, Kind::File, stamp);
+            usage.open(file, size, stamp);
             usage.touch(file, pages);
         });
     }
@@ -260,15 +316,22 @@ impl Predictor {
         let is_first =
             LOGIN_USERS.contains(&event.user.0) && !self.live.has_processes_of(event.user);
         if anticipate.enabled && anticipate.login && is_first {
-            let name = FileName::host(b"[login]");
-            let program = ProgramId(self.learned.note_name(&name, event.user, true));
+            let login = session(b"[login]");
+            let program = ProgramId(self.learned.note_name(&login.name, event.user, true));
             let invocation = Invocation { subject: first.program.0.0 as u16, ..first.invocation };
             let key = LaunchKey { program, invocation, user: event.user };
-            self.begin_launch(key, Span::Login, event.pid, event.time);
+            self.begin_launch(key, &login, Span::Login, event.pid, event.time);
         }
     }
 
-    fn begin_launch(&mut self, key: LaunchKey, span: Span, pid: Pid, time: Timestamp) -> LaunchId {
+    fn begin_launch(
+        &mut self,
+        key: LaunchKey,
+        program: &File,
+        span: Span,
+        pid: Pid,
+        time: Timestamp,
+    ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
         // The papers' models are run as published, without profiles.
@@ -276,9 +339,16 @@ impl Predictor {
         let own = uses_profiles.then(|| self.learned.forecast(key)).flatten();
         let may_borrow = uses_profiles && own.is_none() && span == Span::Program;
         let borrowed = may_borrow.then(|| self.learned.borrow(key)).flatten();
+        let executable = own.as_ref().and_then(|forecast| forecast.get(key.program.0));
+        if executable.and_then(|item| item.stamp).is_some_and(|stamp| stamp != program.stamp) {
+            self.learned.unsettle(key);
+        }
         let started = Started {
             launch,
             key,
+            program: program.name.clone(),
+            program_size: program.size,
+            novelty: self.learned.profiles().get(key).map_or(Novelty::Unknown, |it| it.novelty()),
             span,
             pid,
             time,
@@ -286,7 +356,11 @@ impl Predictor {
             forecast: own.or(borrowed),
             enclosing: self.live.launches_of(pid, key.user).into_vec(),
         };
-        self.live.begin(Launch::new(started.clone(), self.learned.may_skip_tracing(key)));
+        let mut begun = Launch::new(started.clone(), self.learned.max_files_of(key));
+        if self.has_full_stream {
+            begun.trace(true);
+        }
+        self.live.begin(begun);
         self.notices.push(Notice::Started(started));
         launch
     }
@@ -297,17 +371,32 @@ impl Predictor {
 
     fn each_launch(&mut self, event: &Event, note: impl Fn(&mut Launch, &mut Vec<Notice>)) {
         for id in self.live.launches_of(event.pid, event.user) {
-            let Some(launch) = self.live.launch_mut(id) else { continue };
-            if launch.deadline(&self.learned.config().learn) < event.time {
-                self.end_launch(id);
-                continue;
+            let limits = &self.learned.config().learn;
+            if self.live.launch(id).is_some_and(|launch| launch.deadline(limits) < event.time) {
+                self.time_out(id, event.time);
             }
+            let Some(launch) = self.live.launch_mut(id) else { continue };
             let before = launch.usage.progress();
             note(launch, &mut self.notices);
-            if launch.usage.progress() > before {
-                launch.last_news = event.time;
+            if launch.note_event(before, event.time) {
+                self.notices.push(Notice::Resumed(id));
             }
         }
+    }
+
+    /// A launch that has reached its deadline pauses or ends.
+    fn time_out(&mut self, id: LaunchId, now: Timestamp) {
+        let Some(launch) = self.live.launch_mut(id) else { return };
+        let limits = &self.learned.config().learn;
+        let Some(watched_until) = launch.pause(limits).filter(|_| launch.deadline(limits) > now)
+        else {
+            return self.end_launch(id);
+        };
+        if self.learned.profiles().get(launch.started.key).is_none() {
+            self.learned.note_first_half(launch);
+            launch.is_learned_in_part = true;
+        }
+        self.notices.push(Notice::Paused(id, watched_until));
     }
 
     fn end_launch(&mut self, id: LaunchId) {
@@ -324,10 +413,15 @@ impl Predictor {
         let profile = self.learned.profiles().get(launch.started.key);
         let unseen = launch.usage.iter().filter(|&(file, usage)| {
             let known = || profile.and_then(|profile| profile.entry(file));
-            launch.is_traced
+            launch.was_traced()
                 && usage.is_unseen
-                && known().is_none_or(|old| old.stamp != usage.stamp)
+                && (launch.is_learned_in_part || known().is_none_or(|old| old.stamp != usage.stamp))
         });
         unseen.filter_map(|(file, _)| self.learned.name(file).cloned()).collect()
     }
+}
+
+/// What a boot or a login has in place of an executable.
+fn session(name: &[u8]) -> File {
+    File { name: FileName::host(name), size: Bytes::ZERO, stamp: Default::default() }
 }

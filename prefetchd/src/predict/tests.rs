@@ -189,21 +189,6 @@ fn a_launch_ends_when_it_goes_quiet_and_later_opens_are_left_to_the_sequence_mod
 }
 
 #[test]
-fn a_settled_warm_launch_is_traced_only_now_and_then() {
-    let mut machine = Machine::new();
-    let is_traced = |_: &u32| {
-        let (pid, started) = machine.spawn(Pid(1), "/app");
-        let is_traced = !machine.predictor.stop_tracing(started.launch);
-        machine.read(pid, &[("/lib", 0..if is_traced { 8 } else { 0 })]);
-        machine.send(pid, Action::Exit);
-        is_traced
-    };
-    let traced: Vec<_> = (0..52).filter(is_traced).collect();
-    assert_eq!(traced, [0, 1, 2, 5, 10, 19, 35, 51]);
-    assert_eq!(machine.launch("/app", &[]), ["/lib 0..8"]);
-}
-
-#[test]
 fn one_users_flood_leaves_anothers_profile_whole() {
     let mut config = Config::default();
     config.learn.max_files = 1000;

@@ -70,6 +70,8 @@ struct PortableFile {
     size_bytes: Bytes,
     #[serde(default, skip_serializing_if = "is_default")]
     stamp: FileStamp,
+    #[serde(default, skip_serializing_if = "is_default")]
+    names: u32,
     rank: Rank,
     chance: Probability,
     /// First page, page after the last, rank and chance.
@@ -117,8 +119,9 @@ impl Document {
                 name: PortableName::of(&known.name),
                 lookup: item.kind == Kind::Lookup,
                 executed: known.executed,
-                size_bytes: known.size,
-                stamp: known.stamp,
+                size_bytes: item.size,
+                stamp: item.stamp.unwrap_or(known.stamp),
+                names: item.names,
                 rank: item.rank,
                 chance: rounded(item.chance),
                 pages: ranges
@@ -214,14 +217,15 @@ impl PortableProfile {
                 pages: PageRange::new(start, end).intersect(PageRange::whole(file.size_bytes)),
                 rank,
                 history: history_like(chance),
+                is_presumed: false,
             };
+            let id = note(file.name.restore(kind)?, file.size_bytes, file.stamp, file.executed);
             entries.push(Entry {
-                file: note(file.name.restore(kind)?, file.size_bytes, file.stamp, file.executed),
-                kind,
+                size: file.size_bytes,
                 stamp: file.stamp,
-                rank: file.rank,
-                history: history_like(file.chance),
+                names: file.names,
                 ranges: file.pages.iter().map(learned).collect::<Vec<_>>().into(),
+                ..Entry::new(id, kind, file.rank, history_like(file.chance))
             });
         }
         let mut seen = HashSet::default();

@@ -10,16 +10,19 @@
 //! Every version keeps this header. The checksum covers the version, so a flipped bit there reads
 //! as damage and not as a newer format.
 
+use super::version_1;
 use crate::predict::Snapshot;
 
 const MAGIC: &[u8; 8] = b"PREFETCH";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 #[derive(Debug, PartialEq)]
 pub enum Unusable {
     Damaged(&'static str),
     Newer { version: u32 },
 }
+
+const NONSENSE: Unusable = Unusable::Damaged("its content makes no sense");
 
 pub fn encode(snapshot: &Snapshot) -> postcard::Result<Vec<u8>> {
     Ok(seal(VERSION, &postcard::to_stdvec(snapshot)?))
@@ -43,9 +46,17 @@ pub fn decode(bytes: &[u8]) -> Result<Snapshot, Unusable> {
     if u32::from_le_bytes(*checksum) != crc32fast::hash(checked) {
         return Err(Unusable::Damaged("its checksum is wrong"));
     }
-    match (u32::from_le_bytes(*version), postcard::take_from_bytes(payload)) {
-        (version, _) if version > VERSION => Err(Unusable::Newer { version }),
-        (VERSION, Ok((snapshot, []))) => Ok(snapshot),
-        _ => Err(Unusable::Damaged("its content makes no sense")),
+    match u32::from_le_bytes(*version) {
+        1 => parse(payload).map(version_1::Snapshot::migrate),
+        VERSION => parse(payload),
+        0 => Err(NONSENSE),
+        version => Err(Unusable::Newer { version }),
+    }
+}
+
+fn parse<T: serde::de::DeserializeOwned>(payload: &[u8]) -> Result<T, Unusable> {
+    match postcard::take_from_bytes(payload) {
+        Ok((value, [])) => Ok(value),
+        _ => Err(NONSENSE),
     }
 }

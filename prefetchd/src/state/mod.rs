@@ -4,6 +4,7 @@ mod directory;
 mod export;
 mod format;
 mod store;
+mod version_1;
 
 pub use self::export::Document;
 pub use self::store::{Store, Unsaved};

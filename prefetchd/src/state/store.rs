@@ -73,6 +73,11 @@ impl Store {
         Ok(Self { path: path.to_owned(), directory, contents, must_purge: false, trouble: None })
     }
 
+    /// Why state cannot be kept at present.
+    pub fn trouble(&self) -> Option<&str> {
+        self.trouble.as_deref()
+    }
+
     /// The last good state, if there is one.
     pub fn load(&mut self) -> Option<Snapshot> {
         self.contents = Contents::Unread;
@@ -81,10 +86,11 @@ impl Store {
 
     /// State that has come into reach since the last call, for the caller to merge with its own.
     pub fn appeared(&mut self) -> Option<Snapshot> {
-        self.read_if_unread().unwrap_or_else(|error| {
-            self.complain(&error);
-            None
-        })
+        let was_unread = self.contents == Contents::Unread;
+        let found = self.read_if_unread().inspect_err(|error| self.complain(error)).ok()?;
+        // A directory that has come into reach at last has no trouble until a save finds some.
+        self.trouble.take_if(|_| was_unread);
+        found
     }
 
     pub fn save(&mut self, snapshot: &Snapshot) -> Result<(), Unsaved> {

@@ -41,7 +41,7 @@ pub struct Mount {
     pub point: Vec<u8>,
     pub fs_type: String,
     pub source: Vec<u8>,
-    options: Vec<u8>,
+    options: Vec<Vec<u8>>,
     pub storage: Storage,
 }
 
@@ -65,15 +65,35 @@ impl Mount {
             } else {
                 Storage::None
             };
-        let (source, options) = (unescape(fields.next()?), unescape(fields.next()?));
+        let source = unescape(fields.next()?);
+        let options = fields.next()?.split_str(",").map(unescape).collect();
         Some(Self { id, parent, device, root, point, fs_type, source, options, storage })
     }
 
-    /// The lowest layer of an overlay, where most of its files are.
+    /// ZFS reads ahead into its ARC, where neither `cachestat` nor `mincore` sees it.
+    pub fn has_own_cache(&self) -> bool {
+        self.fs_type == "zfs"
+    }
+
+    /// The lowest layer of an overlay, where most of its files' content is.
     pub fn lowest_layer(&self) -> Option<&[u8]> {
-        let values = self.options.split_str(",").filter_map(|option| option.split_once_str("="));
-        let layers = values.filter(|(key, _)| key.starts_with(b"lowerdir")).last()?.1;
-        layers.rsplit_str(":").next()
+        self.lower_layers().pop()
+    }
+
+    /// The topmost first. Those that hold only content, as composefs has, come last.
+    pub fn lower_layers(&self) -> Vec<&[u8]> {
+        let lists = self.option("lowerdir").flat_map(|list| list.split_str(":"));
+        let layers = lists.chain(self.option("lowerdir+")).chain(self.option("datadir+"));
+        layers.filter(|layer| !layer.is_empty()).collect()
+    }
+
+    fn upper_layer(&self) -> Option<&[u8]> {
+        self.option("upperdir").next()
+    }
+
+    fn option(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
+        let options = self.options.iter().filter_map(|option| option.split_once_str("="));
+        options.filter(move |&(key, _)| key == name.as_bytes()).map(|(_, value)| value)
     }
 }
 
@@ -139,6 +159,25 @@ impl Mounts {
             }
         }
         current
+    }
+
+    pub fn on(&self, device: DeviceNumber) -> impl Iterator<Item = &Arc<Mount>> {
+        self.by_device.get(&device).into_iter().flatten()
+    }
+
+    /// Every path by which a file can be reached, through binds and overlays too.
+    pub fn aliases(&self, device: DeviceNumber, within: &[u8]) -> Vec<Vec<u8>> {
+        let mounts = self.on(device);
+        let mut paths: Vec<_> = mounts
+            .filter_map(|mount| Some([&mount.point, below(within, &mount.root)?].concat()))
+            .collect();
+        for overlay in self.by_point.values().flatten().filter(|mount| mount.fs_type == "overlay") {
+            for layer in overlay.lower_layers().into_iter().chain(overlay.upper_layer()) {
+                let rest = paths.iter().find_map(|path| below(path, layer));
+                paths.extend(rest.map(|rest| [&overlay.point, rest].concat()));
+            }
+        }
+        paths
     }
 
     /// Where a file appears, given its path within the filesystem on `device`. Of several places,
@@ -246,6 +285,30 @@ mod tests {
         assert_eq!(locate("8:1", "/srv/app/x", "/opt/x").as_deref(), Some("/opt/x"));
         assert_eq!(locate("8:1", "/srv/app/x", "/app/x").as_deref(), Some("/srv/app/x"));
         assert_eq!(locate("8:3", "/x", "/mnt/hidden/x"), None);
+    }
+
+    #[test]
+    fn an_overlays_content_is_in_its_last_layer_however_they_were_given() {
+        let lowest = |options: &str| {
+            let mount =
+                Mount::parse(format!("9 1 0:40 / /usr ro - overlay none {options}").as_bytes());
+            mount.unwrap().lowest_layer().map(|layer| layer.to_str().unwrap().to_owned()).unwrap()
+        };
+        assert_eq!(lowest("ro,lowerdir=/a:/b\\054c,upperdir=/u"), "/b,c");
+        assert_eq!(lowest("ro,lowerdir+=/a,lowerdir+=/b"), "/b");
+        assert_eq!(
+            lowest("ro,lowerdir+=/run/meta,datadir+=/sysroot/objects,metacopy=on"),
+            "/sysroot/objects"
+        );
+        assert_eq!(lowest("ro,lowerdir=/run/meta::/sysroot/objects"), "/sysroot/objects");
+    }
+
+    #[test]
+    fn a_file_has_an_alias_in_each_bind_and_overlay_that_shows_it() {
+        let overlay = b"26 20 0:40 / /merged rw - overlay none rw,lowerdir=/srv\n";
+        let mounts = Mounts::parse(&[TABLE, overlay].concat());
+        let aliases = mounts.aliases(DeviceNumber::new(8, 1), b"/srv/app/x");
+        assert_eq!(aliases, [&b"/srv/app/x"[..], b"/opt/x", b"/merged/app/x"]);
     }
 
     proptest::proptest! {

@@ -35,7 +35,16 @@ impl Anonymizer {
             event.user = Uid(1000 + self.users.of(event.user));
         }
         match &mut event.action {
-            Action::Fork { .. } | Action::Exit => {}
+            Action::Fork { .. }
+            | Action::Killed
+            | Action::Exit
+            | Action::Cold { .. }
+            | Action::Stall(_)
+            | Action::MetadataMiss { .. } => {}
+            Action::Link { name, target } => {
+                self.rename(name);
+                *target = *self.files.get(target)?;
+            }
             Action::Found { executable: name } | Action::Lookup(name) => self.rename(name),
             Action::Open(file) => self.disguise_file(file),
             Action::Exec { executable, invocation: call } => {
@@ -46,6 +55,7 @@ impl Anonymizer {
             }
             Action::Create(file)
             | Action::MapUnseen(file)
+            | Action::MapFolio { file, .. }
             | Action::Touch { file, .. }
             | Action::Miss { file, .. } => *file = *self.files.get(file)?,
         }

@@ -57,7 +57,14 @@ pub enum What {
     Fork {
         ppid: Pid,
     },
+    Killed,
     Exit,
+    Cold {
+        sustained: bool,
+    },
+    Stall {
+        microseconds: u64,
+    },
     Create {
         file: Digest,
     },
@@ -67,6 +74,9 @@ pub enum What {
         root_len: Option<u16>,
         #[serde(skip_serializing_if = "Option::is_none")]
         private_stamp: Option<FileStamp>,
+        /// The file that it was opened as.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        file: Option<Digest>,
     },
     Touch {
         file: Digest,
@@ -74,6 +84,14 @@ pub enum What {
     },
     Miss {
         file: Digest,
+        pages: [u32; 2],
+    },
+    Folio {
+        file: Digest,
+        pages: [u32; 2],
+    },
+    Metadata {
+        device: u32,
         pages: [u32; 2],
     },
     Map {

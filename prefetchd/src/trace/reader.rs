@@ -12,7 +12,8 @@ use foldhash::HashMap;
 use super::line::{Line, MAX_LINE_BYTES, Op, Sequel, VERSION, What};
 use crate::types::text::{escape, unescape};
 use crate::types::{
-    Action, Bytes, Event, File, FileName, Invocation, PageRange, Pid, Scope, Timestamp,
+    Action, Bytes, DeviceNumber, Event, File, FileName, Invocation, PageRange, Pid, Scope,
+    Timestamp,
 };
 
 /// The size of a file whose line states none.
@@ -203,12 +204,23 @@ fn action(what: What) -> Option<Action> {
     let range = |[start, end]: [u32; 2]| PageRange::new(start, end);
     Some(match what {
         What::Fork { ppid } => Action::Fork { parent: ppid },
+        What::Killed => Action::Killed,
         What::Exit => Action::Exit,
+        What::Cold { sustained } => Action::Cold { is_sustained: sustained },
+        What::Stall { microseconds } => Action::Stall(Duration::from_micros(microseconds)),
+        What::Folio { file, pages } => Action::MapFolio { file: file.0, pages: range(pages) },
+        What::Metadata { device, pages } => {
+            Action::MetadataMiss { device: DeviceNumber(device), pages: range(pages) }
+        }
         What::Create { file } => Action::Create(file.0),
-        What::Lookup { path, root_len, private_stamp } => {
+        What::Lookup { path, root_len, private_stamp, file } => {
             let chroot = root_len.map(|root_len| Scope::Chroot { root_len });
             let scope = chroot.or(private_stamp.map(Scope::Private)).unwrap_or(Scope::Host);
-            Action::Lookup(FileName::new(scope, &unescape(&path)))
+            let name = FileName::new(scope, &unescape(&path));
+            match file {
+                Some(target) => Action::Link { name, target: target.0 },
+                None => Action::Lookup(name),
+            }
         }
         What::Touch { file, pages } => Action::Touch { file: file.0, pages: range(pages) },
         What::Miss { file, pages } => Action::Miss { file: file.0, pages: range(pages) },

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::line::{Digest, Line, MAX_LINE_BYTES, Op, Sequel, VERSION, What};
 use crate::types::text::escape;
-use crate::types::{Action, Event, File, Invocation, Pid, Scope, Timestamp};
+use crate::types::{Action, Event, File, FileName, Invocation, Pid, Scope, Timestamp};
 
 /// The most that a sequel takes as JSON, its path aside.
 const SEQUEL_BYTES: usize = 160;
@@ -58,13 +58,16 @@ impl<W: Write> Writer<W> {
                 self.processes.remove(&event.pid);
                 What::Exit
             }
-            Action::Lookup(ref name) => {
-                let (root_len, private_stamp) = match name.scope {
-                    Scope::Host => (None, None),
-                    Scope::Chroot { root_len } => (Some(root_len), None),
-                    Scope::Private(stamp) => (None, Some(stamp)),
-                };
-                What::Lookup { path: escape(&name.bytes), root_len, private_stamp }
+            Action::Killed => What::Killed,
+            Action::Cold { is_sustained } => What::Cold { sustained: is_sustained },
+            Action::Stall(time) => What::Stall { microseconds: time.as_micros() as u64 },
+            Action::Lookup(ref name) => lookup(name, None),
+            Action::Link { ref name, target } => lookup(name, Some(Digest(target))),
+            Action::MapFolio { file, pages } => {
+                What::Folio { file: Digest(file), pages: [pages.start, pages.end] }
+            }
+            Action::MetadataMiss { device, pages } => {
+                What::Metadata { device: device.0, pages: [pages.start, pages.end] }
             }
             Action::Create(file) => What::Create { file: Digest(file) },
             Action::MapUnseen(file) => What::Map { file: Digest(file) },
@@ -148,4 +151,13 @@ impl<W: Write> Writer<W> {
         text.push(b'\n');
         self.output.write_all(&text)
     }
+}
+
+fn lookup(name: &FileName, file: Option<Digest>) -> What {
+    let (root_len, private_stamp) = match name.scope {
+        Scope::Host => (None, None),
+        Scope::Chroot { root_len } => (Some(root_len), None),
+        Scope::Private(stamp) => (None, Some(stamp)),
+    };
+    What::Lookup { path: escape(&name.bytes), root_len, private_stamp, file }
 }

@@ -1,6 +1,10 @@
 //! What programs do, as the probes or a trace report it.
 
-use super::{Bytes, FileId, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid};
+use std::time::Duration;
+
+use super::{
+    Bytes, DeviceNumber, FileId, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -30,6 +34,11 @@ pub enum Action {
     /// The process resolved this path, which may hold symlinks, without reading a file.
     /// A trailing slash marks a directory that was listed, or searched in vain.
     Lookup(FileName),
+    /// The process came to `target` by this other path, which holds a symlink or a `..`.
+    Link {
+        name: FileName,
+        target: FileId,
+    },
     /// The process read or faulted on these pages, cached or not.
     Touch {
         file: FileId,
@@ -40,8 +49,27 @@ pub enum Action {
         file: FileId,
         pages: PageRange,
     },
+    /// One fault mapped this whole folio, so the process may have used any of it.
+    MapFolio {
+        file: FileId,
+        pages: PageRange,
+    },
+    /// The process had to read these pages of a block device, for its inodes and directories.
+    MetadataMiss {
+        device: DeviceNumber,
+        pages: PageRange,
+    },
+    /// The process has begun to read from a device. Traced or not, that is said once a second, and
+    /// once more if it goes on.
+    Cold {
+        is_sustained: bool,
+    },
+    /// One of its threads has just waited this long for a device.
+    Stall(Duration),
     /// The process mapped this file, on a kernel that does not report faults.
     MapUnseen(FileId),
+    /// A signal is ending the process. Its exit follows.
+    Killed,
     Exit,
 }
 

@@ -64,6 +64,12 @@ impl FileName {
         FileId(XxHash3_64::oneshot_with_seed(seed, &self.bytes))
     }
 
+    /// The directory that holds it, as a look-up that lists it is named.
+    pub fn directory(&self) -> Self {
+        let end = self.bytes.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        Self::new(self.scope, &self.bytes[..end])
+    }
+
     pub fn is_private(&self) -> bool {
         matches!(self.scope, Scope::Private(_))
     }

@@ -4,6 +4,8 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -15,6 +17,7 @@ use super::{Lab, eventually, prefetchd, run};
 pub struct Daemon {
     child: Child,
     directory: PathBuf,
+    is_running: Arc<AtomicBool>,
 }
 
 impl Daemon {
@@ -32,11 +35,13 @@ impl Daemon {
 
     pub fn spawn(lab: &Lab, command: &mut Command) -> Self {
         let child = command.stderr(File::create(lab.path("log")).unwrap()).spawn().unwrap();
-        let mut daemon = Self { child, directory: lab.path("") };
+        let is_running = Arc::clone(&lab.has_running_daemon);
+        let mut daemon = Self { child, directory: lab.path(""), is_running };
         eventually("the daemon answers", || {
             assert!(daemon.child.try_wait().unwrap().is_none(), "the daemon has ended");
             daemon.client("status").output().unwrap().status.success()
         });
+        daemon.is_running.store(true, Relaxed);
         daemon
     }
 
@@ -100,7 +105,9 @@ impl Daemon {
     pub fn while_stopped(&self, work: impl FnOnce()) {
         self.signal(Signal::SIGSTOP);
         eventually("the daemon has stopped", || self.process_field("State:") == "T");
+        self.is_running.store(false, Relaxed);
         work();
+        self.is_running.store(true, Relaxed);
         self.signal(Signal::SIGCONT);
     }
 
@@ -126,6 +133,7 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
+        self.is_running.store(false, Relaxed);
         if std::thread::panicking() {
             let view = self.client("top").stdin(std::process::Stdio::null()).spawn();
             std::thread::sleep(std::time::Duration::from_millis(300));

@@ -78,6 +78,12 @@ impl Disk {
         self.device.file_name().unwrap().to_str().unwrap()
     }
 
+    /// Returns once the daemon's window on the disk's load holds none of the test's own I/O.
+    pub fn await_idle(&self) {
+        run(Command::new("sync").arg("-f").arg(&self.root));
+        std::thread::sleep(std::time::Duration::from_millis(1500));
+    }
+
     pub fn bytes_read(&self) -> u64 {
         let stat = fs::read_to_string(format!("/sys/block/{}/stat", self.name())).unwrap();
         stat.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap() * 512

@@ -12,7 +12,8 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -27,9 +28,11 @@ pub use self::subject::{Launch, Orders, Subject};
 
 pub const NOBODY: u32 = 65_534;
 pub const NO_ANTICIPATION: &str = "[anticipate]\nenabled = false\n";
+pub const ALWAYS_AWAKE: &str = "[anticipate]\nenabled = false\n[learn]\nalways_awake = true\n";
 
 pub struct Lab {
     pub cgroup: Cgroup,
+    has_running_daemon: Arc<AtomicBool>,
     scratch: TempDir,
     _turn: MutexGuard<'static, ()>,
 }
@@ -46,7 +49,21 @@ impl Lab {
         // On a real disk, since the probes pass over filesystems in memory.
         let scratch = TempDir::with_prefix_in("prefetchd-test-", "/var/tmp").unwrap();
         fs::set_permissions(&scratch, Permissions::from_mode(0o755)).unwrap();
-        Self { cgroup: Cgroup::unified(scratch.path().file_name().unwrap()), scratch, _turn }
+        let cgroup = Cgroup::unified(scratch.path().file_name().unwrap());
+        Self { cgroup, has_running_daemon: Arc::default(), scratch, _turn }
+    }
+
+    /// Waits until the daemon, if one is running, has woken its probes or seen no reason to.
+    /// That takes it a millisecond or two, but on a busy machine any time at all.
+    pub fn await_reaction(&self) {
+        if self.has_running_daemon.load(Relaxed) {
+            eventually("the probes are as the daemon wants them", || {
+                let ask = ["status", "--json", "--socket"];
+                let status = run(prefetchd().args(ask).arg(self.path("socket")));
+                let status: serde_json::Value = serde_json::from_str(&status).unwrap();
+                status["probes_awake"] != status["awake_because"][0].is_null()
+            });
+        }
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -66,6 +83,11 @@ impl Lab {
     /// A daemon that prefetches at exec only, so that what is cached has one cause.
     pub fn daemon(&self) -> Daemon {
         Daemon::start(self, NO_ANTICIPATION)
+    }
+
+    /// The same, for a test in which it could not wake in time.
+    pub fn wakeful_daemon(&self) -> Daemon {
+        Daemon::start(self, ALWAYS_AWAKE)
     }
 
     /// A program of its own by this name.

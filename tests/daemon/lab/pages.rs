@@ -1,14 +1,16 @@
 //! Files, and which of their pages are cached.
 
+use std::ffi::c_void;
 use std::fs::{self, File};
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::mman::{MapFlags, ProtFlags, mlock, mmap, munmap};
 
 use super::eventually;
 
@@ -74,4 +76,28 @@ pub fn evict(path: impl AsRef<Path>) {
     let file = File::open(path).unwrap();
     file.sync_all().unwrap();
     posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+}
+
+/// Keeps a file in the cache, which nothing else does for certain.
+pub struct Pinned(NonNull<c_void>, NonZeroUsize);
+
+impl Pinned {
+    pub fn new(path: impl AsRef<Path>) -> Self {
+        let file = File::open(path).unwrap();
+        let length = NonZeroUsize::new(file.metadata().unwrap().len() as usize).unwrap();
+        // SAFETY: a fresh mapping that is only locked.
+        unsafe {
+            let map =
+                mmap(None, length, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, file, 0).unwrap();
+            mlock(map, length.get()).unwrap();
+            Self(map, length)
+        }
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        // SAFETY: nothing refers into the mapping.
+        unsafe { munmap(self.0, self.1.get()).unwrap() };
+    }
 }

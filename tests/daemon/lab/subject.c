@@ -104,6 +104,13 @@ int main(void)
 			must(write(must(mkstemp(path), path), path, 1), path);
 			must(read(open(path, O_RDONLY), &(char){ 0 }, 1), path);
 			unlink(path);
+		} else if (!strcmp(order, "write")) {
+			static char zeros[PAGE];
+			int file = must(open(word(), O_WRONLY), order);
+			long first = atol(word()), end = atol(word());
+
+			for (long page = first; page < end; page++)
+				must(pwrite(file, zeros, PAGE, page * PAGE), order);
 		} else if (!strcmp(order, "cd")) {
 			must(chdir(word()), order);
 		} else if (!strcmp(order, "chroot")) {

@@ -81,14 +81,21 @@ impl<'a> Subject<'a> {
         command
     }
 
+    /// A launch that has asked for nothing yet, and that the daemon has heard of.
     pub fn start(&self) -> Launch {
-        Launch::of(&mut self.command())
+        self.start_by(&mut self.command())
+    }
+
+    pub fn start_by(&self, command: &mut Command) -> Launch {
+        let mut launch = Launch::of(command);
+        launch.tell(Orders::default());
+        self.lab.await_reaction();
+        launch
     }
 
     /// A launch that has asked for nothing yet, and for which the daemon has done all that it will.
     pub fn hold(&self, daemon: &Daemon) -> Launch {
-        let mut launch = self.start();
-        launch.tell(Orders::default());
+        let launch = self.start();
         daemon.settle();
         launch
     }

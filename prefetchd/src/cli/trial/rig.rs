@@ -76,6 +76,7 @@ impl Rig {
         let descendants = Descendants::adopt()?;
         let mut config = Config::default();
         config.anticipate.enabled = false;
+        config.learn.always_awake = true;
         let cgroup = OwnCgroup::create()?;
         let (mut driver, answers) = Driver::start(Policy::new(config)?, Some(cgroup.path()))?;
         driver.await_probes()?;

@@ -20,6 +20,8 @@ impl Monitor for Busy {
         self.0.contains(&disk).then_some(flood)
     }
 
+    fn watch_inode(&self, _: u64) {}
+
     fn take_new_leases(&self) -> bool {
         false
     }

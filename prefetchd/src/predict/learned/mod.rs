@@ -8,13 +8,14 @@ mod large_files;
 mod profile;
 mod profiles;
 mod ranges;
-mod sampler;
 mod snapshot;
 mod tables;
 
 pub use files::Known;
+pub use habits::Habit;
 pub use habits::{Expectation, Reason};
 pub use history::{History, Recurrence};
+pub use large_files::RecentPages;
 pub use profile::{Entry, Profile};
 pub use ranges::LearnedRange;
 pub use snapshot::Snapshot;

@@ -3,35 +3,95 @@
 //! This is Griffioen's probability graph with the whole launch as its look-ahead window, taken
 //! down to page ranges, with recency in place of counts. It learns from what programs touch,
 //! cached or not, so a prefetch can never pass for a need.
+//!
+//! A launch is not always seen whole: the probes wake a moment after its exec, and it may be killed
+//! or meet a limit. What it used is learned all the same. What it did not use counts against the
+//! profile only over the ranks at which it was watched.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::files::Files;
 use super::history::{History, Recurrence, Tally};
-use super::ranges::{LearnedRange, LearnedRanges};
-use crate::predict::forecast::{Forecast, Item, Kind, RankedRange};
-use crate::predict::live::Usage;
-use crate::types::{FileId, FileStamp, Layout, PageRange, PageSet, Rank};
+use super::ranges::{LearnedRange, LearnedRanges, Reading};
+use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
+use crate::predict::live::{Coverage, FileUsage, Novelty, Start, Usage};
+use crate::types::{Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Probability, Rank};
+
+/// Warm launches that are traced for a new profile, unless one goes as forecast before then.
+const LESSONS: u8 = 3;
+/// A program whose new files come back less often than this has nothing to teach.
+const FICKLE_BELOW: Probability = Probability::new(0.1);
+/// One launch in so many gives it another chance.
+const FICKLE_RETRY_LAUNCHES: u32 = 16;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub file: FileId,
     pub kind: Kind,
+    pub size: Bytes,
     pub stamp: FileStamp,
+    /// One bit for each launch that used it, the latest lowest: whether it had changed.
+    pub changes: u8,
     pub rank: Rank,
     pub history: History,
     pub ranges: LearnedRanges,
+    /// The look-up by which it is opened.
+    pub link: Option<FileId>,
+    /// For a directory, how many of its entries are looked up.
+    pub names: u32,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+impl Entry {
+    pub fn new(file: FileId, kind: Kind, rank: Rank, history: History) -> Self {
+        Self {
+            file,
+            kind,
+            size: Bytes::ZERO,
+            stamp: FileStamp::default(),
+            changes: 0,
+            rank,
+            history,
+            ranges: LearnedRanges::default(),
+            link: None,
+            names: 0,
+        }
+    }
+
+    fn changes_often(&self) -> bool {
+        self.changes.count_ones() >= 2
+    }
+
+    /// Takes what a launch did with the file.
+    fn adopt(&mut self, usage: &FileUsage, reading: &Reading) {
+        self.ranges = self.ranges.after(usage, reading);
+        self.rank = Rank(usage.rank.0.saturating_add(reading.rank_offset));
+        self.link = usage.link.or(self.link.filter(|_| self.rank < reading.watched.start));
+        let saw_all = reading.watched.end == Rank(u32::MAX);
+        self.names = if saw_all { usage.names } else { self.names.max(usage.names) };
+        if usage.kind == Kind::File || reading.watched.contains(&self.rank) {
+            self.kind = usage.kind;
+            self.size = usage.size;
+            self.stamp = usage.stamp;
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub entries: Vec<Entry>,
     pub launches: u32,
     /// The count of all launches, at this profile's latest.
     pub last_launch: u64,
+    /// Warm launches that are still worth tracing.
+    pub lessons_left: u8,
+    /// What cut the latest traced launch short.
+    pub limit: Option<Limit>,
+    pub miss_cost: Option<Duration>,
     pub layout: Arc<Layout>,
     /// Entries added or changed since the layout was surveyed.
     pub drift: u32,
@@ -40,13 +100,53 @@ pub struct Profile {
     pub page_recurrence: Recurrence,
 }
 
+impl Default for Profile {
+    fn default() -> Self {
+        Self {
+            entries: Vec::new(),
+            launches: 0,
+            last_launch: 0,
+            lessons_left: LESSONS,
+            limit: None,
+            miss_cost: None,
+            layout: Arc::default(),
+            drift: 0,
+            file_recurrence: Recurrence::default(),
+            lookup_recurrence: Recurrence::default(),
+            page_recurrence: Recurrence::default(),
+        }
+    }
+}
+
 impl Profile {
-    /// Learns from a launch whose pages and look-ups were traced.
-    pub fn learn(&mut self, launch: &Usage) {
+    pub fn novelty(&self) -> Novelty {
+        if self.lessons_left > 0 {
+            Novelty::Unsettled
+        } else if self.file_recurrence.get() < FICKLE_BELOW
+            && !self.launches.is_multiple_of(FICKLE_RETRY_LAUNCHES)
+        {
+            Novelty::Fickle
+        } else {
+            Novelty::Settled
+        }
+    }
+
+    /// Learns from a launch that was traced.
+    pub fn learn(&mut self, launch: &Usage, coverage: Coverage) {
+        let (watched, rank_offset) = self.watched_ranks(launch, coverage);
+        let reading = |presumes, drops_unused| Reading {
+            watched: watched.clone(),
+            rank_offset,
+            presumes,
+            drops_unused,
+        };
         let [mut files, mut lookups, mut pages] = [Tally::default(); 3];
         let mut lost_a_steady_file = false;
         for entry in &mut self.entries {
             let usage = launch.get(entry.file);
+            if usage.is_none() && !watched.contains(&entry.rank) {
+                continue;
+            }
             let tally = if entry.kind == Kind::File { &mut files } else { &mut lookups };
             tally.count(entry.history, usage.is_some(), 1);
             lost_a_steady_file |=
@@ -54,13 +154,14 @@ impl Profile {
             entry.history = entry.history.then(usage.is_some());
             let Some(usage) = usage else { continue };
 
-            entry.ranges.tally(usage, &mut pages);
-            if entry.stamp != usage.stamp {
-                entry.ranges = LearnedRanges::default();
+            let has_changed = usage.kind == Kind::File && entry.stamp != usage.stamp;
+            entry.changes = entry.changes << 1 | u8::from(has_changed);
+            if has_changed {
                 self.drift = self.drift.saturating_add(1);
+            } else {
+                entry.ranges.tally(usage, &watched, &mut pages);
             }
-            entry.ranges = entry.ranges.after(usage);
-            (entry.kind, entry.stamp, entry.rank) = (usage.kind, usage.stamp, usage.rank);
+            entry.adopt(usage, &reading(has_changed && !entry.changes_often(), has_changed));
         }
         self.file_recurrence.update(files);
         self.lookup_recurrence.update(lookups);
@@ -74,33 +175,35 @@ impl Profile {
         self.entries.retain(|entry| !entry.history.has_faded());
         let known: HashSet<_> = self.entries.iter().map(|entry| entry.file).collect();
         for (file, usage) in launch.iter().filter(|(file, _)| !known.contains(file)) {
-            self.entries.push(Entry {
-                file,
-                kind: usage.kind,
-                stamp: usage.stamp,
-                rank: usage.rank,
-                history: History::FIRST_SIGHTING,
-                ranges: LearnedRanges::default().after(usage),
-            });
+            let mut entry = Entry::new(file, usage.kind, usage.rank, History::FIRST_SIGHTING);
+            entry.adopt(usage, &reading(true, false));
+            self.entries.push(entry);
             self.drift = self.drift.saturating_add(1);
         }
         self.entries.sort_unstable_by_key(|entry| (entry.rank, entry.file));
         self.entries.shrink_to_fit();
+        self.limit = launch.limit();
     }
 
-    /// Learns from a launch of which only the opens are known. Returns whether anything changed.
-    pub fn learn_opens(&mut self, launch: &Usage) -> bool {
-        let mut changed = false;
-        for entry in self.entries.iter_mut().filter(|entry| entry.kind == Kind::File) {
-            let was_opened = launch.get(entry.file).is_some();
-            // What goes as expected changes nothing, so the forecast need not be built again.
-            if !(was_opened && entry.history.is_steady()) {
-                entry.history = entry.history.then(was_opened);
-                changed = true;
+    /// The ranks of this profile over which `launch` was watched, and how far its own lag behind.
+    fn watched_ranks(&self, launch: &Usage, coverage: Coverage) -> (Range<Rank>, u32) {
+        let start = coverage.first_rank(|file| Some(self.entry(file)?.rank));
+        let offset = match coverage.start {
+            Start::At(file) => {
+                start.0.saturating_sub(launch.get(file).map_or(0, |first| first.rank.0))
             }
+            Start::AtExec | Start::Never => 0,
+        };
+        if coverage.has_end {
+            return (start..Rank(u32::MAX), offset);
         }
-        self.entries.retain(|entry| !entry.history.has_faded());
-        changed
+        let reached = self.entries.iter().filter_map(|entry| {
+            let usage = launch.get(entry.file)?;
+            Some(entry.ranges.furthest_used(usage).unwrap_or(entry.rank))
+        });
+        // One late file that it happened to use early does not mean that it got that far.
+        let progress = Rank(launch.progress().0.saturating_add(offset));
+        (start..reached.max().unwrap_or_default().min(progress), offset)
     }
 
     pub fn entry(&self, file: FileId) -> Option<&Entry> {
@@ -114,38 +217,42 @@ impl Profile {
     }
 
     pub fn forecast(&self, files: &Files) -> Forecast {
-        let items = self.entries.iter().filter_map(|entry| {
-            let known = files.get(entry.file)?;
-            let chance = entry.history.chance(match entry.kind {
-                Kind::File => self.file_recurrence,
-                Kind::Lookup => self.lookup_recurrence,
-            });
-            let ranked = |learned: &LearnedRange| {
-                // The pages of a file seen once stand or fall with it.
-                let own = learned.history.chance(self.page_recurrence);
-                let is_bound = entry.history == History::FIRST_SIGHTING || own > chance;
-                let pages = learned.pages.intersect(PageRange::whole(known.size));
-                RankedRange {
-                    pages,
-                    rank: learned.rank,
-                    chance: if is_bound { chance } else { own },
-                }
-            };
-            let ranges = entry.ranges.as_slice().iter().map(ranked);
-            Some(Item {
-                file: entry.file,
-                name: known.name.clone(),
-                size: known.size,
-                kind: entry.kind,
-                rank: entry.rank,
-                chance,
-                ranges: ranges.filter(|range| !range.pages.is_empty()).collect(),
-            })
-        });
+        let items = self.entries.iter().filter_map(|entry| self.item(entry, files));
         let mut forecast = Forecast::new(items.collect());
         forecast.layout = Arc::clone(&self.layout);
         forecast.layout_is_stale = self.drift as usize > self.entries.len() / 50;
+        forecast.miss_cost = self.miss_cost;
         forecast
+    }
+
+    fn item(&self, entry: &Entry, files: &Files) -> Option<Item> {
+        let chance = entry.history.chance(match entry.kind {
+            Kind::File => self.file_recurrence,
+            Kind::Lookup => self.lookup_recurrence,
+        });
+        let ranked = |learned: &LearnedRange| {
+            // The pages of a file seen once stand or fall with it.
+            let is_bound = entry.history == History::FIRST_SIGHTING || learned.is_presumed;
+            let own = learned.history.chance(self.page_recurrence);
+            RankedRange {
+                pages: learned.pages.intersect(PageRange::whole(entry.size)),
+                rank: learned.rank,
+                chance: if is_bound { chance } else { own.min(chance) },
+            }
+        };
+        let ranges = entry.ranges.as_slice().iter().map(ranked);
+        Some(Item {
+            file: entry.file,
+            name: files.get(entry.file)?.name.clone(),
+            size: entry.size,
+            stamp: (!entry.changes_often()).then_some(entry.stamp),
+            kind: entry.kind,
+            rank: entry.rank,
+            chance,
+            ranges: ranges.filter(|range| !range.pages.is_empty()).collect(),
+            link: entry.link.and_then(|link| Some(files.get(link)?.name.clone())),
+            names: entry.names,
+        })
     }
 
     pub fn size_bytes(&self) -> usize {

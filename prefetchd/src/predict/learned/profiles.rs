@@ -13,7 +13,6 @@ use lru::LruCache;
 use super::fairness::{self, Claim};
 use super::files::Files;
 use super::profile::Profile;
-use super::sampler::Sampler;
 use crate::predict::forecast::Forecast;
 use crate::types::{FileId, LaunchKey, ProgramId};
 
@@ -26,12 +25,8 @@ const MAX_RELATIVES: usize = 4;
 const MAX_ONE_OFFS: usize = 32;
 const MAX_INVOCATIONS: usize = 256;
 
-#[derive(Default)]
-struct Family {
-    profiles: HashMap<LaunchKey, (Profile, Sampler)>,
-    /// For invocations that have no profile.
-    strangers: Sampler,
-}
+/// The profiles of one program.
+type Family = HashMap<LaunchKey, Profile>;
 
 pub struct Profiles {
     families: HashMap<ProgramId, Family>,
@@ -54,16 +49,15 @@ impl Default for Profiles {
 
 impl Profiles {
     pub fn get(&self, key: LaunchKey) -> Option<&Profile> {
-        Some(&self.families.get(&key.program)?.profiles.get(&key)?.0)
+        self.families.get(&key.program)?.get(&key)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (LaunchKey, &Profile)> {
-        let profiles = self.families.values().flat_map(|family| &family.profiles);
-        profiles.map(|(&key, (profile, _))| (key, profile))
+        self.families.values().flatten().map(|(&key, profile)| (key, profile))
     }
 
     pub fn len(&self) -> usize {
-        self.families.values().map(|family| family.profiles.len()).sum()
+        self.families.values().map(Family::len).sum()
     }
 
     /// How many of `keys` have a profile.
@@ -79,9 +73,14 @@ impl Profiles {
         self.size_bytes
     }
 
-    pub fn sampler(&mut self, key: LaunchKey) -> Option<&mut Sampler> {
-        let family = self.families.get_mut(&key.program)?;
-        Some(family.profiles.get_mut(&key).map_or(&mut family.strangers, |(_, sampler)| sampler))
+    /// How many invocations of `program` have been seen only once.
+    pub fn one_offs(&self, program: ProgramId) -> usize {
+        let profiles = self.families.get(&program).into_iter().flat_map(Family::values);
+        profiles.filter(|profile| profile.launches <= 1).count()
+    }
+
+    pub fn knows(&self, program: ProgramId) -> bool {
+        self.families.contains_key(&program)
     }
 
     pub fn forecast(&mut self, key: LaunchKey, files: &Files) -> Option<Arc<Forecast>> {
@@ -114,11 +113,11 @@ impl Profiles {
                 key.user == other.user,
             )
         };
-        let profiles = &self.families.get(&key.program)?.profiles;
+        let profiles = self.families.get(&key.program)?;
         let nearest = profiles.keys().map(likeness).max()?;
         let mut relatives: Vec<_> =
             profiles.keys().copied().filter(|other| likeness(other) == nearest).collect();
-        relatives.sort_unstable_by_key(|other| (Reverse(profiles[other].0.last_launch), *other));
+        relatives.sort_unstable_by_key(|other| (Reverse(profiles[other].last_launch), *other));
         relatives.truncate(MAX_RELATIVES);
         if let [only] = relatives[..] {
             return self.forecast(only, files);
@@ -138,7 +137,7 @@ impl Profiles {
         let launches = self.launches.saturating_add(1);
         self.launches = launches;
         self.adopt(key, Profile::default());
-        if let Some((profile, _)) = self.slot(key) {
+        if let Some(profile) = self.slot(key) {
             profile.launches = profile.launches.saturating_add(1);
             profile.last_launch = launches;
         }
@@ -146,7 +145,7 @@ impl Profiles {
 
     /// LearnedRanges `change` on the profile of `key`; it returns whether the forecast is affected.
     pub fn update(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile) -> bool) {
-        let Some((profile, _)) = self.slot(key) else { return };
+        let Some(profile) = self.slot(key) else { return };
         let before = profile.size_bytes();
         if change(profile) {
             self.size_bytes = profile.size_bytes() + self.size_bytes - before;
@@ -162,20 +161,16 @@ impl Profiles {
         self.make_room_in_family(key);
         self.launches = self.launches.max(profile.last_launch);
         self.size_bytes += profile.size_bytes();
-        self.families
-            .entry(key.program)
-            .or_default()
-            .profiles
-            .insert(key, (profile, Sampler::default()));
+        self.families.entry(key.program).or_default().insert(key, profile);
         true
     }
 
     pub fn remove(&mut self, key: LaunchKey) {
         let Some(family) = self.families.get_mut(&key.program) else { return };
-        if let Some((profile, _)) = family.profiles.remove(&key) {
+        if let Some(profile) = family.remove(&key) {
             self.size_bytes -= profile.size_bytes();
         }
-        if family.profiles.is_empty() {
+        if family.is_empty() {
             self.families.remove(&key.program);
         }
         self.spoil(key);
@@ -209,16 +204,16 @@ impl Profiles {
         }
     }
 
-    fn slot(&mut self, key: LaunchKey) -> Option<&mut (Profile, Sampler)> {
-        self.families.get_mut(&key.program)?.profiles.get_mut(&key)
+    fn slot(&mut self, key: LaunchKey) -> Option<&mut Profile> {
+        self.families.get_mut(&key.program)?.get_mut(&key)
     }
 
     fn make_room_in_family(&mut self, newcomer: LaunchKey) {
         let Some(family) = self.families.get(&newcomer.program) else { return };
-        let own = || family.profiles.iter().filter(|(key, _)| key.user == newcomer.user);
-        let one_offs = own().filter(|(_, (profile, _))| profile.launches <= 1).count();
+        let own = || family.iter().filter(|(key, _)| key.user == newcomer.user);
+        let one_offs = own().filter(|(_, profile)| profile.launches <= 1).count();
         if (one_offs >= MAX_ONE_OFFS || own().count() >= MAX_INVOCATIONS)
-            && let Some((&key, _)) = own().min_by_key(|(_, (profile, _))| worth(profile))
+            && let Some((&key, _)) = own().min_by_key(|(_, profile)| worth(profile))
         {
             self.remove(key);
         }

@@ -1,4 +1,10 @@
 //! The page ranges that a program's launches use of one file.
+//!
+//! A fault on a large folio maps all of it, and what is then used of it leaves no trace. So when
+//! such a fault is news, the whole folio is taken as used once. The daemon reads into the smallest
+//! folios, so the next cold launch shows what is really used, and the rest drops out at once.
+
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -6,18 +12,35 @@ use super::history::{History, Tally};
 use crate::predict::live::{FileUsage, RANGE_SLACK_PAGES};
 use crate::types::{PageRange, PageSet, Rank};
 
+/// With this many folios of a file mapped, most of them on their own, its use is sparse.
+const SPARSE_FROM_FOLIOS: usize = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LearnedRange {
     pub pages: PageRange,
     pub rank: Rank,
     /// Over the traced launches that used the file.
     pub history: History,
+    /// It came with the file itself, or with a change to it, and has not been put to the test yet.
+    /// Until then it is as likely as the file, however seldom the program's stray pages come back.
+    pub is_presumed: bool,
 }
 
 /// In file order, without overlaps.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Vec<LearnedRange>")]
 pub struct LearnedRanges(Box<[LearnedRange]>);
+
+/// How to read one launch's use of a file.
+pub struct Reading {
+    /// The old ranks at which it would have been seen to use a range.
+    pub watched: Range<Rank>,
+    /// What to add to its own ranks, for the part of it that went unseen.
+    pub rank_offset: u32,
+    pub presumes: bool,
+    /// The file has changed, so a range that was not used again is not worth remembering.
+    pub drops_unused: bool,
+}
 
 impl LearnedRanges {
     pub fn as_slice(&self) -> &[LearnedRange] {
@@ -28,50 +51,103 @@ impl LearnedRanges {
         self.0.iter().map(|learned| learned.pages).collect()
     }
 
+    /// The latest rank that `usage` has come to.
+    pub fn furthest_used(&self, usage: &FileUsage) -> Option<Rank> {
+        let used = self.0.iter().filter(|old| usage.pages.within(old.pages).next().is_some());
+        used.map(|old| old.rank).max()
+    }
+
     /// Counts which of the pages first seen last time were used again.
-    pub fn tally(&self, usage: &FileUsage, tally: &mut Tally) {
-        for learned in self.0.iter().filter(|_| !usage.is_unseen) {
-            let used: u32 = usage.pages.within(learned.pages).map(PageRange::len).sum();
-            tally.count(learned.history, true, used);
-            tally.count(learned.history, false, learned.pages.len() - used);
+    pub fn tally(&self, usage: &FileUsage, watched: &Range<Rank>, tally: &mut Tally) {
+        let reached = usage.reached();
+        for old in self.0.iter().filter(|old| !usage.is_unseen && watched.contains(&old.rank)) {
+            let used: u32 = reached.within(old.pages).map(PageRange::len).sum();
+            tally.count(old.history, true, used);
+            tally.count(old.history, false, old.pages.len() - used);
         }
     }
 
     /// These ranges, one launch later.
-    pub fn after(&self, usage: &FileUsage) -> Self {
+    pub fn after(&self, usage: &FileUsage, reading: &Reading) -> Self {
         let known = self.pages();
         let mut ranges = Vec::with_capacity(self.0.len().max(usage.ranges.len()));
-        for &(used, rank) in &usage.ranges {
-            let mut push = |pages: PageRange, history| {
-                let rank = Rank(rank.0.saturating_add(pages.start - used.start));
-                ranges.push(LearnedRange { pages, rank, history });
-            };
-            let first = self.0.partition_point(|learned| learned.pages.end <= used.start);
-            for old in self.0[first..].iter().take_while(|learned| learned.pages.start < used.end) {
-                push(old.pages.intersect(used), old.history.then(true));
+        let rank_within = |pages: PageRange, (whole, rank): (PageRange, Rank)| {
+            Rank(
+                rank.0
+                    .saturating_add(reading.rank_offset)
+                    .saturating_add(pages.start - whole.start),
+            )
+        };
+        let new = |pages, source, is_presumed| LearnedRange {
+            pages,
+            rank: rank_within(pages, source),
+            history: History::FIRST_SIGHTING,
+            is_presumed,
+        };
+        for &source @ (used, _) in &usage.ranges {
+            let first = self.0.partition_point(|old| old.pages.end <= used.start);
+            for old in self.0[first..].iter().take_while(|old| old.pages.start < used.end) {
+                let history = old.history.then(true);
+                ranges.push(LearnedRange {
+                    history,
+                    ..new(old.pages.intersect(used), source, false)
+                });
             }
-            known.missing(used).for_each(|pages| push(pages, History::FIRST_SIGHTING));
+            ranges.extend(known.missing(used).map(|pages| new(pages, source, reading.presumes)));
         }
+
+        let mut taken = known.clone();
+        taken.include(&usage.pages);
+        let fresh = usage.pages.without(&known);
+        for source @ (folio, _) in dense_folios(usage) {
+            if fresh.within(folio).next().is_some() {
+                ranges.extend(taken.missing(folio).map(|pages| new(pages, source, true)));
+                taken.insert(folio);
+            }
+        }
+
+        let reached = usage.reached();
         for old in &self.0 {
-            // Where hits go unreported, a page that was not missed may well have been used.
-            let history = old.history.then(usage.is_unseen);
-            ranges.extend(usage.pages.missing(old.pages).map(|pages| LearnedRange {
-                pages,
-                history,
-                ..*old
-            }));
+            for pages in usage.pages.missing(old.pages) {
+                ranges.extend(reached.within(pages).map(|pages| LearnedRange { pages, ..*old }));
+            }
+            let unused = reached.missing(old.pages).map(|pages| LearnedRange { pages, ..*old });
+            if !reading.watched.contains(&old.rank) {
+                ranges.extend(unused);
+            } else if !reading.drops_unused {
+                // Where hits go unreported, a page that was not missed may well have been used.
+                let history = old.history.then(usage.is_unseen);
+                ranges.extend(unused.map(|range| LearnedRange {
+                    history,
+                    is_presumed: false,
+                    ..range
+                }));
+            }
         }
         ranges.into()
     }
 
     /// These ranges, and those of `pages` that they lack, first needed from `rank` on.
     pub fn including(&self, pages: &PageSet, rank: Rank) -> Self {
-        let known = self.pages();
-        let fresh = pages.ranges().iter().flat_map(|&range| known.missing(range));
-        let fresh =
-            fresh.map(|pages| LearnedRange { pages, rank, history: History::FIRST_SIGHTING });
+        let history = History::FIRST_SIGHTING;
+        let fresh = pages.without(&self.pages());
+        let fresh = fresh.ranges().iter().map(|&pages| LearnedRange {
+            pages,
+            rank,
+            history,
+            is_presumed: true,
+        });
         self.0.iter().copied().chain(fresh).collect::<Vec<_>>().into()
     }
+}
+
+/// The folios that are worth taking whole: all, unless the file is used here and there.
+fn dense_folios(usage: &FileUsage) -> Vec<(PageRange, Rank)> {
+    let reached = usage.reached();
+    let is_alone = |folio: PageRange| reached.ranges().binary_search(&folio).is_ok();
+    let alone = usage.folios.iter().filter(|&&(folio, _)| is_alone(folio)).count();
+    let is_sparse = alone >= SPARSE_FROM_FOLIOS && 2 * alone > usage.folios.len();
+    usage.folios.iter().copied().filter(|&(folio, _)| !(is_sparse && is_alone(folio))).collect()
 }
 
 impl From<Vec<LearnedRange>> for LearnedRanges {
@@ -82,6 +158,7 @@ impl From<Vec<LearnedRange>> for LearnedRanges {
             let expected = kept.rank.0.saturating_add(kept.pages.len());
             let continues = next.pages.start == kept.pages.end
                 && next.history == kept.history
+                && next.is_presumed == kept.is_presumed
                 && next.rank.0.abs_diff(expected) <= RANGE_SLACK_PAGES;
             let joins = continues || next.pages.start < kept.pages.end;
             if joins {

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
@@ -12,16 +13,20 @@ use super::profile::Profile;
 use super::profiles::Profiles;
 use super::snapshot::Snapshot;
 use crate::config::Config;
-use crate::predict::forecast::{Forecast, Item, Kind, RankedRange};
-use crate::predict::live::Launch;
+use crate::predict::forecast::{Forecast, Item, Kind};
+use crate::predict::live::{Launch, Start};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
     Bytes, File, FileId, FileName, Invocation, LaunchKey, Layout, PageRange, PageSet, ProgramId,
-    Rank, Timestamp, Uid,
+    Rank, Timestamp, Uid, VolumeLayout,
 };
 
 /// A script is opened early. Among thousands of files, one would share its short digest by chance.
 const SUBJECT_WITHIN_FILES: usize = 128;
+
+const LEAST_FILES_PER_LAUNCH: usize = 16_384;
+/// A layout that would grow beyond this by misses has mostly gone stale, and starts afresh.
+const MAX_METADATA: Bytes = Bytes::mib(256);
 
 /// What may stay when something is forgotten or excluded.
 pub struct Keep<'a> {
@@ -129,18 +134,7 @@ impl Learned {
             predictions.iter().zip(0..).filter_map(|(&Prediction { file, chance }, step)| {
                 let known = self.files.get(file)?;
                 let pages = self.large_files.pages(program, file, known.size);
-                let rank = Rank(step);
-                let ranges =
-                    pages.ranges().iter().map(|&pages| RankedRange { pages, rank, chance });
-                Some(Item {
-                    file,
-                    name: known.name.clone(),
-                    size: known.size,
-                    kind: Kind::File,
-                    rank,
-                    chance,
-                    ranges: ranges.collect(),
-                })
+                Some(Item::file(known.name.clone(), known.size, &pages, Rank(step), chance))
             });
         Forecast::new(items.collect())
     }
@@ -171,32 +165,54 @@ impl Learned {
         }
     }
 
-    /// Whether a launch of `key` may go untraced, should it be warm.
-    pub fn may_skip_tracing(&mut self, key: LaunchKey) -> bool {
-        self.profiles.sampler(key).is_some_and(|sampler| sampler.may_skip())
+    /// How many files a launch of `key` may have. One that keeps using all that it has gets more.
+    pub fn max_files_of(&self, key: LaunchKey) -> usize {
+        let limits = &self.config.learn;
+        let held = self.profiles.get(key).map_or(0, |profile| profile.entries.len());
+        // Profiles have a quarter of the memory, and an entry with its range takes about 100 bytes.
+        let most = (limits.max_files / 2).min(limits.max_memory.0 as usize / 4 / 128);
+        (2 * held).min(most).max(LEAST_FILES_PER_LAUNCH)
+    }
+
+    /// Has the next warm launch of `key` traced.
+    pub fn unsettle(&mut self, key: LaunchKey) {
+        self.profiles.update(key, |profile| {
+            profile.lessons_left = profile.lessons_left.max(1);
+            false
+        });
+    }
+
+    /// Learns what an unknown launch has used before a pause, so that this is not lost meanwhile.
+    pub fn note_first_half(&mut self, launch: &Launch) {
+        self.profiles.count_launch(launch.started.key);
+        self.amend(launch.started.key, |profile| profile.learn(&launch.usage, launch.coverage()));
     }
 
     /// Learns from a launch that has ended. Only one that is no part of another can be a habit.
     pub fn note_launch(&mut self, launch: &Launch, is_outermost: bool, now: Timestamp) {
         let key = launch.started.key;
-        let as_forecast = launch.went_as_forecast();
-        if let Some(sampler) = self.profiles.sampler(key)
-            && (launch.is_traced || !as_forecast)
-        {
-            sampler.note(as_forecast);
-        }
-        if !launch.is_traced && self.profiles.get(key).is_none() {
+        if !launch.was_traced() && self.profiles.get(key).is_none() {
             return;
         }
         self.revision += 1;
-        self.profiles.count_launch(key);
-        self.profiles.update(key, |profile| {
-            if !launch.is_traced {
-                return profile.learn_opens(&launch.usage);
-            }
-            profile.learn(&launch.usage);
-            true
-        });
+        let is_second_half =
+            launch.is_learned_in_part && self.profiles.get(key).is_some_and(|it| it.launches == 1);
+        if !is_second_half {
+            self.profiles.count_launch(key);
+        }
+        if launch.was_traced() {
+            let coverage = launch.coverage();
+            let is_proof =
+                coverage.has_end && coverage.start != Start::Never && launch.went_as_forecast();
+            self.amend(key, |profile| {
+                if is_second_half {
+                    profile.entries.clear();
+                }
+                profile.learn(&launch.usage, coverage);
+                profile.lessons_left =
+                    if is_proof { 0 } else { profile.lessons_left.saturating_sub(1) };
+            });
+        }
         if is_outermost {
             let floor = self.config.prefetch.min_chance;
             let size = self.forecast(key).map(|forecast| forecast.bytes_above(floor));
@@ -214,6 +230,24 @@ impl Learned {
             profile.layout = Arc::new(layout);
             profile.drift = 0;
         });
+    }
+
+    /// Adds inode and directory blocks that a launch of `key` had to read.
+    pub fn extend_layout(&mut self, key: LaunchKey, missed: VolumeLayout) {
+        self.amend(key, |profile| {
+            let volumes = &mut Arc::make_mut(&mut profile.layout).volumes;
+            match volumes.iter_mut().find(|known| known.uuid == missed.uuid) {
+                Some(known) if known.metadata.bytes() < MAX_METADATA => {
+                    known.metadata.include(&missed.metadata)
+                }
+                Some(known) => *known = missed,
+                None => volumes.push(missed),
+            }
+        });
+    }
+
+    pub fn adopt_miss_cost(&mut self, key: LaunchKey, cost: Duration) {
+        self.amend(key, |profile| profile.miss_cost = Some(cost));
     }
 
     fn amend(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile)) {

@@ -2,8 +2,9 @@
 
 mod launch;
 mod processes;
+mod stalls;
 mod usage;
 
-pub use launch::{Ended, Launch, Notice, Span, Started};
+pub use launch::{Coverage, Ended, Launch, Notice, Novelty, Span, Start, Started, Tracing};
 pub use processes::{LaunchIds, Process, Processes};
 pub use usage::{FileUsage, RANGE_SLACK_PAGES, Usage};

@@ -12,8 +12,8 @@ use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Timestam
 /// Exits can be lost when the ring overflows, so the table needs a limit of its own.
 const MAX_PROCESSES: usize = 16_384;
 const MAX_LAUNCHES: usize = 256;
-/// Files and ranges of all launches together; about 8 MB.
-const MAX_ENTRIES: usize = 80_000;
+/// Of all launches together; about 25 MB, which only a few very large launches at once come to.
+const MAX_ENTRIES: usize = 200_000;
 /// Launches that one process can be part of. Beyond it the outermost and the innermost are kept.
 const MAX_DEPTH: usize = 6;
 
@@ -90,6 +90,13 @@ impl Processes {
         launch.started.enclosing.iter().filter_map(|&id| self.launch(id))
     }
 
+    /// The processes of a launch. A boot or a login has none of its own.
+    pub fn processes_of(&self, id: LaunchId) -> impl Iterator<Item = Pid> {
+        let members =
+            self.processes.iter().filter(move |(_, process)| process.launches.contains(&id));
+        members.map(|(&pid, _)| pid)
+    }
+
     pub fn programs(&self) -> impl Iterator<Item = ProgramId> {
         self.processes.values().map(|process| process.program)
     }
@@ -106,6 +113,10 @@ impl Processes {
         });
         let own = self.process(pid).into_iter().flat_map(|process| &process.launches);
         sessions.chain(own.filter(|id| self.launches.contains_key(id))).copied().collect()
+    }
+
+    pub fn launches_with(&self, pid: Pid, user: Uid) -> impl Iterator<Item = &Launch> {
+        self.launches_of(pid, user).into_iter().filter_map(|id| self.launch(id))
     }
 
     /// Enters a process, in the place of any that had its pid.

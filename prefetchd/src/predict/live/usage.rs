@@ -1,14 +1,19 @@
 //! What one launch has used so far, and in what order.
 
+use std::collections::BTreeMap;
+
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use crate::predict::forecast::Kind;
-use crate::types::{FileId, FileStamp, PageRange, PageSet, Rank};
+use super::stalls::Stalls;
+use crate::predict::forecast::{Kind, Limit};
+use crate::types::{Bytes, DeviceNumber, FileId, FileStamp, PageRange, PageSet, Rank};
 
-/// Past these a launch is a scan, of which the beginning is enough.
-const MAX_FILES: usize = 16_384;
-const MAX_RANGES: usize = 32_768;
+/// Look-ups that are kept by name. A launch that makes more is walking a tree, and of the rest it
+/// is enough to know how many were in each directory.
+const MAX_NAMED_LOOKUPS: usize = 4096;
+const MAX_COUNTED_LOOKUPS: usize = 262_144;
+const MAX_METADATA_RANGES: usize = 16_384;
 
 /// Neighbouring pages that are first used within this many pages of each other form one range.
 pub const RANGE_SLACK_PAGES: u32 = 512;
@@ -17,25 +22,63 @@ pub const RANGE_SLACK_PAGES: u32 = 512;
 pub struct FileUsage {
     pub kind: Kind,
     pub rank: Rank,
+    pub size: Bytes,
     pub stamp: FileStamp,
     pub pages: PageSet,
     /// The same pages, in order of first use.
     pub ranges: SmallVec<[(PageRange, Rank); 1]>,
+    /// Large folios that were mapped whole, in order of first use. Any of their pages may have been used.
+    pub folios: Vec<(PageRange, Rank)>,
     /// What the launch had to read from the device itself.
     pub missed: PageSet,
     /// Mapped on a kernel that does not report faults, so `pages` is only part of the truth.
     pub is_unseen: bool,
+    /// The look-up by which it was opened.
+    pub link: Option<FileId>,
+    /// For a directory, how many of its entries were looked up and are not kept by name.
+    pub names: u32,
 }
 
-#[derive(Debug, Default)]
+impl FileUsage {
+    /// The pages that were used, or may have been.
+    pub fn reached(&self) -> PageSet {
+        let folios = self.folios.iter().map(|&(pages, _)| pages);
+        self.pages.ranges().iter().copied().chain(folios).collect()
+    }
+}
+
+#[derive(Debug)]
 pub struct Usage {
     files: HashMap<FileId, FileUsage>,
     created: HashSet<FileId>,
+    named_lookups: usize,
+    counted_lookups: HashSet<FileId>,
+    /// Pages of block devices.
+    missed_metadata: BTreeMap<DeviceNumber, PageSet>,
+    pub stalls: Stalls,
     progress: Rank,
     ranges: usize,
+    max_files: usize,
+    /// The first limit that it has met.
+    limit: Option<Limit>,
 }
 
 impl Usage {
+    pub fn new(max_files: usize) -> Self {
+        Self {
+            files: HashMap::default(),
+            created: HashSet::default(),
+            named_lookups: 0,
+            counted_lookups: HashSet::default(),
+            missed_metadata: BTreeMap::new(),
+            stalls: Stalls::default(),
+            progress: Rank::default(),
+            ranges: 0,
+            max_files,
+            limit: None,
+        }
+    }
+
     pub fn get(&self, file: FileId) -> Option<&FileUsage> {
         self.files.get(&file)
     }
@@ -44,52 +87,81 @@ impl Usage {
         self.files.iter().map(|(&file, usage)| (file, usage))
     }
 
+    pub fn missed_metadata(&self) -> &BTreeMap<DeviceNumber, PageSet> {
+        &self.missed_metadata
+    }
+
     /// Grows whenever something new is used.
     pub fn progress(&self) -> Rank {
         self.progress
     }
 
+    /// Roughly its memory, in hundreds of bytes.
     pub fn entries(&self) -> usize {
-        self.files.len() + self.created.len() + self.ranges
+        self.files.len() + (self.created.len() + self.ranges + self.counted_lookups.len() / 2) / 4
+    }
+
+    pub fn limit(&self) -> Option<Limit> {
+        self.limit
+    }
+
+    pub fn note_limit(&mut self, limit: Limit) {
+        self.limit.get_or_insert(limit);
     }
 
     pub fn create(&mut self, file: FileId) {
         self.files.remove(&file);
-        if self.created.len() < MAX_FILES {
+        if self.created.len() < self.max_files {
             self.created.insert(file);
         }
     }
 
-    /// Returns whether the launch had not used `file` in this way before.
-    pub fn open(&mut self, file: FileId, kind: Kind, stamp: FileStamp) -> bool {
-        if let Some(usage) = self.files.get_mut(&file) {
-            let is_first_open = usage.kind == Kind::Lookup && kind == Kind::File;
-            if is_first_open {
-                (usage.kind, usage.stamp) = (kind, stamp);
-            }
-            return is_first_open;
-        }
-        if self.files.len() >= MAX_FILES || self.created.contains(&file) {
+    /// Returns whether the launch had not opened `file` before.
+    pub fn open(&mut self, file: FileId, size: Bytes, stamp: FileStamp) -> bool {
+        let Some(usage) = self.enter(file).filter(|usage| usage.kind == Kind::Lookup) else {
             return false;
-        }
-        let usage = FileUsage {
-            kind,
-            rank: self.progress,
-            stamp,
-            pages: PageSet::default(),
-            ranges: SmallVec::new(),
-            missed: PageSet::default(),
-            is_unseen: false,
         };
-        self.files.insert(file, usage);
-        self.progress.0 = self.progress.0.saturating_add(1);
+        usage.kind = Kind::File;
+        usage.size = size;
+        usage.stamp = stamp;
         true
     }
 
+    pub fn keeps_names(&self) -> bool {
+        self.named_lookups < MAX_NAMED_LOOKUPS
+    }
+
+    pub fn look_up(&mut self, name: FileId) {
+        self.named_lookups += usize::from(!self.files.contains_key(&name));
+        self.enter(name);
+    }
+
+    /// Counts the look-up of `name` towards its `directory`.
+    pub fn look_up_in(&mut self, directory: FileId, name: FileId) {
+        if self.counted_lookups.len() >= MAX_COUNTED_LOOKUPS {
+            return self.note_limit(Limit::Lookups);
+        }
+        if !self.files.contains_key(&name)
+            && self.counted_lookups.insert(name)
+            && let Some(usage) = self.enter(directory)
+        {
+            usage.names += 1;
+            self.advance(1);
+        }
+    }
+
+    pub fn link(&mut self, name: FileId, target: FileId) {
+        self.enter(name);
+        if let Some(usage) = self.files.get_mut(&target) {
+            usage.link.get_or_insert(name);
+        }
+    }
+
     pub fn touch(&mut self, file: FileId, pages: PageRange) {
-        let Some(usage) = self.files.get_mut(&file).filter(|_| self.ranges < MAX_RANGES) else {
+        if !self.has_room_for_a_range() {
             return;
-        };
+        }
+        let Some(usage) = self.files.get_mut(&file) else { return };
         let fresh: SmallVec<[PageRange; 2]> = usage.pages.missing(pages).collect();
         for range in fresh {
             match usage.ranges.last_mut() {
@@ -110,10 +182,24 @@ impl Usage {
         }
     }
 
+    pub fn map_folio(&mut self, file: FileId, pages: PageRange) {
+        /// Other processes of the launch map the same folios, mostly at about the same time.
+        const SEARCHED: usize = 256;
+        if self.has_room_for_a_range()
+            && let Some(usage) = self.files.get_mut(&file)
+            && !usage.folios.iter().rev().take(SEARCHED).any(|&(known, _)| known == pages)
+        {
+            usage.folios.push((pages, self.progress));
+            self.ranges += 1;
+            self.advance(pages.len());
+        }
+    }
+
     pub fn miss(&mut self, file: FileId, pages: PageRange) {
-        let Some(usage) = self.files.get_mut(&file).filter(|_| self.ranges < MAX_RANGES) else {
+        if !self.has_room_for_a_range() {
             return;
-        };
+        }
+        let Some(usage) = self.files.get_mut(&file) else { return };
         let before = usage.missed.ranges().len();
         usage.missed.insert(pages);
         self.ranges += usage.missed.ranges().len().saturating_sub(before);
@@ -123,9 +209,55 @@ impl Usage {
         }
     }
 
+    pub fn miss_metadata(&mut self, device: DeviceNumber, pages: PageRange) {
+        let missed = self.missed_metadata.entry(device).or_default();
+        if missed.ranges().len() < MAX_METADATA_RANGES {
+            missed.insert(pages);
+        }
+    }
+
     pub fn map_unseen(&mut self, file: FileId) {
         if let Some(usage) = self.files.get_mut(&file) {
             usage.is_unseen = true;
         }
+    }
+
+    /// A name that is new counts as looked up.
+    fn enter(&mut self, file: FileId) -> Option<&mut FileUsage> {
+        if !self.files.contains_key(&file) && !self.created.contains(&file) {
+            if self.files.len() >= self.max_files {
+                self.note_limit(Limit::Files);
+                return None;
+            }
+            let usage = FileUsage {
+                kind: Kind::Lookup,
+                rank: self.progress,
+                size: Bytes::ZERO,
+                stamp: FileStamp::default(),
+                pages: PageSet::default(),
+                ranges: SmallVec::new(),
+                folios: Vec::new(),
+                missed: PageSet::default(),
+                is_unseen: false,
+                link: None,
+                names: 0,
+            };
+            self.files.insert(file, usage);
+            self.advance(1);
+        }
+        self.files.get_mut(&file)
+    }
+
+    fn has_room_for_a_range(&mut self) -> bool {
+        // One range of use and one of misses for each file, and as many again.
+        let has_room = self.ranges < 4 * self.max_files;
+        if !has_room {
+            self.note_limit(Limit::Ranges);
+        }
+        has_room
+    }
+
+    fn advance(&mut self, steps: u32) {
+        self.progress.0 = self.progress.0.saturating_add(steps);
     }
 }

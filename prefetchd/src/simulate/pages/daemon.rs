@@ -18,7 +18,7 @@ const WAKE_INTERVAL: Duration = Duration::from_nanos(prefetchd_common::WAKE_INTE
 /// What the probes keep of a process that has executed something, or whose ancestor has.
 #[derive(Clone, Copy)]
 struct Watched {
-    exec: Timestamp,
+    served_until: Timestamp,
     is_traced: bool,
     launch: Option<usize>,
 }
@@ -35,7 +35,6 @@ pub struct ModelledDaemon {
     engine: Engine,
     jobs: BTreeMap<JobId, (ModelledJob, Beneficiary)>,
     processes: HashMap<Pid, Watched>,
-    serving_since: Option<Timestamp>,
     /// The count of evictions when the engine asked to hear of the next.
     watched_evictions: Option<u64>,
     latest_tick: Timestamp,
@@ -45,14 +44,15 @@ pub struct ModelledDaemon {
 }
 
 impl ModelledDaemon {
-    pub fn start(policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
+    pub fn start(mut policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
+        // A trace holds the full stream, and what the probes cost is not modelled.
+        policy.config.learn.always_awake = true;
         let anticipate = &policy.config.anticipate;
         let replays_boot = kernel.machine.is_booting && anticipate.enabled && anticipate.boot;
         let mut daemon = Self {
             engine: Engine::new(policy, kernel.machine.memory),
             jobs: BTreeMap::new(),
             processes: HashMap::default(),
-            serving_since: None,
             watched_evictions: None,
             latest_tick: now,
             next_tick: None,
@@ -70,9 +70,8 @@ impl ModelledDaemon {
     }
 
     /// Whether the process's reads are no load to hold back for.
-    pub fn is_serving(&self, pid: Pid) -> bool {
-        let since = self.serving_since.zip(self.processes.get(&pid));
-        since.is_some_and(|(since, process)| process.exec >= since)
+    pub fn is_serving(&self, pid: Pid, now: Timestamp) -> bool {
+        self.processes.get(&pid).is_some_and(|process| process.served_until > now)
     }
 
     /// Passes on as much of `event` as the probes would report.
@@ -81,7 +80,8 @@ impl ModelledDaemon {
         let mut tick = now.max(self.latest_tick + WAKE_INTERVAL);
         match event.action {
             Action::Exec { .. } => {
-                self.processes.insert(pid, Watched { exec: now, is_traced: true, launch });
+                let served_until = self.processes.get(&pid).map_or(now, |it| it.served_until);
+                self.processes.insert(pid, Watched { served_until, is_traced: true, launch });
                 tick = now;
             }
             Action::Fork { parent } => match self.processes.get(&parent) {
@@ -137,8 +137,12 @@ impl ModelledDaemon {
             Some(demand) => kernel.machine.disk.speed().utilisation(demand),
             None => Probability::NEVER,
         };
+        let was_reading = job.is_reading();
         let reads = job.advance(kernel, utilisation, now);
         let is_done = job.is_done();
+        if job.is_reading() && !was_reading {
+            self.tell(Input::Reading(id), kernel, now);
+        }
         self.notice_evictions(kernel, now);
         if is_done && let Some((job, _)) = self.jobs.remove(&id) {
             let report = job.into_report(kernel, now);
@@ -167,7 +171,12 @@ impl ModelledDaemon {
                     self.jobs.entry(id).and_modify(|(job, _)| job.set_progress(progress));
                 }
                 Command::WatchEvictions => self.watched_evictions = Some(kernel.evictions()),
-                Command::ServeSince(exec) => self.serving_since = exec,
+                Command::Serve(pid, until) => {
+                    self.processes.entry(pid).and_modify(|process| process.served_until = until);
+                }
+                Command::Trace(pid, _) => {
+                    self.processes.entry(pid).and_modify(|process| process.is_traced = true);
+                }
                 Command::StopTracing(pid) => {
                     self.processes.entry(pid).and_modify(|process| process.is_traced = false);
                 }

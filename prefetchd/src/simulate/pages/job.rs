@@ -126,6 +126,7 @@ impl ModelledJob {
         let Some(queue) = plan.queues.into_iter().next() else { return Stage::Done };
         self.lacks_layout = queue.metadata == Metadata::NeedsSurvey;
         let speed = kernel.machine.disk.speed();
+        self.report.speed = Some(speed);
         Stage::Reading(Box::new(ModelledReader::new(&self.job, queue, speed, kernel, now)))
     }
 
@@ -176,10 +177,12 @@ impl ModelledJob {
         let reads = kernel.take_reads();
         for &DiskRead { mapping, pages } in &reads {
             report.first_read.get_or_insert(now);
-            report.serial_time += kernel.machine.disk.speed().time_for(1, pages.bytes());
             match mapping {
                 Mapping::File(file) => report.fetched.entry(file).or_default().insert(pages),
-                Mapping::BlockDevice if reader.is_sweeping() => report.metadata += pages.bytes(),
+                Mapping::BlockDevice if reader.is_sweeping() => {
+                    report.metadata += pages.bytes();
+                    report.swept.insert(pages);
+                }
                 Mapping::BlockDevice => {}
             }
         }

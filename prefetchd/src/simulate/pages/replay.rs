@@ -171,7 +171,7 @@ impl Replay<'_> {
         cost.wait += ready - self.now;
         cost.add_reads(&reads);
         let is_foreign = !matches!(event.action, Action::Exec { .. })
-            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid));
+            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid, event.time));
         for DiskRead { mapping, pages } in reads {
             if is_foreign {
                 self.kernel.meters.note_foreign_read(pages.bytes(), self.now);

@@ -226,7 +226,7 @@ fn the_keys_of_learn_take_effect() {
     let slow_starter = Script::repeated(3, |script| {
         script.exec("/bin/editor").pause_ms(2000).read("/lib", 120).exit();
     });
-    for setting in ["window=1s", "quiet=1s", "max_files=100"] {
+    for setting in ["window=1s", "quiet=300ms", "max_files=100"] {
         slow_starter.is_slowed_by(&format!("learn.{setting}"), &[NO_GUESSES], MACHINE);
     }
 }

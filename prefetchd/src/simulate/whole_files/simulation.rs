@@ -71,10 +71,7 @@ impl Simulation {
             }
             Action::Create(_) => None,
             // The cache holds whole files.
-            Action::Lookup(_)
-            | Action::Touch { .. }
-            | Action::Miss { .. }
-            | Action::MapUnseen(_) => return,
+            _ => return,
         };
         let mut access = None;
         if let Some((file, is_exec)) = opened {

@@ -1,0 +1,58 @@
+//! Introduces the files and processes that the daemon has not heard of, because it was asleep when
+//! they were opened or started.
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+use prefetchd_common::{ProcessSlot, cell, kind, scatter};
+
+use crate::globals::get_cell;
+use crate::inode::Inode;
+use crate::kernel::Task;
+use crate::path_record::Draft;
+use crate::processes::slot_for;
+
+/// Far fewer than the daemon remembers, so that it still knows whatever is here.
+const NAMED_SLOTS: u32 = 4096;
+
+/// The tokens of the files that were named lately.
+#[map]
+static NAMED: Array<u64> = Array::with_max_entries(NAMED_SLOTS, 0);
+
+/// Returns whether the file was not noted already.
+#[inline(always)]
+pub fn note_named(token: u64) -> bool {
+    let mark = token ^ get_cell(cell::NAMING_ROUND);
+    let slot = NAMED.get_ptr_mut((scatter(token) >> 40) as u32 % NAMED_SLOTS);
+    // SAFETY: a word in the map. A race names a file twice.
+    slot.is_some_and(|slot| unsafe { slot.replace(mark) } != mark)
+}
+
+#[inline(never)]
+pub fn send_name(inode: Inode, token: u64) -> bool {
+    let sent = Draft::with(|draft| {
+        let dentry = inode.any_dentry();
+        (dentry != 0 && inode.is_stored_file()).then_some(())?;
+        draft.begin_unmounted(kind::NAME, dentry)?;
+        draft.record.cache = token;
+        draft.send().then_some(())
+    });
+    sent.is_some()
+}
+
+/// The slot of `task`, once the daemon knows what it runs.
+#[inline(always)]
+pub fn introduce(task: Task) -> Option<&'static mut ProcessSlot> {
+    let pid = task.process_id();
+    let slot = slot_for(pid)?;
+    if slot.pid != pid {
+        let executable = task.executable();
+        // A kernel thread has none.
+        (executable.0 != 0).then_some(())?;
+        Draft::with(|draft| {
+            draft.begin_executable(kind::FOUND, executable)?;
+            draft.send().then_some(())
+        })?;
+        *slot = ProcessSlot { pid, ..ProcessSlot::default() };
+    }
+    Some(slot)
+}

@@ -1,0 +1,112 @@
+//! The verified programs, and their links to the kernel.
+
+use anyhow::{Context, Result};
+use aya::programs::links::FdLink;
+use aya::programs::{BtfTracePoint, FExit};
+use aya::{Btf, Ebpf, Endianness};
+
+use super::hooks::{Hook, SYSTEM_CALLS, Site, Time};
+
+/// Each link is a descriptor of this process, so nothing stays attached after it, however it ends.
+pub struct Programs {
+    object: Ebpf,
+    hooks: Vec<Hook>,
+    links: Vec<(Hook, FdLink)>,
+}
+
+impl Programs {
+    /// Attaches those that are always attached.
+    pub fn verify(object: Ebpf, hooks: &[Hook], outline: &[u8]) -> Result<Self> {
+        let btf = Btf::parse(outline, Endianness::default())?;
+        let mut programs = Self { object, hooks: hooks.to_vec(), links: Vec::new() };
+        for hook in programs.chosen(|hook| hook.site == Site::Tracepoint) {
+            programs.tracepoint(hook)?.load(hook.name, &btf).with_context(|| {
+                format!("the kernel refused the probe for {}: {}", hook.name, mend())
+            })?;
+        }
+        let fexits = programs.chosen(|hook| hook.site != Site::Tracepoint);
+        let loaded =
+            fexits.iter().try_for_each(|&hook| Ok(programs.fexit(hook)?.load(hook.name, &btf)?));
+        match loaded {
+            // Both or neither, since sys_exit stands in for both.
+            Ok(()) if fexits.len() == 2 => {}
+            Ok(()) => programs.hooks.retain(|hook| hook.site == Site::Tracepoint),
+            Err(error) => programs.give_up_fexit(&error),
+        }
+        programs.attach(|hook| hook.time == Time::Always)?;
+        Ok(programs)
+    }
+
+    pub fn hooks(&self) -> Vec<&'static str> {
+        self.hooks.iter().map(|hook| hook.name).collect()
+    }
+
+    /// Takes about a millisecond, or some twenty straight after [`Self::sleep`].
+    pub fn wake(&mut self) -> Result<()> {
+        self.attach(|hook| hook.time == Time::Awake && hook.site == Site::Tracepoint)
+    }
+
+    /// Moves from `sys_exit` to fexit, if the kernel allows. That spares other system calls, but
+    /// takes too long for a launch to wait for it.
+    pub fn spare_bystanders(&mut self) {
+        match self.attach(|hook| hook.site != Site::Tracepoint) {
+            Ok(()) if self.links.iter().any(|(hook, _)| hook.site != Site::Tracepoint) => {
+                self.links.retain(|(hook, _)| hook.name != SYSTEM_CALLS);
+            }
+            Ok(()) => {}
+            Err(error) => self.give_up_fexit(&error),
+        }
+    }
+
+    pub fn sleep(&mut self) {
+        self.links.retain(|(hook, _)| hook.time == Time::Always);
+    }
+
+    fn give_up_fexit(&mut self, error: &anyhow::Error) {
+        tracing::debug!("fexit is not to be had, so sys_exit stays: {error:#}");
+        self.hooks.retain(|hook| hook.site == Site::Tracepoint);
+        self.links.retain(|(hook, _)| hook.site == Site::Tracepoint);
+    }
+
+    fn chosen(&self, is_chosen: impl Fn(&Hook) -> bool) -> Vec<Hook> {
+        self.hooks.iter().copied().filter(is_chosen).collect()
+    }
+
+    fn attach(&mut self, is_chosen: impl Fn(&Hook) -> bool) -> Result<()> {
+        for hook in self.chosen(is_chosen) {
+            let link =
+                self.link(hook).with_context(|| format!("cannot attach to {}", hook.name))?;
+            self.links.push((hook, link));
+        }
+        Ok(())
+    }
+
+    fn link(&mut self, hook: Hook) -> Result<FdLink> {
+        if hook.site == Site::Tracepoint {
+            let program = self.tracepoint(hook)?;
+            let link = program.attach()?;
+            Ok(program.take_link(link)?.into())
+        } else {
+            let program = self.fexit(hook)?;
+            let link = program.attach()?;
+            Ok(program.take_link(link)?.into())
+        }
+    }
+
+    fn tracepoint(&mut self, hook: Hook) -> Result<&mut BtfTracePoint> {
+        Ok(self.object.program_mut(hook.name).context("there is no such probe")?.try_into()?)
+    }
+
+    fn fexit(&mut self, hook: Hook) -> Result<&mut FExit> {
+        Ok(self.object.program_mut(hook.name).context("there is no such probe")?.try_into()?)
+    }
+}
+
+fn mend() -> &'static str {
+    let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
+    if lockdown.contains("[confidentiality]") {
+        "lockdown=confidentiality forbids reading the kernel's memory; boot with lockdown=integrity"
+    } else {
+        "please report this, with `uname -r`"
+    }
+}

@@ -1,0 +1,50 @@
+//! How long a launch has waited for devices.
+
+use std::time::Duration;
+
+use crate::types::Timestamp;
+
+/// A wait that began before this many later ones had ended is counted a little too long.
+const MAX_OPEN_WAITS: usize = 64;
+
+/// The time during which at least one of its threads was waiting.
+#[derive(Debug, Default)]
+pub struct Stalls {
+    total: Duration,
+    /// The latest waits, in order and without overlaps.
+    recent: Vec<(Timestamp, Timestamp)>,
+}
+
+impl Stalls {
+    pub fn total(&self) -> Duration {
+        self.total
+    }
+
+    /// Waits are noted as they end.
+    pub fn note(&mut self, length: Duration, mut end: Timestamp) {
+        let mut start = Timestamp { nanos: end.nanos.saturating_sub(length.as_nanos() as u64) };
+        while let Some((earlier_start, earlier_end)) = self.recent.pop_if(|(_, end)| *end >= start)
+        {
+            self.total -= earlier_end - earlier_start;
+            start = start.min(earlier_start);
+            end = end.max(earlier_end);
+        }
+        self.total += end - start;
+        self.recent.push((start, end));
+        self.recent.drain(..self.recent.len().saturating_sub(MAX_OPEN_WAITS));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waits_that_overlap_count_once() {
+        let mut stalls = Stalls::default();
+        for (length, end) in [(2, 12), (2, 16), (10, 21), (1, 30)] {
+            stalls.note(Duration::from_nanos(length), Timestamp { nanos: end });
+        }
+        assert_eq!(stalls.total(), Duration::from_nanos(12));
+    }
+}
