@@ -6,10 +6,10 @@
 
 use core::ffi::c_void;
 
-use aya_ebpf::helpers::{bpf_get_current_comm, bpf_loop, generated};
+use aya_ebpf::helpers::{bpf_loop, generated};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use prefetchd_common::{NAME_MAX, PATH_MAX, PathRecord, counter, flag};
+use prefetchd_common::{NAME_MAX, PATH_MAX, PathRecord, counter, flag, kind};
 
 use crate::globals::OFFSETS;
 use crate::inode::Inode;
@@ -93,7 +93,9 @@ impl Draft {
     fn describe(&mut self, kind: u16, inode: Inode) {
         let stat = inode.stat();
         self.record.header = ring::header(kind);
-        self.record.comm = bpf_get_current_comm().unwrap_or_default();
+        let comm = &mut self.record.comm;
+        // SAFETY: the helper fills the buffer that it is given.
+        unsafe { generated::bpf_get_current_comm(comm.as_mut_ptr().cast(), comm.len() as u32) };
         self.record.inode = stat.number;
         self.record.size_bytes = stat.size_bytes;
         self.record.modified_unix_s = stat.modified_unix_s;
@@ -120,7 +122,10 @@ impl Draft {
         // SAFETY: `climb` gets `context`, which outlives the call.
         unsafe { bpf_loop(PATH_MAX as u32, climb as *mut c_void, (&raw mut context).cast(), 0) };
         if self.has_arrived == 0 {
-            ring::count(counter::TOO_LONG);
+            // Its open has been counted.
+            if self.record.header.kind != kind::NAME {
+                ring::count(counter::TOO_LONG);
+            }
             return None;
         }
         Some((self.used - self.walk_start) as u32)

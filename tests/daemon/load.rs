@@ -92,9 +92,33 @@ fn a_launchs_own_reads_do_not_shut_off_its_prefetch() {
     disk.make_cold();
     let mut launch = app.start();
     assert_cached(&known[0], 0..1);
-    launch.tell(Orders::glancing_at(&novel));
+    // It keeps coming back to its plan, which would otherwise be given up.
+    for (some, landmark) in novel.chunks(20).zip(&known) {
+        launch.tell(Orders::glancing_at(some).with("try", landmark));
+    }
     daemon.settle();
     known.iter().for_each(|file| assert_cached(file, 0..1));
+}
+
+#[test]
+fn a_plan_is_given_up_while_its_launch_goes_elsewhere() {
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let daemon = Daemon::start(&lab, &format!("{}[learn]\nalways_awake = true", slow(&disk)));
+    let [first, rest, bulk] = ["first", "rest", "bulk"].map(|name| disk.file(name));
+    let elsewhere = disk.small_files("elsewhere", 40);
+    (0..3).for_each(|_| app.run(Orders::reading([&first, &rest])));
+    daemon.settle();
+
+    [&rest, &bulk].into_iter().for_each(evict);
+    let mut launch = None;
+    while_busy(&bulk, || {
+        launch.insert(app.start()).tell(Orders::glancing_at(&elsewhere));
+        daemon.settle();
+    });
+    assert_cold(&rest);
+    launch.as_mut().unwrap().tell(Orders::reading([&first]));
+    assert_prefetched(rest);
 }
 
 #[test]

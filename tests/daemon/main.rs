@@ -6,6 +6,7 @@
 mod anticipation;
 mod changes;
 mod commands;
+mod containers;
 mod filesystems;
 mod lab;
 mod launches;
@@ -15,4 +16,6 @@ mod privacy;
 mod remote;
 mod reports;
 mod sleep;
+mod speculation;
 mod state;
+mod versions;

@@ -132,7 +132,7 @@ fn an_excluded_user_who_cannot_be_resolved_yet_stops_nothing() {
     let lab = Lab::new();
     let daemon = Daemon::start(&lab, "[exclude]\nusers = [\"not_resolvable_yet\"]\n");
     assert!(daemon.status()["problems"].to_string().contains("excluded user"));
-    assert!(daemon.log().contains("not_resolvable_yet"));
+    assert!(daemon.log().contains("cannot be looked up yet"));
 }
 
 #[test]

@@ -11,8 +11,16 @@ use crate::workspace::{cargo, root, target_dir};
 use crate::{debian, ebpf, layers, vm};
 
 /// What the tests start.
-const PACKAGES: [&str; 7] =
-    ["btrfs-progs", "e2fsprogs", "fuse3", "gcc", "libc6-dev", "squashfs-tools", "xfsprogs"];
+const PACKAGES: [&str; 8] = [
+    "btrfs-progs",
+    "bubblewrap",
+    "e2fsprogs",
+    "fuse3",
+    "gcc",
+    "libc6-dev",
+    "squashfs-tools",
+    "xfsprogs",
+];
 
 const CARGO_DENY_VERSION: &str = "0.22.2";
 

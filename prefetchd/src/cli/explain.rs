@@ -3,13 +3,16 @@
 use std::cmp::Reverse;
 use std::ffi::OsString;
 
+use super::launch_table::launch_table;
 use super::socket::{Socket, wrong_answer};
-use super::style::{bold, count, print_json, seconds};
+use super::style::{self, bold, count, print_json, shortened, user_name, wrapped};
 use super::target;
-use crate::control::{Launch, Profile, Request, Response};
+use crate::control::{Profile, Request, Response};
 use crate::types::Bytes;
 
 const LARGEST_FILES: usize = 12;
+/// Of the columns before a file's path.
+const FIGURES_WIDTH: usize = 32;
 
 /// Show what is known of a program, or why nothing is known or done
 #[derive(clap::Args)]
@@ -46,9 +49,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         sections.push(format!("It also has {more}, for other arguments, directories or users."));
     }
     if !explanation.recent_launches.is_empty() {
-        sections.push(launch_table(&explanation.recent_launches).join("\n"));
+        sections.push(launch_table(&explanation.recent_launches));
     }
-    sections.extend(explanation.notes);
+    sections.extend(explanation.notes.iter().map(|note| wrapped(note, 0)));
     println!("{}", sections.join("\n\n"));
     Ok(())
 }
@@ -57,20 +60,25 @@ fn describe(profile: &Profile, all: bool) -> String {
     let mut files: Vec<_> = profile.files.iter().collect();
     let planned: Bytes = files.iter().map(|file| file.planned_bytes).sum();
     let size: Bytes = files.iter().map(|file| file.size_bytes).sum();
-    let command = [Some(profile.program.as_str()), profile.subject.as_deref()];
-    let command: Vec<_> = command.into_iter().flatten().collect();
+    let columns = style::columns();
+    let command = [Some(&profile.program), profile.subject.as_ref()].into_iter().flatten();
+    let command: Vec<_> = command.map(|path| shortened(path, columns)).collect();
+    let mut lines = vec![bold(wrapped(&command.join(" "), 0))];
+    let mut say = |sentence: String| lines.push(format!("  {}", wrapped(&sentence, 2)));
+    let place = profile.sandbox.as_ref().map_or(String::new(), |it| format!(", last in {it}"));
     let launches = count(profile.launches.into(), "launch");
-    let mut lines = vec![
-        format!("{} (user {}, {launches})", bold(command.join(" ")), profile.user.0),
-        format!(
-            "  Plans {planned} of {size} in {}, and {}.",
-            count(files.len() as u64, "file"),
-            count(profile.lookups as u64, "look-up"),
-        ),
-    ];
+    say(format!("{launches} by {}{place}.", user_name(profile.user)));
+    say(format!(
+        "Plans {planned} of {size} in {}, and {}.",
+        count(files.len() as u64, "file"),
+        count(profile.lookups as u64, "look-up"),
+    ));
+    if let Some(limit) = &profile.cut_short_by {
+        say(format!("Learning its last launch was cut short by {limit}."));
+    }
     if let Some(ahead) = &profile.anticipation {
-        lines.push(format!(
-            "  Expected ({}) because {}: {} anticipated, {} of it used.",
+        say(format!(
+            "Expected ({}) because {}: {} anticipated, {} of it used.",
             ahead.chance, ahead.reason, ahead.anticipated_bytes, ahead.used_bytes
         ));
     }
@@ -80,33 +88,11 @@ fn describe(profile: &Profile, all: bool) -> String {
     }
     lines.push(bold("  CHANCE    PLANNED       SIZE  FILE"));
     lines.extend(files.iter().map(|file| {
-        format!(
-            "  {:>6} {:>10} {:>10}  {}",
-            file.chance, file.planned_bytes, file.size_bytes, file.path
-        )
+        let path = shortened(&file.path, columns.saturating_sub(FIGURES_WIDTH));
+        format!("  {:>6} {:>10} {:>10}  {path}", file.chance, file.planned_bytes, file.size_bytes)
     }));
     if files.len() < profile.files.len() {
         lines.push(format!("  and {} more, which --all lists", profile.files.len() - files.len()));
     }
     lines.join("\n")
-}
-
-/// A heading, and a line for each launch.
-pub(super) fn launch_table(launches: &[Launch]) -> Vec<String> {
-    let row = |[ago, pid, read, used, late]: [&str; 5], outcome: &str, program: &str| {
-        format!("{ago:>7} {pid:>7} {read:>10} {used:>10} {late:>10}  {outcome:<14} {program}")
-    };
-    let heading = bold(row(["AGO", "PID", "PREFETCHED", "USED", "LATE"], "OUTCOME", "PROGRAM"));
-    let lines = launches.iter().map(|launch| {
-        let settled = |size: Bytes| if launch.in_progress { "-".into() } else { size.to_string() };
-        let figures = [
-            seconds(launch.seconds_ago),
-            launch.pid.0.to_string(),
-            launch.prefetched_bytes.to_string(),
-            settled(launch.used_bytes),
-            settled(launch.late_bytes),
-        ];
-        row(figures.each_ref().map(String::as_str), &launch.outcome, &launch.program)
-    });
-    [heading].into_iter().chain(lines).collect()
 }

@@ -5,6 +5,7 @@ mod exchange;
 mod explain;
 mod forget;
 mod install;
+mod launch_table;
 mod logging;
 mod manual;
 mod pause;

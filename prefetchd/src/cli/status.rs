@@ -53,7 +53,7 @@ pub(super) fn summary(status: &Status) -> String {
     let Status { version, model, .. } = status;
     let uptime = seconds(status.uptime_seconds.max(1) as f64);
     let learned = format!(
-        "{} and {}, in {}; {} seen",
+        "{} and {}, held in {} of memory; {} seen",
         count(totals.programs, "program"),
         count(totals.files, "file"),
         Bytes(totals.learned_bytes),
@@ -66,25 +66,35 @@ pub(super) fn summary(status: &Status) -> String {
         Bytes(totals.wasted_bytes),
         Bytes(totals.late_bytes),
     );
-    let anticipated = format!(
-        "{}: {} used",
-        Bytes(totals.anticipated_bytes),
-        part(totals.anticipated_used_bytes, totals.anticipated_bytes),
-    );
-    let saved = seconds(totals.wait_saved_seconds_estimate);
-    let holding_back = match status.holding_back.as_slice() {
-        [] => "no".to_owned(),
-        reasons => reasons.join("; "),
+    let read = |bytes, used| format!("{}: {} used", Bytes(bytes), part(used, bytes));
+    let wait = totals.wait_saved_seconds_estimate;
+    let sign = if wait < 0.0 { "-" } else { "" };
+    let list = |items: &[String], if_none: &str| match items {
+        [] => if_none.to_owned(),
+        items => items.join("; "),
     };
     [
         field("Running", format_args!("prefetchd {version}, model {model}, for {uptime}")),
+        field("Health", list(&status.problems, "good")),
+        field("Probes", probes(status)),
         field("Learned", learned),
         field("Prefetched", prefetched),
-        field("Anticipated", anticipated),
-        field("Wait saved", format_args!("about {saved} (an estimate)")),
-        field("Holding back", holding_back),
+        field("Anticipated", read(totals.anticipated_bytes, totals.anticipated_used_bytes)),
+        field("Guessed", read(totals.guessed_bytes, totals.guessed_used_bytes)),
+        field("Speculated", read(totals.speculated_bytes, totals.speculated_used_bytes)),
+        field("Wait saved", format_args!("about {sign}{} (an estimate)", seconds(wait.abs()))),
+        field("Holding back", list(&status.holding_back, "no")),
     ]
     .concat()
+}
+
+fn probes(status: &Status) -> String {
+    let share = status.statistics.awake_seconds / status.uptime_seconds.max(1) as f64;
+    let share = percent(share.min(1.0) as f32);
+    match status.awake_because.join(" and ") {
+        _ if !status.probes_awake => format!("asleep; awake {share} of the time"),
+        reasons => format!("awake, because {reasons}; awake {share} of the time"),
+    }
 }
 
 fn details(status: &Status) -> String {
@@ -112,8 +122,5 @@ fn details(status: &Status) -> String {
         count(totals.skipped_paths, "path"),
     );
     text += &field("Events", events);
-    for (row, hooks) in status.hooks.chunks(3).enumerate() {
-        text += &field(if row == 0 { "Hooks" } else { "" }, hooks.join(" "));
-    }
-    text
+    text + &field("Hooks", status.hooks.join(" "))
 }

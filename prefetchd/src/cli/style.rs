@@ -5,6 +5,11 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use clap::builder::styling::Style;
+use nix::unistd::User;
+use textwrap::core::display_width;
+use textwrap::{Options, WordSplitter};
+
+use crate::types::Uid;
 
 /// See <https://no-color.org>.
 pub fn wants_colour(stream: &impl IsTerminal) -> bool {
@@ -18,9 +23,40 @@ pub fn bold(text: impl Display) -> String {
     format!("{style}{text}{style:#}")
 }
 
-/// A line of a report, after a label in a column of its own.
+/// How wide a report may be. Output for a file or a pipe is neither wrapped nor shortened.
+pub fn columns() -> usize {
+    let of_terminal = || Some(crossterm::terminal::size().ok()?.0.into());
+    let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
+    let columns = io::stdout().is_terminal().then(of_terminal).flatten().or(asked);
+    columns.filter(|&columns| columns > 0).unwrap_or(usize::MAX)
+}
+
+/// Breaks `text` between words, and indents all lines but the first.
+pub fn wrapped(text: &str, indent: usize) -> String {
+    let options = Options::new(columns().saturating_sub(indent).max(20)).break_words(false);
+    let lines = textwrap::wrap(text, options.word_splitter(WordSplitter::NoHyphenation));
+    lines.join(&format!("\n{:indent$}", ""))
+}
+
+/// `path` within `width` columns. What goes is marked, and is whole directories where it can be.
+pub fn shortened(path: &str, width: usize) -> String {
+    if display_width(path) <= width {
+        return path.to_owned();
+    }
+    let tails = || path.char_indices().map(|(start, _)| &path[start..]);
+    let fits = |tail: &&str| display_width(tail) < width;
+    let tail = tails().filter(|tail| tail.starts_with('/')).find(fits);
+    format!("…{}", tail.or_else(|| tails().find(fits)).unwrap_or_default())
+}
+
+/// Part of a report, after a label in a column of its own.
 pub fn field(label: &str, value: impl Display) -> String {
-    format!("{} {value}\n", bold(format_args!("{label:<13}")))
+    format!("{} {}\n", bold(format_args!("{label:<13}")), wrapped(&value.to_string(), 14))
+}
+
+pub fn user_name(user: Uid) -> String {
+    let entry = User::from_uid(user.0.into()).ok().flatten();
+    entry.map_or_else(|| user.0.to_string(), |entry| entry.name)
 }
 
 /// "1 file", "2 files", "3 launches".
@@ -33,7 +69,7 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{ending}")
 }
 
-/// No more exact than a glance ranges.
+/// No more exact than a glance needs.
 pub fn seconds(seconds: f64) -> String {
     match seconds {
         ..0.01 => format!("{:.1} ms", seconds * 1e3),
@@ -52,4 +88,16 @@ pub fn percent(share: f32) -> String {
 
 pub fn print_json(report: &impl serde::Serialize) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortened_path_cannot_pass_for_another() {
+        assert_eq!(shortened("/usr/bin/python3", 16), "/usr/bin/python3");
+        assert_eq!(shortened("/usr/bin/python3", 15), "…/bin/python3");
+        assert_eq!(shortened("/usr/bin/python3", 6), "…thon3");
+    }
 }

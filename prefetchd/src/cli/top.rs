@@ -8,7 +8,7 @@ use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue};
 use serde::Serialize;
 
-use super::explain::launch_table;
+use super::launch_table::launch_table;
 use super::socket::{Socket, wrong_answer};
 use super::status;
 use super::style::print_json;
@@ -49,7 +49,7 @@ impl View {
     }
 
     fn text(&self) -> String {
-        format!("{}\n{}", status::summary(&self.status), launch_table(&self.launches).join("\n"))
+        format!("{}\n{}", status::summary(&self.status), launch_table(&self.launches))
     }
 }
 

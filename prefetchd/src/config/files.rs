@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use toml::{Table, Value};
 
-use super::Config;
+use super::settings::Config;
 use crate::types::Bytes;
 use crate::types::text::escape;
 

@@ -111,6 +111,8 @@ pub struct Prefetch {
     pub threads: usize,
     /// Reads ext4's inode and directory blocks through the block device.
     pub metadata_sweep: bool,
+    /// Runs ahead of a cold launch that has no profile.
+    pub speculate: bool,
 }
 
 impl Default for Prefetch {
@@ -123,6 +125,7 @@ impl Default for Prefetch {
             reach: 64,
             threads: 8,
             metadata_sweep: true,
+            speculate: true,
         }
     }
 }

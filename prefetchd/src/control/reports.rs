@@ -18,6 +18,8 @@ pub struct Launch {
     pub wasted_bytes: Bytes,
     /// What was done for it, or why nothing was.
     pub outcome: String,
+    /// The container or sandbox that it ran in.
+    pub sandbox: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -45,6 +47,8 @@ pub struct Profile {
     pub anticipation: Option<Anticipation>,
     /// The limit that cut its latest traced launch short.
     pub cut_short_by: Option<String>,
+    /// The container or sandbox that its latest launch ran in.
+    pub sandbox: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

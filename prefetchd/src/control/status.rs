@@ -91,6 +91,10 @@ statistics! {
     guessed_bytes: u64 = counter "guessed_bytes_total",
     /// Guessed bytes whose file was then opened.
     guessed_used_bytes: u64 = counter "guessed_used_bytes_total",
+    /// Bytes read for launches that had no profile, by following what they did.
+    speculated_bytes: u64 = counter "speculated_bytes_total",
+    /// Speculated bytes that their launch used.
+    speculated_used_bytes: u64 = counter "speculated_used_bytes_total",
     /// Bytes read ahead of any launch.
     anticipated_bytes: u64 = counter "anticipated_bytes_total",
     /// Anticipated bytes that a launch went on to use.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use crate::config::Policy;
@@ -14,7 +14,7 @@ use crate::fetch::{Fetcher, JobControl, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
-use crate::sys::mounts::Mounts;
+use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::{clock, memory, pseudo_file};
 use crate::types::{Demand, DeviceNumber, FileName, LaunchKey, PageSet, Timestamp, VolumeLayout};
 
@@ -29,6 +29,8 @@ pub struct Driver {
     answers: UnboundedSender<Input>,
     /// Each inquiry in progress holds a copy.
     inquiries: Arc<()>,
+    /// The ids and points of the overlays that were mounted when that last changed.
+    overlays: HashSet<(u32, Vec<u8>)>,
     /// The last turn left events on the ring.
     is_behind: bool,
     /// What the engine has been told of so far.
@@ -49,6 +51,7 @@ impl Driver {
         let driver = Self {
             engine: Engine::new(policy, memory.total),
             fetcher: Fetcher::new(Arc::clone(observer.maps())),
+            overlays: overlays(observer.mounts()).map(identity).collect(),
             observer,
             jobs: HashMap::default(),
             answers,
@@ -95,7 +98,7 @@ impl Driver {
         for _ in 0..BATCH {
             let observation = self.observer.next_observation();
             if self.observer.take_mount_change() {
-                self.tell(Input::MountsChanged);
+                self.tell_of_mounts();
             }
             match observation {
                 Some(Observation::Event(event)) => {
@@ -112,6 +115,18 @@ impl Driver {
         // Launches must not time out on events that are still waiting.
         self.tell_at(Input::Tick, reached);
         self.is_behind = true;
+    }
+
+    fn tell_of_mounts(&mut self) {
+        self.tell(Input::MountsChanged);
+        let mounts = Arc::clone(self.observer.mounts());
+        let known =
+            std::mem::replace(&mut self.overlays, overlays(&mounts).map(identity).collect());
+        for overlay in overlays(&mounts).filter(|overlay| !known.contains(&identity(overlay))) {
+            self.tell(Input::ImageMounted(
+                overlay.lower_layers().into_iter().map(Vec::from).collect(),
+            ));
+        }
     }
 
     fn count_losses(&mut self) {
@@ -231,6 +246,14 @@ impl Driver {
         // Without a thread the profile does without.
         let _ = std::thread::Builder::new().name("inquiry".to_owned()).spawn(work);
     }
+}
+
+fn overlays(mounts: &Mounts) -> impl Iterator<Item = &Arc<Mount>> {
+    mounts.iter().filter(|mount| mount.fs_type == "overlay")
+}
+
+fn identity(mount: &Arc<Mount>) -> (u32, Vec<u8>) {
+    (mount.id, mount.point.clone())
 }
 
 impl Monitor for Arc<Maps> {

@@ -29,6 +29,7 @@ impl Explainer<'_> {
             late_bytes: record.figures.late,
             wasted_bytes: record.figures.wasted,
             outcome: record.outcome.to_string(),
+            sandbox: record.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
         };
         records.map(describe).collect()
     }
@@ -81,6 +82,7 @@ impl Explainer<'_> {
             files: files.collect(),
             lookups: lookups.iter().map(|item| item.names.max(1) as usize).sum(),
             cut_short_by: profile.limit.map(|limit| limit.to_string()),
+            sandbox: profile.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
             anticipation: self.anticipation_of(key),
         })
     }

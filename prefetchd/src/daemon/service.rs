@@ -129,6 +129,8 @@ impl Daemon {
     async fn serve(&mut self, server: Server, inbox: &mut Inbox) -> Result<()> {
         let ring = watch(self.driver.observer(), Interest::READABLE)?;
         let mounts = watch(File::open(crate::sys::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
+        // Its filesystem may have been mounted before there was a watch.
+        self.persistence.look_for_state();
         let (caller, mut calls) = mpsc::channel(16);
         tokio::spawn(server.serve(caller.clone()));
         // On this thread, so that it falls silent if the loop hangs.

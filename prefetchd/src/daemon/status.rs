@@ -81,6 +81,8 @@ fn statistics(driver: &Driver, now: Timestamp) -> Statistics {
         wasted_bytes: launches.wasted.0,
         guessed_bytes: guesses.prefetched.0,
         guessed_used_bytes: guesses.used.0,
+        speculated_bytes: ledger.speculated().prefetched.0,
+        speculated_used_bytes: ledger.speculated().used.0,
         anticipated_bytes: ledger.anticipated().read.0,
         anticipated_used_bytes: ledger.anticipated().used.0,
         wait_saved_seconds_estimate: wait.saved - wait.lost,

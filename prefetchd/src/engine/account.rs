@@ -14,7 +14,7 @@ use crate::predict::{Ended, Start};
 use crate::types::{Bytes, DeviceClass, FileId, PageSet, Probability};
 
 /// The kernel's usual read-ahead. Another size changes the count and the cost, but not their product.
-const STRETCH: Bytes = Bytes::kib(128);
+pub const STRETCH: Bytes = Bytes::kib(128);
 /// Fewer misses than this say too little of what one costs.
 const LEAST_MISSES_TO_MEASURE: u64 = 8;
 

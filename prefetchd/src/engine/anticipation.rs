@@ -196,7 +196,13 @@ impl Anticipation {
 fn expectations(learned: &Learned, policy: &Policy, now: Timestamp) -> Vec<Expectation> {
     let filter = &policy.filter;
     let config = &policy.config.anticipate;
-    let path = |key: LaunchKey| learned.name(key.program.0).filter(|name| !name.is_private());
+    let has_layers = |key| {
+        let sandbox = learned.profiles().get(key).and_then(|profile| profile.sandbox.as_ref());
+        sandbox.is_some_and(|sandbox| !sandbox.layers.is_empty())
+    };
+    let path = |key: LaunchKey| {
+        learned.name(key.program.0).filter(|name| !name.is_private() || has_layers(key))
+    };
     let mut expected = Vec::new();
     if !config.always.is_empty() {
         let is_named = |key| path(key).is_some_and(|name| filter.always_warm(&name.bytes));

@@ -14,9 +14,10 @@ use super::ledger::Ledger;
 use super::message::{Command, Input, JobId};
 use super::outcome::Outcome;
 use super::serving::{SERVED_FOR, Serving};
+use super::speculation::Speculation;
 use super::tracer::Tracer;
 use super::wakes::{WakeReason, Wakes};
-use crate::config::{ModelKind, Policy};
+use crate::config::Policy;
 use crate::plan::threshold::Threshold;
 use crate::plan::{Holdback, Job, JobReport, Urgency, select};
 use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Span, Started, Tracing};
@@ -30,6 +31,7 @@ pub struct Engine {
     jobs: Jobs,
     serving: Serving,
     wakes: Wakes,
+    speculation: Speculation,
     guesses: Guesses,
     anticipation: Anticipation,
     ledger: Ledger,
@@ -52,6 +54,7 @@ impl Engine {
             cache: CacheState::default(),
             jobs: Jobs::default(),
             serving: Serving::default(),
+            speculation: Speculation::default(),
             guesses: Guesses::default(),
             anticipation: Anticipation::default(),
             ledger: Ledger::default(),
@@ -69,6 +72,7 @@ impl Engine {
             Input::Tick => self.tick(),
             Input::Evicted => self.cache.note_eviction(),
             Input::MountsChanged => self.cache.note_mount_change(),
+            Input::ImageMounted(layers) => self.expect_container(&layers),
             Input::Cost(cost) => self.wakes.note_cost(cost),
             Input::EventsDropped => self.predictor.note_dropped_events(),
             Input::Reading(job) => self.job_is_reading(job),
@@ -211,7 +215,12 @@ impl Engine {
             {
                 self.commands.push(Command::StopTracing(pid));
             }
-            Action::Miss { .. } => self.wakes.episodes().note_miss(pid, false, self.now),
+            &Action::Miss { file, pages } => {
+                self.wakes.episodes().note_miss(pid, false, self.now);
+                if self.policy.speculates() && !self.is_paused(self.now) {
+                    self.speculation.note_miss(event, file, pages, &self.predictor);
+                }
+            }
             _ => {}
         }
         self.predictor.observe(event);
@@ -242,6 +251,8 @@ impl Engine {
             self.guess_for(pid);
         }
         self.guesses.expire(self.now);
+        self.speculate();
+        self.predictor.drop_transient_names();
         let forecast_of = |boot: &Started| self.predictor.learned_mut().forecast(boot.key);
         if let Some(boot) = self.serving.boot_to_replay(self.cache.epoch(), &self.jobs, forecast_of)
         {
@@ -272,7 +283,9 @@ impl Engine {
         for notice in self.predictor.take_notices() {
             match notice {
                 Notice::Started(started) => self.launch_started(&started),
-                Notice::Diverged(launch) => self.stop_serving(launch),
+                Notice::Diverged(launch) | Notice::Left(launch) => self.stop_serving(launch),
+                Notice::Returned(launch) => self.serve_again(launch),
+                Notice::Moved(launch) => self.files_have_moved(launch),
                 Notice::Paused(launch, until) => self.wakes.note_pause(launch, until),
                 Notice::Resumed(launch) => self.wakes.note_resumption(launch),
                 Notice::Ended(ended) => self.launch_ended(ended),
@@ -282,6 +295,8 @@ impl Engine {
 
     fn launch_started(&mut self, started: &Started) {
         self.ledger.start(started);
+        self.jobs
+            .cancel(|purpose| purpose == Purpose::Anticipation(started.key), &mut self.commands);
         self.anticipation.await_lull(started.time);
         self.serving.note_start(started, self.cache.epoch());
         self.tracer().consider(started);
@@ -362,6 +377,20 @@ impl Engine {
         }
     }
 
+    fn files_have_moved(&mut self, launch: LaunchId) {
+        if let Some(key) = self.predictor.live().launch(launch).map(|it| it.started.key) {
+            self.files_have_changed(launch, key);
+            self.serve_again(launch);
+        }
+    }
+
+    fn serve_again(&mut self, launch: LaunchId) {
+        self.stop_serving(launch);
+        if let Some(started) = self.predictor.live().launch(launch).map(|it| it.started.clone()) {
+            self.serve(&started, true);
+        }
+    }
+
     fn exempt_from_load(&mut self, launch: LaunchId) {
         let processes = self.predictor.live().processes_of(launch);
         self.commands.extend(processes.map(|pid| Command::Serve(pid, self.now + SERVED_FOR)));
@@ -374,6 +403,9 @@ impl Engine {
 
     fn launch_ended(&mut self, ended: Ended) {
         self.stop_serving(ended.launch);
+        self.jobs
+            .cancel(|purpose| purpose == Purpose::Speculation(ended.launch), &mut self.commands);
+        self.speculation.note_end(ended.launch);
         self.serving.note_end(ended.launch);
         self.wakes.release(ended.launch);
         let missed = ended.usage.missed_metadata();
@@ -412,9 +444,36 @@ impl Engine {
         let _ = self.start_job(Purpose::Guess(pid), job);
     }
 
+    fn speculate(&mut self) {
+        for (launch, job) in self.speculation.take_jobs(&self.predictor, &self.policy) {
+            if self.serving.note_cold(launch) {
+                self.exempt_from_load(launch);
+            }
+            match self.start_job(Purpose::Speculation(launch), job) {
+                Ok(()) => self.ledger.note_job(launch),
+                Err(_) => self.speculation.note_fetched(launch, &Delivery::default()),
+            }
+        }
+    }
+
+    fn expect_container(&mut self, layers: &[Vec<u8>]) {
+        if self.policy.anticipates()
+            && !self.is_paused(self.now)
+            && let Some(key) = self.learned().usual_launch_in(layers)
+            && let Some(forecast) = self.predictor.learned_mut().forecast(key)
+            && self
+                .learned()
+                .name(key.program.0)
+                .is_some_and(|it| !self.policy.filter.never_warm(&it.bytes))
+        {
+            let job = Job::new(Urgency::Launch, forecast, key.user, &self.policy);
+            // If it is refused, the exec will be served all the same.
+            let _ = self.start_job(Purpose::Anticipation(key), job);
+        }
+    }
+
     fn anticipate(&mut self) {
-        let Policy { config, is_dry_run, .. } = &*self.policy;
-        if !config.anticipate.enabled || config.model.kind == ModelKind::None || *is_dry_run {
+        if !self.policy.anticipates() {
             self.anticipation = Anticipation::default();
             return;
         }
@@ -461,10 +520,11 @@ impl Engine {
             report.metadata,
             report.elapsed
         );
-        for reason in &report.holdbacks {
+        let is_speculation = matches!(job.purpose, Purpose::Speculation(_));
+        for reason in report.holdbacks.iter().filter(|_| !is_speculation) {
             self.holdbacks.note(reason.clone(), self.now);
         }
-        if let Some(epoch) = job.epoch.filter(|_| !report.was_cold && report.holdbacks.is_empty()) {
+        if let Some(epoch) = job.epoch.filter(|_| report.found_all_cached() && !is_speculation) {
             self.cache.note_warm(&job.forecast, epoch);
         }
         if let Purpose::Launch { key, .. } | Purpose::Anticipation(key) = job.purpose
@@ -477,7 +537,7 @@ impl Engine {
                 if let Some(first_read) = report.first_read {
                     self.ledger.note_delay(first_read - exec);
                 }
-                if !report.is_complete() {
+                if !report.is_complete() && !self.jobs.is_serving(launch) {
                     self.serving.note_unserved(launch);
                 }
                 self.ledger.note_outcome(launch, outcome);
@@ -485,7 +545,16 @@ impl Engine {
                 if report.has_changed {
                     self.files_have_changed(launch, key);
                 }
-                self.needs_no_reading(launch, key);
+                if self.predictor.launch_mut(launch).is_some_and(|it| it.follow(&report.moves)) {
+                    self.files_have_moved(launch);
+                }
+                if !self.jobs.is_serving(launch) {
+                    self.needs_no_reading(launch, key);
+                }
+            }
+            Purpose::Speculation(launch) => {
+                self.speculation.note_fetched(launch, &delivery);
+                self.ledger.speculate(launch, &delivery);
             }
             Purpose::Guess(pid) => {
                 let was_right = self.guesses.note_fetched(&delivery);
@@ -499,6 +568,10 @@ impl Engine {
             Purpose::Anticipation(key) => {
                 self.anticipation.note_job(key, delivery.bytes(), &report.holdbacks, self.now);
                 self.ledger.anticipate(key, delivery);
+                if !report.moves.is_empty() {
+                    self.predictor.learned_mut().follow(key, &report.moves);
+                    self.anticipation.reconsider(self.now);
+                }
             }
         }
     }

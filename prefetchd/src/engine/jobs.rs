@@ -17,6 +17,7 @@ const MAX_JOBS_PER_USER: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Launch { launch: LaunchId, key: LaunchKey, exec: Timestamp },
+    Speculation(LaunchId),
     Guess(Pid),
     Anticipation(LaunchKey),
 }

@@ -1,6 +1,7 @@
 //! Keeps the counts: what became of each prefetch, for each launch and in all.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -10,7 +11,9 @@ use super::outcome::Outcome;
 use crate::plan::Holdback;
 use crate::plan::threshold::HitEstimate;
 use crate::predict::{Ended, Start, Started};
-use crate::types::{Bytes, FileId, FileName, LaunchId, LaunchKey, PageSet, Pid, Timestamp};
+use crate::types::{
+    Bytes, FileId, FileName, LaunchId, LaunchKey, PageSet, Pid, Sandbox, Timestamp,
+};
 
 const RECENT_LAUNCHES: usize = 256;
 const RECENT_DELAYS: usize = 64;
@@ -35,6 +38,7 @@ pub struct LaunchRecord {
     pub launch: LaunchId,
     pub key: LaunchKey,
     pub program: FileName,
+    pub sandbox: Option<Arc<Sandbox>>,
     pub pid: Pid,
     pub time: Timestamp,
     pub figures: Figures,
@@ -58,6 +62,7 @@ struct Account {
     enclosing: Vec<LaunchId>,
     jobs: u32,
     own: Delivery,
+    speculated: Delivery,
     /// What the launches inside it have used of their own deliveries, and the wait that they were
     /// found to have been saved.
     inner: Delivery,
@@ -69,6 +74,7 @@ struct Account {
 pub struct Ledger {
     launches: u64,
     totals: Figures,
+    speculated: Figures,
     anticipated: Anticipated,
     wait: Wait,
     hits: HitEstimate,
@@ -90,6 +96,10 @@ impl Ledger {
 
     pub fn totals(&self) -> Figures {
         self.totals
+    }
+
+    pub fn speculated(&self) -> Figures {
+        self.speculated
     }
 
     pub fn anticipated(&self) -> Anticipated {
@@ -135,6 +145,7 @@ impl Ledger {
             launch,
             key,
             program: started.program.clone(),
+            sandbox: started.sandbox.clone(),
             pid,
             time,
             figures: Figures::default(),
@@ -164,7 +175,7 @@ impl Ledger {
         }
     }
 
-    /// The launch's account stays open until [`Self::deliver`].
+    /// The launch's account stays open until [`Self::deliver`] or [`Self::speculate`].
     pub fn note_job(&mut self, launch: LaunchId) {
         self.accounts.entry(launch).and_modify(|account| account.jobs += 1);
     }
@@ -178,6 +189,15 @@ impl Ledger {
         }
         if let Some(account) = self.accounts.get_mut(&launch) {
             account.own.include(delivery);
+            account.jobs = account.jobs.saturating_sub(1);
+        }
+        self.settle_if_due(launch);
+    }
+
+    pub fn speculate(&mut self, launch: LaunchId, delivery: &Delivery) {
+        self.speculated.prefetched += delivery.bytes();
+        if let Some(account) = self.accounts.get_mut(&launch) {
+            account.speculated.include(delivery);
             account.jobs = account.jobs.saturating_sub(1);
         }
         self.settle_if_due(launch);
@@ -263,7 +283,10 @@ impl Ledger {
         }
 
         help.include(&self.claim_anticipated(account, ended));
-        if prefetched + help.bytes() == Bytes::ZERO {
+        let guessed_right = account.speculated.used_by(ended);
+        self.speculated.used += guessed_right.bytes();
+        help.include(&guessed_right);
+        if prefetched + account.speculated.bytes() + help.bytes() == Bytes::ZERO {
             return self.settle_unhelped(account, ended, &misses);
         }
         help.include(&account.inner);
@@ -275,8 +298,9 @@ impl Ledger {
 
     fn settle_unhelped(&mut self, account: &Account, ended: &Ended, misses: &Misses) {
         let mut enclosing = account.enclosing.iter().filter_map(|outer| self.accounts.get(outer));
-        let shared_a_disk =
-            enclosing.any(|outer| outer.jobs > 0 || outer.own.bytes() > Bytes::ZERO);
+        let shared_a_disk = enclosing.any(|outer| {
+            outer.jobs > 0 || outer.own.bytes() + outer.speculated.bytes() > Bytes::ZERO
+        });
         if account.inner.bytes() > Bytes::ZERO {
             self.pass_outwards(account, &account.inner, account.inner_seconds_saved);
         } else if !shared_a_disk {

@@ -22,6 +22,8 @@ pub enum Input {
     /// Answers [`Command::WatchEvictions`].
     Evicted,
     MountsChanged,
+    /// An overlay of these layers has been mounted, as it is just before a container starts.
+    ImageMounted(Vec<Vec<u8>>),
     /// The CPU time that observing has cost the machine since this was last said.
     Cost(Duration),
     EventsDropped,

@@ -15,6 +15,7 @@ mod ledger;
 mod message;
 mod outcome;
 mod serving;
+mod speculation;
 mod strangers;
 #[cfg(test)]
 mod tests;

@@ -14,6 +14,8 @@ pub enum Outcome {
     Unknown,
     Paused,
     Cached,
+    /// Only directories and inodes were cold, and no sweep counted their bytes.
+    LookedUp,
     /// What was forecast was cached, and yet it had to read this much.
     Unforeseen(Bytes),
     Refused(Holdback),
@@ -32,7 +34,7 @@ impl Outcome {
             && report.holdbacks.is_empty()
             && (report.is_finished || !report.was_cold)
         {
-            return Self::Cached;
+            return if report.first_read.is_some() { Self::LookedUp } else { Self::Cached };
         }
         let JobReport { ref holdbacks, is_finished, .. } = *report;
         Self::Fetched { bytes, is_dry_run, holdbacks: holdbacks.clone(), is_finished }
@@ -46,6 +48,7 @@ impl fmt::Display for Outcome {
             Self::Learning => f.write_str("learning"),
             Self::Unknown => f.write_str("not learned yet"),
             Self::Unforeseen(bytes) => write!(f, "read {bytes} unforeseen"),
+            Self::LookedUp => f.write_str("names looked up"),
             Self::Paused => f.write_str("paused"),
             Self::Cached => f.write_str("already cached"),
             Self::Refused(reason) => reason.fmt(f),

@@ -47,10 +47,17 @@ impl Serving {
             let (forecast, since) = self.served.get(&outer)?;
             (*since == epoch || jobs.is_serving(outer)).then(|| Arc::clone(forecast))
         });
-        let under_way: Vec<_> = under_way.collect();
+        // A boot or a login cannot reach into a container.
+        let is_within_reach = |outer: &Arc<Forecast>| {
+            outer.sandbox.is_some() || started.sandbox.as_ref().is_none_or(|it| !it.is_closed())
+        };
+        let under_way: Vec<_> = under_way.filter(is_within_reach).collect();
         Job {
+            has_guessed_names: forecast.has_guessed_names
+                || (started.is_borrowed && started.program.is_private()),
+            sandbox: started.sandbox.clone(),
             // What is left to another job may not be cached yet, and a survey would read it piecemeal.
-            may_survey: !started.is_borrowed && under_way.is_empty(),
+            may_survey: !started.is_borrowed && started.moves.is_empty() && under_way.is_empty(),
             under_way,
             process: Some(started.pid),
             owns_the_load: started.span == Span::Boot,

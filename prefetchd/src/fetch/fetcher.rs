@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::thread;
 
 use super::control::JobControl;
+use super::leads::Scout;
 use super::monitor::Monitor;
+use super::places::Places;
 use super::task::{Shared, Task};
 use super::view::{Reach, View};
 use super::{threads, worker};
@@ -32,6 +34,7 @@ impl Fetcher {
             devices: Default::default(),
             memory: Default::default(),
             leases: Default::default(),
+            quotas: Default::default(),
             retention: Default::default(),
             servers: Default::default(),
             refused_sweeps: Default::default(),
@@ -48,7 +51,7 @@ impl Fetcher {
     /// and `done` at the end. The job's process is numbered as in this one's /proc.
     pub fn start(
         &self,
-        job: Job,
+        mut job: Job,
         mounts: Arc<Mounts>,
         on_reading: impl Fn() + Send + Sync + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
@@ -61,7 +64,13 @@ impl Fetcher {
             if job.urgency == Urgency::Idle {
                 threads::use_idle_io_priority();
             }
-            done(worker::perform(Task::new(&job, &shared, &control, host, &on_reading)));
+            let places = Places::new(&job, host);
+            if !job.leads.is_empty() {
+                let scout =
+                    Scout { job: &job, shared: &shared, control: &control, places: &places };
+                job.forecast = scout.forecast();
+            }
+            done(worker::perform(Task::new(&job, &shared, &control, places, &on_reading)));
         };
         thread::Builder::new().name("fetch".to_owned()).spawn(work)?;
         Ok(steering)

@@ -28,6 +28,8 @@ pub struct Source {
     pub mount: Arc<Mount>,
     pub device: Arc<Device>,
     pub volume: Option<Volume>,
+    /// The most that one request to a file may ask for.
+    pub largest_request: Bytes,
 }
 
 /// Looks at a sample of the forecast, without any I/O. A warm launch costs no more than this. It
@@ -44,7 +46,7 @@ pub fn is_cold(task: &Task) -> bool {
 
 fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
     let job = task.job;
-    let Some((_, mount)) = task.locate(item) else { return false };
+    let Some(mount) = task.places.mount_of(item) else { return false };
     let wanted = select::pages_left(item, &job.under_way, job.threshold.floor);
     if mount.storage == Storage::Remote {
         // Even looking at a remote file can hang.
@@ -60,7 +62,7 @@ fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
     };
     task.report().has_changed |= has_changed;
     match opened {
-        Ok(opened) => opened.cache.lacks_any(&wanted),
+        Ok(opened) => opened.cache.lacks_any(&item.adapt(wanted, opened.cache.size)),
         Err(unopened) => unopened == Unopened::NameNotCached,
     }
 }
@@ -71,7 +73,7 @@ pub fn conditions(task: &Task) -> (Conditions, Vec<Source>) {
     let mut places = vec![None; job.forecast.items().len()];
     let mut mounts: Vec<(&Arc<Mount>, Vec<&Item>)> = Vec::new();
     for (index, item) in job.likely_items() {
-        let Some((_, mount)) = task.locate(item) else { continue };
+        let Some(mount) = task.places.mount_of(item) else { continue };
         let known = mounts.iter().position(|(known, _)| known.device == mount.device);
         let place = known.unwrap_or_else(|| {
             mounts.push((mount, Vec::new()));
@@ -90,7 +92,7 @@ pub fn conditions(task: &Task) -> (Conditions, Vec<Source>) {
 fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, Source) {
     let (job, shared) = (task.job, task.shared);
     let config = &job.policy.config;
-    let device = shared.devices.under(mount, &task.host.mounts);
+    let device = shared.devices.under(mount, &task.places.host.mounts);
     let is_remote = mount.storage == Storage::Remote;
     let may_be_asleep =
         job.urgency == Urgency::Idle && device.may_be_asleep(&config.devices, &*shared.monitor);
@@ -99,8 +101,10 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     if has_cold_names && items.len() >= COLD_FROM_NAMES {
         task.announce();
     }
-    let may_sweep = has_cold_names && config.prefetch.metadata_sweep;
-    let volume = if may_sweep { open_volume(task, &device, mount) } else { None };
+    let may_sweep =
+        has_cold_names && config.prefetch.metadata_sweep && job.urgency != Urgency::Speculation;
+    let stored = task.places.host.mounts.storing(mount);
+    let volume = if may_sweep { open_volume(task, &device, stored) } else { None };
     let speed = if may_touch {
         let files = items.iter().filter(|item| !item.ranges.is_empty()).filter_map(|item| {
             task.open(item, Reach::Device, &shared.leased()).ok().map(|opened| opened.cache)
@@ -119,7 +123,8 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         has_cold_names,
         volume: volume.as_ref().map(|volume| volume.uuid),
     };
-    (filesystem, Source { mount: Arc::clone(mount), device, volume })
+    let largest_request = device.largest_request_on(stored);
+    (filesystem, Source { mount: Arc::clone(mount), device, volume, largest_request })
 }
 
 /// A refusal leaves the metadata to look-ups, and shows in the daemon's health.
@@ -143,7 +148,9 @@ fn has_cold_names(task: &Task, items: &[&Item]) -> bool {
 }
 
 fn has_cold_name(task: &Task, item: &Item) -> bool {
-    let held =
-        || task.view_of(&item.name).map(|view| view.hold(&item.name.bytes, Reach::CachedOnly));
-    !task.job.is_under_way(item) && matches!(held(), Some(Err(Unopened::NameNotCached)))
+    let routes = task.places.routes(&item.name, Reach::CachedOnly);
+    let mut held =
+        routes.iter().map(|(view, name)| view.hold(&name.bytes, Reach::CachedOnly).err());
+    !task.job.is_under_way(item)
+        && held.find(|error| *error != Some(Unopened::Gone)) == Some(Some(Unopened::NameNotCached))
 }

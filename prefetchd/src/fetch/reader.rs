@@ -3,6 +3,9 @@
 //! Only a few descriptors are open at a time and none outlives the job, so a plan may have any
 //! number of files, and nothing pins a filesystem afterwards.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
 use parking_lot::Mutex;
 
 use super::gather::Source;
@@ -13,20 +16,24 @@ use super::view::{Reach, Unopened};
 use super::walk::Walker;
 use crate::plan::elevator::{self, Request};
 use crate::plan::pace::{self, Depth};
-use crate::plan::{Metadata, Queue, Speed, Step};
+use crate::plan::{Metadata, Queue, Speed, Step, Urgency};
 use crate::predict::Kind;
 use crate::sys::extents;
 use crate::sys::page_cache::PageCache;
-use crate::types::{Bytes, PageRange, PageSet};
+use crate::types::{Bytes, PageRange, PageSet, Probability};
 
 /// Steps for which one more thread is worth starting.
 const STEPS_PER_THREAD: usize = 4;
+/// So many opens that wait for the device show that the sweep has missed the metadata.
+const SLOW_OPENS: usize = 8;
 
 pub struct Reader<'a> {
     task: &'a Task<'a>,
     source: &'a Source,
     queue: &'a Queue,
     throttle: Throttle<'a>,
+    latency: Duration,
+    slow_opens: AtomicUsize,
     /// The item and the range requested last.
     last: Mutex<Option<(usize, PageRange)>>,
 }
@@ -35,11 +42,22 @@ impl<'a> Reader<'a> {
     pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
         let depth = Depth::new(task.job.urgency, speed.class);
         let throttle = Throttle::new(task, &source.device, speed, depth);
-        Self { task, source, queue, throttle, last: Mutex::default() }
+        let latency = speed.latency.max(Speed::FAST_BELOW);
+        Self {
+            task,
+            source,
+            queue,
+            throttle,
+            latency,
+            slow_opens: 0.into(),
+            last: Mutex::default(),
+        }
     }
 
     pub fn read(self) {
         self.sweep();
+        // After the sweep, since that holds the symlinks too.
+        self.task.check_links(Probability::NEVER, self.reach());
         if self.queue.metadata != Metadata::Ready {
             self.task.note_reading();
         }
@@ -90,29 +108,49 @@ impl<'a> Reader<'a> {
     /// Looks up each step's name, from several threads, and gives `take` its item, its file and
     /// the pages to read.
     fn take_steps(&self, take: impl Fn(usize, &PageCache, &PageSet) + Sync) {
-        let steps = &self.queue.steps;
-        let threads = self.queue.threads.min(steps.len().div_ceil(STEPS_PER_THREAD));
-        threads::share(steps, threads, |steps| {
+        let steps = threads::Turns::new(&self.queue.steps);
+        let worthwhile = self.queue.steps.len().div_ceil(STEPS_PER_THREAD);
+        let most = self.task.job.policy.config.prefetch.threads;
+        let may_widen = self.task.job.urgency == Urgency::Launch && self.queue.threads < most;
+        let work = |stops_to_widen: bool| {
             let mut walkers = [None, None];
-            for step in steps {
-                let Ok(limits) = self.throttle.limits() else { return };
-                let item = self.task.item(step.item);
-                if !self.is_still_wanted(step, &limits) {
-                    continue;
-                }
-                if let (Kind::Lookup, Some(view)) = (item.kind, self.task.view_of(&item.name)) {
-                    let walker = &mut walkers[usize::from(item.name.is_private())];
-                    walker.get_or_insert_with(|| Walker::new(view)).read_ahead(
-                        &item.name,
-                        item.names,
-                        || self.task.goes_on(),
-                    );
-                } else if let Ok(file) = self.open(step.item, &limits) {
-                    let wanted = step.pages_above(limits.threshold).bridged(self.queue.join_gap);
-                    take(step.item, &file, &file.missing(&wanted));
+            while !(stops_to_widen && self.slow_opens.load(Relaxed) >= SLOW_OPENS)
+                && let Some(step) = (&steps).next()
+                && let Ok(limits) = self.throttle.limits()
+            {
+                if self.is_still_wanted(step, &limits) {
+                    self.take_step(step, &limits, &mut walkers, &take);
                 }
             }
-        });
+        };
+        threads::run(self.queue.threads.min(worthwhile), || work(may_widen));
+        if may_widen && self.slow_opens.load(Relaxed) >= SLOW_OPENS {
+            threads::run(most.min(worthwhile), || work(false));
+        }
+    }
+
+    /// `walkers` are the thread's own, for the daemon's view and the process's.
+    fn take_step(
+        &self,
+        step: &Step,
+        limits: &Limits,
+        walkers: &mut [Option<Walker<'a>>; 2],
+        take: impl Fn(usize, &PageCache, &PageSet),
+    ) {
+        let item = self.task.item(step.item);
+        if item.kind == Kind::Lookup {
+            for (view, name) in self.task.places.routes(&item.name, self.reach()) {
+                let walker = walkers[usize::from(name.is_private())]
+                    .get_or_insert_with(|| Walker::new(view, self.reach()));
+                walker.read_ahead(&name, item.names, || self.task.goes_on());
+            }
+            return;
+        }
+        let start = Instant::now();
+        let Ok(file) = self.open(step.item, limits) else { return };
+        self.slow_opens.fetch_add(usize::from(start.elapsed() >= self.latency), Relaxed);
+        let wanted = item.adapt(step.pages_above(limits.threshold), file.size);
+        take(step.item, &file, &file.missing(&wanted.bridged(self.queue.join_gap)));
     }
 
     fn is_still_wanted(&self, step: &Step, limits: &Limits) -> bool {
@@ -124,11 +162,14 @@ impl<'a> Reader<'a> {
         chance > limits.threshold && !pace::has_passed(self.task.control.progress(), step.rank)
     }
 
+    fn reach(&self) -> Reach {
+        if self.task.job.policy.is_dry_run { Reach::CachedOnly } else { Reach::Device }
+    }
+
     fn open(&self, index: usize, limits: &Limits) -> Result<PageCache, Unopened> {
         let item = self.task.item(index);
         let is_dry_run = self.task.job.policy.is_dry_run;
-        let reach = if is_dry_run { Reach::CachedOnly } else { Reach::Device };
-        let opened = self.task.open(item, reach, &limits.leased).map(|opened| opened.cache);
+        let opened = self.task.open(item, self.reach(), &limits.leased).map(|opened| opened.cache);
         if is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
             self.task.report().fetched.insert(item.file, item.pages_above(limits.threshold));
         }
@@ -136,7 +177,7 @@ impl<'a> Reader<'a> {
     }
 
     fn request(&self, index: usize, file: &PageCache, wanted: &PageSet) {
-        let largest = self.source.device.largest_request_on(&self.source.mount);
+        let largest = self.source.largest_request;
         for &pages in wanted.ranges() {
             let requested = self.throttle.request(file, pages, largest);
             if requested.is_empty() {

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::device::SAFE_REQUEST;
 use super::task::Task;
+use super::threads;
 use super::view::{Reach, View};
 use crate::plan::{Holdback, Queue};
 use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
@@ -22,6 +23,8 @@ use crate::types::{FileName, PageRange, PageSet};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(5);
+/// Each look-up and open is a round trip.
+const THREADS: usize = 16;
 
 /// The child writes one after each step, so that what it did counts even if it is killed.
 #[derive(Serialize, Deserialize)]
@@ -110,27 +113,28 @@ pub fn serve() -> anyhow::Result<()> {
         Ok(io::stdout().flush()?)
     };
 
-    let mut is_first = true;
-    for (name, wanted) in orders {
-        let Some(file) = open(&name) else { continue };
-        let missing = file.missing(&wanted);
-        let Some(&last) = missing.ranges().last() else { continue };
-        missing
-            .ranges()
-            .iter()
-            .flat_map(|range| range.pieces(SAFE_REQUEST))
-            .for_each(|piece| file.request(piece));
-        tell(Progress::Fetched(name.clone(), missing))?;
-        // Many such filesystems empty a file's cache whenever it is opened.
-        if std::mem::take(&mut is_first) {
-            file.wait_for(last);
-            let page = PageSet::from(PageRange::new(last.end - 1, last.end));
-            let kept = open(&name).is_some_and(|again| again.missing(&page).is_empty());
-            tell(Progress::Kept(kept))?;
-            if !kept {
-                break;
-            }
-        }
+    let fetch = |(name, wanted): &(FileName, PageSet)| {
+        let file = open(name)?;
+        let missing = file.missing(wanted);
+        let last = *missing.ranges().last()?;
+        let pieces = missing.ranges().iter().flat_map(|range| range.pieces(SAFE_REQUEST));
+        pieces.for_each(|piece| file.request(piece));
+        tell(Progress::Fetched(name.clone(), missing)).ok()?;
+        Some((file, last))
+    };
+
+    // Many such filesystems empty a file's cache whenever it is opened, so one file goes first.
+    let mut rest = orders.iter();
+    let first = rest.find_map(|order| Some((&order.0, fetch(order)?)));
+    let Some((name, (file, last))) = first else { return Ok(()) };
+    file.wait_for(last);
+    let page = PageSet::from(PageRange::new(last.end - 1, last.end));
+    let is_kept = open(name).is_some_and(|again| again.missing(&page).is_empty());
+    tell(Progress::Kept(is_kept))?;
+    if is_kept {
+        threads::share(rest.as_slice(), THREADS, |orders| {
+            orders.for_each(|order| drop(fetch(order)))
+        });
     }
     Ok(())
 }

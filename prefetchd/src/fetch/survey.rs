@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::task::Task;
-use super::view::View;
+use super::view::{Reach, View};
 use super::walk::{self, Node, Shape, Walker};
 use crate::sys::ext4::Volume;
 use crate::sys::extents;
@@ -16,20 +16,23 @@ const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);
 pub fn survey(task: &Task) -> Option<Layout> {
     let mut volumes = HashMap::<DeviceNumber, Option<(Volume, PageSet)>>::default();
     for is_private in [false, true] {
-        let items = task.job.likely_items().map(|(_, item)| item);
-        let mut items = items.filter(|item| item.name.is_private() == is_private).peekable();
-        let Some(view) = items.peek().and_then(|item| task.view_of(&item.name)) else { continue };
-        let mut walker = Walker::new(view);
+        let routes = task.job.likely_items().flat_map(|(_, item)| {
+            task.places.stored_routes(&item.name).into_iter().map(|route| (route, item.names))
+        });
+        let mut routes = routes.filter(|((_, name), _)| name.is_private() == is_private).peekable();
+        let Some(&((view, _), _)) = routes.peek() else { continue };
+        let mut walker = Walker::new(view, Reach::Device);
         let mut names_in = HashMap::default();
-        for item in items.take_while(|_| task.goes_on()) {
-            let directory = walker.resolve(&item.name).filter(|_| item.names > 0);
-            names_in.extend(directory.map(|path| (path, item.names)));
+        for ((_, name), names) in routes.take_while(|_| task.goes_on()) {
+            let directory = walker.resolve(&name).filter(|_| names > 0);
+            names_in.extend(directory.map(|path| (path, names)));
         }
         for (path, node) in walker.nodes().take_while(|_| task.goes_on()) {
             let Some(mount) = view.mounts.holding(path) else { continue };
             let open = || {
                 // A refusal is reported when there is something to sweep.
-                let volume = task.shared.devices.under(mount, &task.host.mounts).volume(mount);
+                let volume =
+                    task.shared.devices.under(mount, &task.places.host.mounts).volume(mount);
                 volume.ok().flatten().map(|volume| (volume, PageSet::default()))
             };
             if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {

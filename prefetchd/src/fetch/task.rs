@@ -2,24 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Once;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Once, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::control::JobControl;
 use super::device::Devices;
 use super::leases::{Leased, Leases};
+use super::links;
 use super::memory::MemoryMeter;
 use super::monitor::Monitor;
+use super::places::Places;
+use super::quotas::Quotas;
 use super::retention::Retention;
 use super::servers::Servers;
-use super::view::{Opened, Reach, Unopened, View};
+use super::view::{Opened, Reach, Unopened};
 use crate::plan::{Holdback, Job, JobReport};
-use crate::predict::{Item, Kind};
+use crate::predict::Item;
 use crate::sys::clock;
-use crate::sys::mounts::{Mount, Storage};
-use crate::types::{Bytes, FileId, FileName, PageRange};
+use crate::types::{Bytes, FileId, PageRange, Probability};
 
 /// A launch that lacks less than this is as good as warm.
 const COLD_FROM: Bytes = Bytes::kib(256);
@@ -30,6 +32,7 @@ pub struct Shared {
     pub devices: Devices,
     pub memory: MemoryMeter,
     pub leases: Leases,
+    pub quotas: Quotas,
     pub retention: Retention,
     pub servers: Servers,
     /// The disks whose metadata could not be read when that was last tried.
@@ -48,8 +51,8 @@ pub struct Task<'a> {
     pub job: &'a Job,
     pub shared: &'a Shared,
     pub control: &'a JobControl,
-    pub host: View,
-    private: OnceLock<Option<View>>,
+    pub places: Places,
+    links_checked: Once,
     report: Mutex<JobReport>,
     fetched_bytes: AtomicU64,
     announced: Once,
@@ -61,15 +64,15 @@ impl<'a> Task<'a> {
         job: &'a Job,
         shared: &'a Shared,
         control: &'a JobControl,
-        host: View,
+        places: Places,
         on_reading: &'a (dyn Fn() + Sync),
     ) -> Self {
         Self {
             job,
             shared,
             control,
-            host,
-            private: OnceLock::new(),
+            places,
+            links_checked: Once::new(),
             report: Mutex::default(),
             fetched_bytes: AtomicU64::new(0),
             announced: Once::new(),
@@ -115,34 +118,20 @@ impl<'a> Task<'a> {
 
     /// From now on, evictions from the file are reported.
     pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
-        let (view, mount) = self.locate(item).ok_or(Unopened::Unavailable)?;
-        let opened = view.open(&item.name, mount, reach, leased)?;
+        let opened = self.places.open(item, reach, leased)?;
         self.shared.monitor.watch_inode(opened.inode);
         Ok(opened)
     }
 
-    /// `None` for a private name once its process has gone.
-    pub fn view_of(&self, name: &FileName) -> Option<&View> {
-        if !name.is_private() {
-            return Some(&self.host);
-        }
-        self.private.get_or_init(|| View::of_process(self.job.process?).ok()).as_ref()
-    }
-
-    /// Where `item` is, if that is somewhere to read from.
-    pub fn locate(&self, item: &Item) -> Option<(&View, &Arc<Mount>)> {
-        let view = self.view_of(&item.name)?;
-        let mount = view.mounts.holding(&item.name.bytes)?;
-        let filter = &self.job.policy.filter;
-        let is_readable = match mount.storage {
-            Storage::Local => true,
-            Storage::Remote => {
-                item.kind == Kind::File
-                    && !item.name.is_private()
-                    && filter.allows_remote_filesystem(&mount.fs_type)
+    /// Stops the job if a symlink that `least_share` of it is reached through leads elsewhere now.
+    /// Only the first call looks, and the others wait for it.
+    pub fn check_links(&self, least_share: Probability, reach: Reach) {
+        self.links_checked.call_once(|| {
+            let moves = links::moves(self.job, &self.places, least_share, reach);
+            if !moves.is_empty() {
+                self.report().moves = moves;
+                self.control.cancel();
             }
-            Storage::None => false,
-        };
-        (is_readable && filter.allows_path(&item.name.bytes)).then_some((view, mount))
+        });
     }
 }

@@ -9,6 +9,12 @@ pub struct Turns<'a, T> {
     next: AtomicUsize,
 }
 
+impl<'a, T> Turns<'a, T> {
+    pub fn new(items: &'a [T]) -> Self {
+        Self { items, next: AtomicUsize::new(0) }
+    }
+}
+
 impl<'a, T> Iterator for &Turns<'a, T> {
     type Item = &'a T;
 
@@ -19,13 +25,17 @@ impl<'a, T> Iterator for &Turns<'a, T> {
 
 /// Runs `work` on up to `threads` threads, this one included, which share `items` between them.
 pub fn share<'a, T: Sync>(items: &'a [T], threads: usize, work: impl Fn(&Turns<'a, T>) + Sync) {
-    let turns = Turns { items, next: AtomicUsize::new(0) };
+    let turns = Turns::new(items);
+    run(threads.min(items.len()), || work(&turns));
+}
+
+pub fn run(threads: usize, work: impl Fn() + Sync) {
     thread::scope(|scope| {
-        for _ in 1..threads.min(items.len()) {
+        for _ in 1..threads {
             // With no thread to be had, the work is left to those that there are.
-            let _ = thread::Builder::new().spawn_scoped(scope, || work(&turns));
+            let _ = thread::Builder::new().spawn_scoped(scope, &work);
         }
-        work(&turns);
+        work();
     });
 }
 

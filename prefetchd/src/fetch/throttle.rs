@@ -10,7 +10,9 @@ use super::leases::Leased;
 use super::task::Task;
 use crate::plan::pace::{self, Await, Depth, RECHECK, Verdict};
 use crate::plan::{Holdback, Speed, Urgency, memory};
+use crate::sys::io_limits::{self, IoLimit};
 use crate::sys::page_cache::PageCache;
+use crate::sys::pseudo_file::root;
 use crate::types::{Bytes, PageRange, Probability};
 
 /// What the next requests must keep to.
@@ -31,12 +33,17 @@ pub struct Throttle<'a> {
     latest: Mutex<Option<(Instant, Result<Limits, Stopped>)>>,
     depth: Mutex<Depth>,
     /// The last request of the last full batch.
-    last_batch: Mutex<Option<(PageCache, PageRange)>>,
+    last_batch: Mutex<Option<(PageCache, PageRange, Instant)>>,
+    io_limits: Vec<IoLimit>,
 }
 
 impl<'a> Throttle<'a> {
     pub fn new(task: &'a Task<'a>, device: &'a Device, speed: Speed, depth: Depth) -> Self {
+        let limited = task.job.process.zip(device.number());
+        // The process may have exited.
+        let io_limits = limited.and_then(|(pid, disk)| io_limits::read(root(), pid, disk).ok());
         Self {
+            io_limits: io_limits.unwrap_or_default(),
             task,
             device,
             speed,
@@ -101,7 +108,9 @@ impl<'a> Throttle<'a> {
     pub fn request(&self, file: &PageCache, pages: PageRange, device_limit: Bytes) -> PageRange {
         let largest = self.depth.lock().largest_request(device_limit);
         let mut end = pages.start;
-        for piece in pages.pieces(largest).take_while(|_| self.limits().is_ok()) {
+        for piece in
+            pages.pieces(largest).take_while(|piece| self.await_quota(piece.bytes()).is_ok())
+        {
             end = piece.end;
             self.task.note_reading();
             if self.task.job.policy.is_dry_run {
@@ -118,13 +127,27 @@ impl<'a> Throttle<'a> {
         PageRange::new(pages.start, end)
     }
 
+    fn await_quota(&self, size: Bytes) -> Result<Limits, Stopped> {
+        if let Some(disk) = self.device.number().filter(|_| !self.io_limits.is_empty()) {
+            let turn = self.task.shared.quotas.reserve(&self.io_limits, disk, size);
+            while self.task.goes_on()
+                && let Some(left) = turn.checked_duration_since(Instant::now())
+            {
+                std::thread::sleep(left.min(RECHECK));
+            }
+        }
+        self.limits()
+    }
+
     /// Other threads wait for the lock meanwhile.
     fn end_batch(&self, file: &PageCache, last: PageRange) {
         // Without a descriptor to spare, this batch runs on into the next.
         let Ok(held) = file.try_clone() else { return };
         let mut last_batch = self.last_batch.lock();
-        if let Some((file, pages)) = last_batch.replace((held, last)) {
+        if let Some((file, pages, began)) = last_batch.take() {
             file.wait_for(pages);
+            self.depth.lock().note_batch(began.elapsed());
         }
+        *last_batch = Some((held, last, Instant::now()));
     }
 }

@@ -17,7 +17,8 @@ use nix::sys::stat::{FileStat, Mode, fstat};
 use super::leases::Leased;
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::page_cache::PageCache;
-use crate::types::{Bytes, DeviceNumber, FileName, FileStamp, Pid, Scope};
+use crate::sys::roots::RootId;
+use crate::types::{Bytes, FileName, FileStamp, Pid, Uid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unopened {
@@ -39,6 +40,15 @@ pub struct Opened {
     pub cache: PageCache,
     pub inode: u64,
     pub stamp: FileStamp,
+    /// Unless everyone may read it.
+    owner: Option<Uid>,
+}
+
+impl Opened {
+    /// Errs towards no, since it knows neither groups nor access lists.
+    pub fn is_readable_by(&self, user: Uid) -> bool {
+        user == Uid::ROOT || self.owner.is_none_or(|owner| owner == user)
+    }
 }
 
 /// A root directory and the mounts under it.
@@ -56,7 +66,7 @@ impl View {
     pub fn of_process(pid: Pid) -> io::Result<Self> {
         let root = directory(&format!("/proc/{}/root", pid.0))?;
         let mut mounts = Mounts::read(format!("/proc/{}/mountinfo", pid.0))?;
-        mounts.assume_root_on(device_of(&root)?);
+        mounts.assume_root_on(RootId::at(&root, String::new())?.device);
         Ok(Self { root, descriptors: directory("/proc/self/fd")?, mounts: Arc::new(mounts) })
     }
 
@@ -110,10 +120,8 @@ impl View {
     ) -> Result<Opened, Unopened> {
         let (held, status) = self.hold(&name.bytes, reach)?;
         let size = Bytes(status.st_size.cast_unsigned());
-        // In another namespace, the path may lead to a different file than it did.
         let stamp = FileStamp::new(size.0, status.st_mtime);
-        let is_namesake = name.is_private() && name.scope != Scope::Private(stamp);
-        if status.st_mode & libc::S_IFMT != libc::S_IFREG || is_namesake {
+        if status.st_mode & libc::S_IFMT != libc::S_IFREG {
             return Err(Unopened::Gone);
         }
         if leased.contains(&status.st_ino) {
@@ -121,22 +129,11 @@ impl View {
         }
         let file = self.reopen(&held)?;
         let cache = PageCache { file, size, is_stacked: mount.fs_type == "overlay" };
-        Ok(Opened { cache, inode: status.st_ino, stamp })
+        let owner = (status.st_mode & libc::S_IROTH == 0).then_some(Uid(status.st_uid));
+        Ok(Opened { cache, inode: status.st_ino, stamp, owner })
     }
 }
 
 fn directory(path: &str) -> io::Result<OwnedFd> {
     Ok(open(path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?)
-}
-
-/// Asks no server, which `fstat` might.
-fn device_of(held: &OwnedFd) -> io::Result<DeviceNumber> {
-    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
-    // SAFETY: `statx` is plain integers, and the call fills it.
-    let (result, status) = unsafe {
-        let mut status: libc::statx = std::mem::zeroed();
-        (libc::statx(held.as_raw_fd(), c"".as_ptr(), flags, 0, &raw mut status), status)
-    };
-    Errno::result(result)?;
-    Ok(DeviceNumber::new(status.stx_dev_major, status.stx_dev_minor))
 }

@@ -28,7 +28,7 @@ pub struct DirectoryEntry {
 /// How many entries of a directory are worth reading, if `names` of them are looked up. Which ones
 /// is not known, so in a far larger directory none is looked up.
 pub fn entries_worth(names: u32) -> usize {
-    if names == 0 { MAX_LISTED } else { 8 * names as usize + 64 }
+    if names == 0 { MAX_LISTED } else { 8 * names as usize + 256 }
 }
 
 /// At most `limit` entries, in the order of their inodes, which is that of the disk.
@@ -58,13 +58,14 @@ pub enum Shape {
 
 pub struct Walker<'a> {
     view: &'a View,
+    reach: Reach,
     /// By path without symlinks; `None` where there is nothing, or nothing safe to touch.
     nodes: HashMap<Vec<u8>, Option<Node>>,
 }
 
 impl<'a> Walker<'a> {
-    pub fn new(view: &'a View) -> Self {
-        Self { view, nodes: HashMap::default() }
+    pub fn new(view: &'a View, reach: Reach) -> Self {
+        Self { view, reach, nodes: HashMap::default() }
     }
 
     /// Everything met so far.
@@ -72,13 +73,18 @@ impl<'a> Walker<'a> {
         self.nodes.iter().filter_map(|(path, node)| Some((path.as_slice(), node.as_ref()?)))
     }
 
-    /// Returns the directory that `name` says to list, if it does.
-    pub fn resolve(&mut self, name: &FileName) -> Option<Vec<u8>> {
+    /// Where `name` leads, as a path without symlinks.
+    pub fn target(&mut self, name: &FileName) -> Option<Vec<u8>> {
         let root_len =
             if let Scope::Chroot { root_len } = name.scope { root_len.into() } else { 0 };
         let (root, path) = name.bytes.split_at_checked(root_len)?;
         let mut links_left = MAX_SYMLINKS;
-        let target = self.follow(root, root.to_vec(), path, &mut links_left)?;
+        self.follow(root, root.to_vec(), path, &mut links_left)
+    }
+
+    /// Returns the directory that `name` says to list, if it does.
+    pub fn resolve(&mut self, name: &FileName) -> Option<Vec<u8>> {
+        let target = self.target(name)?;
         (name.bytes.ends_with(b"/") && self.search(&target)).then_some(target)
     }
 
@@ -145,7 +151,7 @@ impl<'a> Walker<'a> {
         if mount.storage != Storage::Local && mount.fs_type != "tmpfs" {
             return None;
         }
-        let (held, status) = self.view.hold(path, Reach::Device).ok()?;
+        let (held, status) = self.view.hold(path, self.reach).ok()?;
         let shape = match status.st_mode & libc::S_IFMT {
             libc::S_IFDIR => Shape::Directory { was_searched: false },
             libc::S_IFLNK => Shape::Symlink(readlinkat(&held, "").ok()?.into_vec()),

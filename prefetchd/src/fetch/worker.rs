@@ -5,14 +5,21 @@ use std::time::Instant;
 
 use super::reader::Reader;
 use super::task::Task;
+use super::view::Reach;
 use super::{gather, remote, survey, threads};
 use crate::plan::{self, JobReport, Metadata, Plan, Urgency};
+use crate::types::Probability;
+
+const MUCH: Probability = Probability::new(0.1);
 
 pub fn perform(task: Task) -> JobReport {
     let job = task.job;
     let start = Instant::now();
     let was_cold = gather::is_cold(&task);
     let plan = if was_cold { fetch(&task) } else { Plan::default() };
+    // An old version may well be cached while the new one is not.
+    let may_read = job.urgency == Urgency::Launch && !job.policy.is_dry_run;
+    task.check_links(MUCH, if may_read { Reach::Device } else { Reach::CachedOnly });
     let is_finished = task.goes_on();
     let elapsed = start.elapsed();
 

@@ -10,6 +10,8 @@ use prefetchd_common::{Header, PageRecord, flag, kind};
 
 use super::naming::Namer;
 use super::record::Sighting;
+use super::sandboxes::Sandboxes;
+use super::support::Kernel;
 use crate::types::{
     Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, PageRange, Pid,
     ProgramId, Scope, Timestamp, Uid,
@@ -34,6 +36,9 @@ pub struct Decoder {
     /// Processes that run an excluded program.
     muted: LruCache<Pid, ()>,
     local_pids: LruCache<Pid, Pid>,
+    /// This process is in the initial pid namespace, whose pids the probes report.
+    shares_pids: bool,
+    sandboxes: Sandboxes,
     /// What a look-up that is flagged as opened has led to, and whether that is being learned.
     last_opened: Option<(Pid, FileName, bool)>,
     /// This program, which reads files for the daemon and must not teach it.
@@ -43,11 +48,13 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(namer: Namer, reports_faults: bool) -> Self {
+    pub fn new(namer: Namer, kernel: &Kernel) -> Self {
         let own_executable = std::env::current_exe().unwrap_or_default();
         Self {
             namer,
-            reports_faults,
+            reports_faults: kernel.reports_faults,
+            shares_pids: kernel.settings.pid_namespace_inode == 0,
+            sandboxes: Sandboxes::default(),
             files: LruCache::sparse(OPEN_FILES),
             programs: LruCache::sparse(RECENT_EXECS),
             temporary: LruCache::sparse(TEMPORARY_FILES),
@@ -60,7 +67,8 @@ impl Decoder {
     }
 
     pub fn local_pid(&self, pid: Pid) -> Option<Pid> {
-        self.local_pids.peek(&pid).copied().filter(|local| local.0 != 0)
+        let local = if self.shares_pids { Some(pid) } else { self.local_pids.peek(&pid).copied() };
+        local.filter(|local| local.0 != 0)
     }
 
     /// Of a program that was executed lately.
@@ -84,6 +92,7 @@ impl Decoder {
         match header.kind {
             kind::EXIT => {
                 self.muted.pop(&pid);
+                self.sandboxes.exit(pid);
                 if header.flags & flag::KILLED != 0 {
                     self.emit(&header, Action::Killed);
                 }
@@ -91,6 +100,7 @@ impl Decoder {
             }
             kind::FORK => {
                 let parent = Pid(header.value);
+                self.sandboxes.fork(parent, pid);
                 let is_muted = self.muted.contains(&parent) || !is_allowed_user;
                 self.set_muted(pid, is_muted);
                 if !is_muted {
@@ -143,6 +153,11 @@ impl Decoder {
 
         tracing::trace!(pid = header.pid, comm = ?sighting.record.comm.trim_end_with(|c| c == '\0').as_bstr(), "exec {name}");
         self.local_pids.put(Pid(header.pid), Pid(header.value));
+        let pid = Pid(header.pid);
+        let entry = self
+            .local_pid(pid)
+            .and_then(|local| self.sandboxes.exec(pid, local, self.namer.mounts()));
+        entry.into_iter().for_each(|entry| self.emit(header, entry));
         self.programs.put(ProgramId(name.id()), sighting.record.cache);
         let (directory, arguments) = sighting.text.split_once_str("\0").unwrap_or_default();
         // A program that cannot be prefetched itself still has a launch to learn.

@@ -9,6 +9,7 @@ mod naming;
 mod observer;
 mod programs;
 mod record;
+mod sandboxes;
 mod support;
 mod switch;
 

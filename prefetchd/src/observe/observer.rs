@@ -55,8 +55,6 @@ pub struct Observer {
     evictions: u64,
     /// When to look at the ring without being woken: soon, and a last time.
     looks: [Option<Timestamp>; 2],
-    /// This process is in the initial pid namespace, whose pids the probes report.
-    shares_pids: bool,
     verifying: Option<JoinHandle<Result<Programs>>>,
     switch: Option<Switch>,
     is_wanted_awake: bool,
@@ -76,12 +74,11 @@ impl Observer {
         let mut object = loader::load(&kernel, cgroup, config.learn.ring_size)?;
         let observer = Self {
             ring: object.take_map("EVENTS").context("the probes have no ring")?.try_into()?,
-            decoder: Decoder::new(namer, kernel.reports_faults),
+            decoder: Decoder::new(namer, &kernel),
             maps: Arc::new(Maps::take_from(&mut object)?),
             records: 0,
             evictions: 0,
             looks: [None; 2],
-            shares_pids: kernel.settings.pid_namespace_inode == 0,
             verifying: Some(loader::verify(object, kernel)?),
             switch: None,
             is_wanted_awake: config.wants_full_stream(),
@@ -192,7 +189,7 @@ impl Observer {
 
     /// The pid under this process's /proc of one that has just executed.
     pub fn local_pid(&self, pid: Pid) -> Option<Pid> {
-        if self.shares_pids { Some(pid) } else { self.decoder.local_pid(pid) }
+        self.decoder.local_pid(pid)
     }
 
     pub fn mounts(&self) -> &Arc<Mounts> {

@@ -9,28 +9,47 @@ use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
 use crate::predict::{Forecast, Item};
-use crate::types::{Bytes, FileId, Layout, PageSet, Pid, Probability, Timestamp, Uid};
+use crate::types::{
+    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, Probability, Sandbox, Timestamp, Uid,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
     /// A program is waiting for these very pages: keep the device's queue full.
     Launch,
+    /// A launch without a profile may want them: many at once, but never waiting for a busy device.
+    Speculation,
     /// A running program may want them: small steps, so that its own reads get in between.
     Guess,
     /// Nobody is waiting: small steps at idle priority, and only while the device is idle too.
     Idle,
 }
 
+/// A file that says where to look for more.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Lead {
+    /// What the dynamic loader will read of it, and of the libraries that it needs.
+    Libraries(FileName),
+    /// The small files beside it that have the same ending.
+    Siblings(FileName),
+}
+
 #[derive(Clone, Debug)]
 pub struct Job {
     pub urgency: Urgency,
     pub forecast: Arc<Forecast>,
+    /// What these lead to is added to the forecast.
+    pub leads: Vec<Lead>,
     /// The forecasts of enclosing launches, whose ranges need no second reading.
     pub under_way: Vec<Arc<Forecast>>,
     /// On whose behalf it reads.
     pub user: Uid,
     /// The process whose mounts and limits apply.
     pub process: Option<Pid>,
+    /// Without a process, private names are found in its layers.
+    pub sandbox: Option<Arc<Sandbox>>,
+    /// Nobody has been seen to open these very files, so they must be ones that `user` may read.
+    pub has_guessed_names: bool,
     /// The launch is missing, so a sample that is cached proves nothing.
     pub looks_at_everything: bool,
     /// Whether a missing or stale layout is worth finding.
@@ -50,7 +69,10 @@ impl Job {
         let prefetch = &policy.config.prefetch;
         Self {
             urgency,
+            sandbox: forecast.sandbox.clone(),
+            has_guessed_names: forecast.has_guessed_names,
             forecast,
+            leads: Vec::new(),
             under_way: Vec::new(),
             user,
             process: None,
@@ -113,6 +135,8 @@ pub struct JobReport {
     pub speed: Option<Speed>,
     /// A file is not as it was learned.
     pub has_changed: bool,
+    /// Symlinks that lead elsewhere now. The job has stopped, since it would read the old version.
+    pub moves: Vec<Move>,
     pub first_read: Option<Timestamp>,
     pub elapsed: Duration,
     pub layout: Option<Layout>,
@@ -128,6 +152,10 @@ impl JobReport {
 
     pub fn fetched_bytes(&self) -> Bytes {
         self.fetched.values().map(PageSet::bytes).sum()
+    }
+
+    pub fn found_all_cached(&self) -> bool {
+        !self.was_cold && self.holdbacks.is_empty() && self.moves.is_empty()
     }
 
     /// Whether all that was forecast is now cached.

@@ -10,11 +10,12 @@ mod order;
 pub mod pace;
 mod planner;
 pub mod select;
+pub mod speculate;
 mod speed;
 pub mod threshold;
 
 pub use self::conditions::{Conditions, Filesystem, MemoryState};
-pub use self::job::{Holdback, Job, JobReport, Urgency};
+pub use self::job::{Holdback, Job, JobReport, Lead, Urgency};
 pub use self::order::Step;
 pub use self::planner::{Metadata, Plan, Queue, plan};
 pub use self::speed::Speed;

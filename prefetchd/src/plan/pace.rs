@@ -18,6 +18,11 @@ const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
 /// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
 const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
+/// A cloud volume takes 8 ms for its first batch, and one that is restored lazily takes 50.
+const SLOW_BATCH: Duration = Duration::from_millis(30);
+const TOLERABLE_BATCH: Duration = Duration::from_millis(50);
+const LARGEST_BATCH: Bytes = Bytes::mib(16);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     /// Read what is likelier than this.
@@ -60,29 +65,45 @@ pub enum Await {
 }
 
 /// Counts requests into batches, so that a read that was not foreseen waits behind few of them.
+///
+/// The device's class only says where to start. A batch that is slow, yet takes no longer than a
+/// smaller one did, has waited for latency and not in a queue, so the next is twice the size.
 #[derive(Debug)]
 pub struct Depth {
     /// `None` where the device is too fast for its queue to matter.
     batch: Option<Bytes>,
     is_background: bool,
     outstanding: Bytes,
+    quickest_slow_batch: Option<Duration>,
 }
 
 impl Depth {
     pub fn new(urgency: Urgency, class: DeviceClass) -> Self {
-        let is_background = urgency != Urgency::Launch;
+        let is_background = matches!(urgency, Urgency::Guess | Urgency::Idle);
         let batch = match class {
-            _ if is_background => Some(BACKGROUND_BATCH),
+            _ if urgency != Urgency::Launch => Some(BACKGROUND_BATCH),
             DeviceClass::Spinning => Some(Bytes::mib(8)),
             DeviceClass::Limited => Some(Bytes::mib(1)),
             DeviceClass::Fast => None,
         };
-        Self { batch, is_background, outstanding: Bytes::ZERO }
+        Self { batch, is_background, outstanding: Bytes::ZERO, quickest_slow_batch: None }
     }
 
     /// The most that one request may ask for, of a device that takes `device_limit`.
     pub fn largest_request(&self, device_limit: Bytes) -> Bytes {
         self.batch.map_or(device_limit, |batch| batch.min(device_limit))
+    }
+
+    /// Takes the time from the end of one batch to the end of the next.
+    pub fn note_batch(&mut self, took: Duration) {
+        let Some(batch) = self.batch.as_mut().filter(|_| took >= SLOW_BATCH) else { return };
+        let quickest = self.quickest_slow_batch.map_or(took, |quickest| quickest.min(took));
+        self.quickest_slow_batch = Some(quickest);
+        if took < quickest.max(TOLERABLE_BATCH).mul_f64(1.5) {
+            *batch = (*batch + *batch).min(LARGEST_BATCH);
+        } else if took > 4 * quickest.max(TOLERABLE_BATCH) {
+            *batch = batch.scaled(0.5).max(BACKGROUND_BATCH);
+        }
     }
 
     pub fn after_request(&mut self, size: Bytes) -> Await {

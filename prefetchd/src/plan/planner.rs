@@ -3,7 +3,7 @@
 use super::conditions::{Conditions, Filesystem};
 use super::job::{Holdback, Job, Urgency};
 use super::order::{self, Step};
-use super::{memory, select};
+use super::{memory, select, speculate};
 use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageSet};
 
@@ -77,7 +77,11 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
             selection.ranges.iter().copied().filter(|&(item, _)| is_here(item)).collect();
         let names: Vec<_> = names.iter().filter(|step| is_here(step.item)).cloned().collect();
         // A server's idleness cannot be known.
-        let is_off_limits = filesystem.is_remote && job.urgency == Urgency::Idle;
+        let is_off_limits = match job.urgency {
+            Urgency::Idle => filesystem.is_remote,
+            Urgency::Speculation => filesystem.is_remote || !speculate::pays_on(filesystem.speed),
+            Urgency::Launch | Urgency::Guess => false,
+        };
         if is_off_limits || (ranges.is_empty() && names.is_empty()) {
             continue;
         }
@@ -112,7 +116,7 @@ fn queue(
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
     let threads = match (job.urgency, metadata) {
         (Urgency::Launch, Metadata::Ready) => job.policy.config.prefetch.threads.min(2),
-        (Urgency::Launch, _) => job.policy.config.prefetch.threads,
+        (Urgency::Launch | Urgency::Speculation, _) => job.policy.config.prefetch.threads,
         _ => 1,
     };
     Queue {

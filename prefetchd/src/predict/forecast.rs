@@ -1,14 +1,18 @@
 //! What is expected to be used, ready to plan from.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::types::{
-    Bytes, FileId, FileName, FileStamp, Layout, PageRange, PageSet, Probability, Rank,
+    Bytes, FileId, FileName, FileStamp, Layout, Move, PageRange, PageSet, Probability, Rank,
+    Sandbox, below,
 };
+
+/// How far a range may have shifted in a file whose size has changed, beyond its proportion.
+const MOST_DRIFT: Bytes = Bytes::kib(64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -101,6 +105,27 @@ impl Item {
             .collect()
     }
 
+    /// What stands for the learned pages `wanted`, now that the file has `size`. A new build keeps
+    /// its parts in their order, so they lie at about the same fractions of it.
+    pub fn adapt(&self, wanted: PageSet, size: Bytes) -> PageSet {
+        if size == self.size || self.size == Bytes::ZERO || wanted.is_empty() {
+            return wanted;
+        }
+        let ratio = f64::from(size.pages()) / f64::from(self.size.pages());
+        let drift = size.pages().abs_diff(self.size.pages()).min(MOST_DRIFT.pages());
+        let scaled = wanted.ranges().iter().map(|range| {
+            let start = (f64::from(range.start) * ratio) as u32;
+            let end = (f64::from(range.end) * ratio).ceil() as u32;
+            PageRange::new(start.saturating_sub(drift), end.saturating_add(drift))
+        });
+        // One that has grown so much is another file, or a log.
+        if ratio > 4.0 { wanted } else { scaled.collect() }
+    }
+
+    fn size_planned(&self) -> Bytes {
+        self.ranges.iter().map(|range| range.pages.bytes()).sum::<Bytes>() + Bytes::PAGE
+    }
+
     /// When the first of these pages is needed.
     pub fn first_use(&self, pages: PageRange) -> Rank {
         let from = self.ranges.partition_point(|range| range.pages.end <= pages.start);
@@ -118,6 +143,13 @@ pub struct Forecast {
     pub layout_is_stale: bool,
     /// What the launch has been seen to wait for each stretch of read-ahead, when left to itself.
     pub miss_cost: Option<Duration>,
+    /// Where it was learned.
+    pub sandbox: Option<Arc<Sandbox>>,
+    /// Nobody has been seen to open these very files.
+    pub has_guessed_names: bool,
+    /// The same with the trees that are somewhere else at each launch, if it has any.
+    pub with_roaming: Option<Arc<Forecast>>,
+    links: OnceLock<Vec<(usize, Probability)>>,
 }
 
 impl Forecast {
@@ -139,6 +171,66 @@ impl Forecast {
     pub fn bytes_above(&self, threshold: Probability) -> Bytes {
         let ranges = self.items.iter().flat_map(|item| &item.ranges);
         ranges.filter(|range| range.chance > threshold).map(|range| range.pages.bytes()).sum()
+    }
+
+    pub fn whole(&self) -> &Self {
+        self.with_roaming.as_deref().unwrap_or(self)
+    }
+
+    /// The part of it that lies in `tree`.
+    pub fn share_in(&self, tree: &[u8]) -> Probability {
+        let items = self.items.iter().filter(|item| below(&item.name.bytes, tree).is_some());
+        let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
+        let part: Bytes = items.map(Item::size_planned).sum();
+        Probability::new(part.0 as f32 / whole.0.max(1) as f32)
+    }
+
+    /// For each symlink that much of it is reached through, one item behind it, and the share of the
+    /// whole that would move with it. The weightiest first.
+    pub fn links(&self) -> &[(usize, Probability)] {
+        const LEAST_SHARE: Probability = Probability::new(0.01);
+        const MOST_TREES: usize = 16;
+        self.links.get_or_init(|| {
+            let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
+            let mut trees = HashSet::default();
+            let mut links = Vec::new();
+            for (index, item) in self.items.iter().enumerate() {
+                let Some(link) = &item.link else { continue };
+                let Some(step) = Move::between(&link.bytes, &item.name.bytes) else { continue };
+                if step.to() == &*item.name.bytes {
+                    links.push((
+                        index,
+                        Probability::new(item.size_planned().0 as f32 / whole.0 as f32),
+                    ));
+                } else if trees.len() < MOST_TREES && trees.insert(step.clone()) {
+                    links.push((index, self.share_in(step.to())));
+                }
+            }
+            links.retain(|&(_, share)| share >= LEAST_SHARE);
+            links.sort_by(|a, b| b.1.get().total_cmp(&a.1.get()));
+            links
+        })
+    }
+
+    /// The same under new names, if `moves` concern any of it.
+    pub fn moved(&self, moves: &[Move]) -> Option<Self> {
+        if let Some(whole) = &self.with_roaming {
+            return whole.moved(moves);
+        }
+        self.items.iter().find_map(|item| Move::rename(moves, &item.name))?;
+        let renamed = self.items.iter().map(|item| match Move::rename(moves, &item.name) {
+            Some(name) => Item { file: name.id(), name, stamp: None, link: None, ..item.clone() },
+            None => item.clone(),
+        });
+        let mut seen = HashSet::default();
+        Some(Self {
+            layout: Arc::clone(&self.layout),
+            layout_is_stale: true,
+            miss_cost: self.miss_cost,
+            sandbox: self.sandbox.clone(),
+            has_guessed_names: true,
+            ..Self::new(renamed.filter(|item| seen.insert(item.file)).collect())
+        })
     }
 
     /// What several launches of one program have in common; the first is the latest.
@@ -168,6 +260,7 @@ impl Forecast {
         let layout = layout.filter(|layout| !layout.volumes.is_empty()).min_by_key(|layout| {
             layout.volumes.iter().map(|volume| volume.metadata.bytes()).sum::<Bytes>()
         });
-        Self { layout: layout.cloned().unwrap_or_default(), ..Self::new(items) }
+        let sandbox = forecasts.first().and_then(|latest| latest.sandbox.clone());
+        Self { layout: layout.cloned().unwrap_or_default(), sandbox, ..Self::new(items) }
     }
 }

@@ -4,6 +4,7 @@
 //! use. A [`sequence`] model guesses what follows an open that no profile foresaw. The habits say
 //! which launch comes next.
 
+mod choice;
 mod forecast;
 pub mod learned;
 mod live;
@@ -14,5 +15,5 @@ mod tests;
 
 pub use self::forecast::{Forecast, Item, Kind, Limit, RankedRange};
 pub use self::learned::{Expectation, Keep, Learned, Reason, Snapshot};
-pub use self::live::{Ended, Notice, Novelty, Span, Start, Started, Tracing};
+pub use self::live::{Ended, Notice, Novelty, Span, Start, Started, Tracing, Usage};
 pub use self::predictor::Predictor;

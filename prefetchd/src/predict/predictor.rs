@@ -1,5 +1,8 @@
 //! Takes each event to the launches in progress, and each launch that ends to what is learned.
 
+use std::sync::Arc;
+
+use super::choice::Choice;
 use super::forecast::{Forecast, Limit};
 use super::learned::{Keep, Known, Learned};
 use super::live::{
@@ -9,7 +12,7 @@ use super::sequence::{Access, Prediction};
 use crate::config::{Config, ModelKind};
 use crate::types::{
     Action, Bytes, Event, File, FileId, FileName, Invocation, LaunchId, LaunchKey, PageRange, Pid,
-    ProgramId, Timestamp, Uid,
+    ProgramId, Sandbox, Timestamp, Uid,
 };
 
 /// Guesses remembered per process, so that the same ones are not made after every open.
@@ -22,6 +25,8 @@ pub struct Predictor {
     live: Processes,
     notices: Vec<Notice>,
     next_launch: LaunchId,
+    /// The sandbox that the next exec takes place in, if that is a change.
+    entering: Option<Option<Arc<Sandbox>>>,
     /// Every launch is traced from its exec. If not, the caller decides for each.
     has_full_stream: bool,
     now: Timestamp,
@@ -34,6 +39,7 @@ impl Predictor {
             live: Processes::default(),
             notices: Vec::new(),
             next_launch: LaunchId(0),
+            entering: None,
             has_full_stream: true,
             now: Timestamp::default(),
         }
@@ -66,6 +72,7 @@ impl Predictor {
         match &event.action {
             Action::Fork { parent } => self.fork(event, *parent),
             Action::Found { executable } => self.found(event, executable),
+            Action::Enter(sandbox) => self.entering = Some(sandbox.clone()),
             Action::Exec { executable, invocation } => self.exec(event, executable, *invocation),
             Action::Open(file) => {
                 let id = self.learned.note_file(file, event.user, false);
@@ -86,7 +93,11 @@ impl Predictor {
             }
             Action::Cold { .. } => {}
             Action::Killed => self.each_launch(event, |launch, _| launch.note_kill()),
-            Action::Miss { file, pages } => self.record(event, |usage| usage.miss(*file, *pages)),
+            Action::Miss { file, pages } => {
+                self.each_launch(event, |launch, notices| {
+                    notices.extend(launch.note_miss(*file, *pages))
+                });
+            }
             Action::MapUnseen(file) => self.record(event, |usage| usage.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
         }
@@ -126,6 +137,10 @@ impl Predictor {
         self.learned.enforce_limits(&|| self.live.programs().collect());
     }
 
+    pub fn drop_transient_names(&mut self) {
+        self.learned.drop_transient_names(&|| self.live.programs().collect());
+    }
+
     /// What the sequence model expects after the latest open of `pid`, at most once per open.
     pub fn guess(&mut self, pid: Pid, reach: usize) -> Vec<Prediction> {
         let mut predictions = Vec::new();
@@ -134,7 +149,9 @@ impl Predictor {
         let launches = self.live.launches_of(pid, access.user);
         let is_foreseen = |file| {
             let mut launches = launches.iter().filter_map(|&id| self.live.launch(id));
-            launches.any(|launch| launch.is_relied_on && launch.foresees(file))
+            launches.any(|launch| {
+                launch.is_relied_on && !launch.is_off_course() && launch.foresees(file)
+            })
         };
         if !is_foreseen(access.file) {
             self.learned.model().predict(&access, reach, &mut predictions);
@@ -163,7 +180,7 @@ impl Predictor {
         let boot = session(b"[boot]");
         let program = ProgramId(self.learned.note_name(&boot.name, Uid::ROOT, true));
         let key = LaunchKey { program, invocation: Invocation::default(), user: Uid::ROOT };
-        self.begin_launch(key, &boot, Span::Boot, Pid(1), now);
+        self.begin_launch(key, &boot, Span::Boot, None, Pid(1), now);
     }
 
     /// Learns from the launches in progress as they stand.
@@ -217,7 +234,7 @@ impl Predictor {
         if let Some(known) = self.live.process(parent) {
             let child =
                 Process::new(event, known.program, known.invocation, known.launches.clone());
-            self.live.insert(event.pid, child);
+            self.live.insert(event.pid, Process { sandbox: known.sandbox.clone(), ..child });
             self.learned.model().fork(parent, event.pid);
         }
     }
@@ -228,20 +245,43 @@ impl Predictor {
     }
 
     fn exec(&mut self, event: &Event, executable: &File, invocation: Invocation) {
-        let file = self.learned.note_file(executable, event.user, true);
+        let file = self.learned.note_executable(executable, event.user);
+        let inherited = self.live.process(event.pid).and_then(|process| process.sandbox.clone());
+        let sandbox = match self.entering.take() {
+            Some(entered) => {
+                // A runtime starts many images, and can reach the files of none.
+                if entered.as_ref().is_some_and(|sandbox| sandbox.is_closed()) {
+                    self.live.remove(event.pid);
+                }
+                entered
+            }
+            None => inherited,
+        };
+        let image = sandbox.as_ref().map_or(0, |sandbox| sandbox.image_digest());
+        let invocation = Invocation { directory: invocation.directory ^ image, ..invocation };
         let key = LaunchKey { program: ProgramId(file), invocation, user: event.user };
-        self.notice_login(event, key);
+        if sandbox.is_none() {
+            self.notice_login(event, key);
+        }
         let process = self.live.process(event.pid);
         let mut launches = process.map(|process| process.launches.clone()).unwrap_or_default();
-        launches.push(self.begin_launch(key, executable, Span::Program, event.pid, event.time));
-        self.live.insert(event.pid, Process::new(event, key.program, invocation, launches));
+        launches.push(self.begin_launch(
+            key,
+            executable,
+            Span::Program,
+            sandbox.clone(),
+            event.pid,
+            event.time,
+        ));
+        let process = Process::new(event, key.program, invocation, launches);
+        self.live.insert(event.pid, Process { sandbox, ..process });
         self.open(event, file, executable, true);
     }
 
     fn open(&mut self, event: &Event, id: FileId, file: &File, is_exec: bool) {
         self.each_launch(event, |launch, notices| {
-            if launch.usage.open(id, file.size, file.stamp) && launch.note_open(id, event.time) {
-                notices.push(Notice::Diverged(launch.id()));
+            if launch.usage.open(id, file.size, file.stamp) {
+                notices.extend(launch.note_open(file, is_exec, event.time));
             }
         });
         // An exec whose opens go unseen would teach the sequence model that there are none.
@@ -302,10 +342,11 @@ impl Predictor {
         if let Some(process) = self.live.process(event.pid) {
             self.learned.note_touch(process.program, file, pages);
         }
-        self.record(event, |usage| {
+        self.each_launch(event, |launch, _| {
+            launch.has_been_watched |= event.time > launch.started.time;
             // A descriptor or a mapping can be inherited.
-            usage.open(file, size, stamp);
-            usage.touch(file, pages);
+            launch.usage.open(file, size, stamp);
+            launch.usage.touch(file, pages);
         });
     }
 
@@ -320,7 +361,7 @@ impl Predictor {
             let program = ProgramId(self.learned.note_name(&login.name, event.user, true));
             let invocation = Invocation { subject: first.program.0.0 as u16, ..first.invocation };
             let key = LaunchKey { program, invocation, user: event.user };
-            self.begin_launch(key, &login, Span::Login, event.pid, event.time);
+            self.begin_launch(key, &login, Span::Login, None, event.pid, event.time);
         }
     }
 
@@ -329,18 +370,25 @@ impl Predictor {
         key: LaunchKey,
         program: &File,
         span: Span,
+        sandbox: Option<Arc<Sandbox>>,
         pid: Pid,
         time: Timestamp,
     ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
-        // The papers' models are run as published, without profiles.
-        let uses_profiles = self.learned.config().model.kind == ModelKind::Auto;
-        let own = uses_profiles.then(|| self.learned.forecast(key)).flatten();
-        let may_borrow = uses_profiles && own.is_none() && span == Span::Program;
-        let borrowed = may_borrow.then(|| self.learned.borrow(key)).flatten();
-        let executable = own.as_ref().and_then(|forecast| forecast.get(key.program.0));
-        if executable.and_then(|item| item.stamp).is_some_and(|stamp| stamp != program.stamp) {
+        let choice = match span {
+            // The papers' models are run as published, without profiles.
+            _ if self.learned.config().model.kind != ModelKind::Auto => Choice::default(),
+            Span::Program => Choice::for_program(&mut self.learned, key, program),
+            Span::Login | Span::Boot => Choice::own(&mut self.learned, key),
+        };
+        let known_moves =
+            self.live.launches_with(pid, key.user).flat_map(|it| it.started.moves.clone());
+        let Choice { forecast, is_borrowed, predecessor, moves } =
+            choice.follow(sandbox.as_deref(), known_moves);
+        let executable = forecast.as_ref().and_then(|forecast| forecast.get(key.program.0));
+        let stamp = executable.and_then(|item| item.stamp);
+        if !moves.is_empty() || stamp.is_some_and(|stamp| stamp != program.stamp) {
             self.learned.unsettle(key);
         }
         let started = Started {
@@ -352,8 +400,11 @@ impl Predictor {
             span,
             pid,
             time,
-            is_borrowed: borrowed.is_some(),
-            forecast: own.or(borrowed),
+            is_borrowed,
+            forecast,
+            predecessor,
+            moves,
+            sandbox,
             enclosing: self.live.launches_of(pid, key.user).into_vec(),
         };
         let mut begun = Launch::new(started.clone(), self.learned.max_files_of(key));

@@ -72,6 +72,9 @@ struct PortableFile {
     stamp: FileStamp,
     #[serde(default, skip_serializing_if = "is_default")]
     names: u32,
+    /// The look-up by which it is opened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    link: Option<PortableName>,
     rank: Rank,
     chance: Probability,
     /// First page, page after the last, rank and chance.
@@ -122,6 +125,7 @@ impl Document {
                 size_bytes: item.size,
                 stamp: item.stamp.unwrap_or(known.stamp),
                 names: item.names,
+                link: item.link.as_ref().map(PortableName::of),
                 rank: item.rank,
                 chance: rounded(item.chance),
                 pages: ranges
@@ -168,6 +172,7 @@ impl Document {
         let keep = |name: &PortableName| keep(&unescape(&name.path));
         self.profiles.retain_mut(|profile| {
             profile.files.retain(|file| keep(&file.name));
+            profile.files.iter_mut().for_each(|file| drop(file.link.take_if(|link| !keep(link))));
             keep(&profile.program)
         });
     }
@@ -180,6 +185,8 @@ impl Document {
             let allowed =
                 programs.map(|name| unescape(&name.path)).all(|path| filter.allows_program(&path));
             profile.files.retain(|file| filter.allows_path(&unescape(&file.name.path)));
+            let is_excluded = |link: &mut PortableName| !filter.allows_path(&unescape(&link.path));
+            profile.files.iter_mut().for_each(|file| drop(file.link.take_if(is_excluded)));
             allowed && filter.allows_user(profile.user)
         });
     }
@@ -224,6 +231,12 @@ impl PortableProfile {
                 size: file.size_bytes,
                 stamp: file.stamp,
                 names: file.names,
+                link: file
+                    .link
+                    .as_ref()
+                    .map(|it| it.restore(Kind::Lookup))
+                    .transpose()?
+                    .map(|it| it.id()),
                 ranges: file.pages.iter().map(learned).collect::<Vec<_>>().into(),
                 ..Entry::new(id, kind, file.rank, history_like(file.chance))
             });

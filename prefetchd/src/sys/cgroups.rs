@@ -39,6 +39,11 @@ impl Membership {
         directory.ancestors().take_while(|ancestor| ancestor.starts_with(&self.mounts))
     }
 
+    /// The names of its cgroup v2 and of those above it, the innermost first.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.path("").into_iter().flat_map(|path| path.rsplit('/'))
+    }
+
     fn path(&self, controller: &str) -> Option<&str> {
         self.table.lines().find_map(|line| {
             let (controllers, path) = line.split_once(':')?.1.split_once(':')?;

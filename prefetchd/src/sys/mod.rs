@@ -4,9 +4,11 @@
 pub mod block;
 pub mod cgroups;
 pub mod clock;
+pub mod elf;
 pub mod ext4;
 pub mod extents;
 pub mod invoker;
+pub mod io_limits;
 pub mod leases;
 pub mod memory;
 pub mod mounts;
@@ -14,3 +16,4 @@ pub mod own_cgroup;
 pub mod page_cache;
 pub mod power;
 pub mod pseudo_file;
+pub mod roots;

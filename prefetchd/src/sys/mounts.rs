@@ -12,7 +12,7 @@ use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::types::DeviceNumber;
+use crate::types::{DeviceNumber, below};
 
 pub const OWN_TABLE: &str = "/proc/self/mountinfo";
 
@@ -37,7 +37,7 @@ pub struct Mount {
     parent: Option<u32>,
     pub device: DeviceNumber,
     /// The directory of the filesystem that appears at `point`.
-    root: Vec<u8>,
+    pub root: Vec<u8>,
     pub point: Vec<u8>,
     pub fs_type: String,
     pub source: Vec<u8>,
@@ -76,7 +76,7 @@ impl Mount {
     }
 
     /// The lowest layer of an overlay, where most of its files' content is.
-    pub fn lowest_layer(&self) -> Option<&[u8]> {
+    fn lowest_layer(&self) -> Option<&[u8]> {
         self.lower_layers().pop()
     }
 
@@ -161,6 +161,15 @@ impl Mounts {
         current
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Mount>> {
+        self.by_point.values().flatten()
+    }
+
+    /// The mount that really holds the files of `mount`, which may be an overlay in another table.
+    pub fn storing<'a>(&'a self, mount: &'a Mount) -> &'a Mount {
+        mount.lowest_layer().and_then(|layer| self.holding(layer)).map_or(mount, |lower| lower)
+    }
+
     pub fn on(&self, device: DeviceNumber) -> impl Iterator<Item = &Arc<Mount>> {
         self.by_device.get(&device).into_iter().flatten()
     }
@@ -171,7 +180,7 @@ impl Mounts {
         let mut paths: Vec<_> = mounts
             .filter_map(|mount| Some([&mount.point, below(within, &mount.root)?].concat()))
             .collect();
-        for overlay in self.by_point.values().flatten().filter(|mount| mount.fs_type == "overlay") {
+        for overlay in self.iter().filter(|mount| mount.fs_type == "overlay") {
             for layer in overlay.lower_layers().into_iter().chain(overlay.upper_layer()) {
                 let rest = paths.iter().find_map(|path| below(path, layer));
                 paths.extend(rest.map(|rest| [&overlay.point, rest].concat()));
@@ -200,11 +209,6 @@ impl Mounts {
             (self.holding(&path)?.id == mount.id).then_some((path, mount))
         })
     }
-}
-
-/// What is left of `path` after `directory`, if it is that or lies in it.
-fn below<'a>(path: &'a [u8], directory: &[u8]) -> Option<&'a [u8]> {
-    path.strip_prefix(directory).filter(|rest| rest.is_empty() || rest.starts_with(b"/"))
 }
 
 /// mountinfo writes awkward bytes as a backslash and three octal digits.

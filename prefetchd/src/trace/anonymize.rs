@@ -41,6 +41,7 @@ impl Anonymizer {
             | Action::Cold { .. }
             | Action::Stall(_)
             | Action::MetadataMiss { .. } => {}
+            Action::Enter(_) => return None,
             Action::Link { name, target } => {
                 self.rename(name);
                 *target = *self.files.get(target)?;

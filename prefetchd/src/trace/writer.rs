@@ -58,6 +58,7 @@ impl<W: Write> Writer<W> {
                 self.processes.remove(&event.pid);
                 What::Exit
             }
+            Action::Enter(_) => return Ok(()),
             Action::Killed => What::Killed,
             Action::Cold { is_sustained } => What::Cold { sustained: is_sustained },
             Action::Stall(time) => What::Stall { microseconds: time.as_micros() as u64 },

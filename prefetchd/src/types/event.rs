@@ -1,9 +1,11 @@
 //! What programs do, as the probes or a trace report it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{
-    Bytes, DeviceNumber, FileId, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid,
+    Bytes, DeviceNumber, FileId, FileName, FileStamp, Invocation, PageRange, Pid, Sandbox,
+    Timestamp, Uid,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +26,8 @@ pub enum Action {
     Found {
         executable: FileName,
     },
+    /// The process has another root than it had, or the daemon's again. Its exec follows.
+    Enter(Option<Arc<Sandbox>>),
     Exec {
         executable: File,
         invocation: Invocation,

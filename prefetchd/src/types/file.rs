@@ -70,6 +70,10 @@ impl FileName {
         Self::new(self.scope, &self.bytes[..end])
     }
 
+    pub fn last_component(&self) -> &[u8] {
+        self.bytes.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+    }
+
     pub fn is_private(&self) -> bool {
         matches!(self.scope, Scope::Private(_))
     }

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+use super::Disk;
+
 pub struct Cgroup(pub PathBuf);
 
 impl Cgroup {
@@ -24,18 +26,33 @@ impl Cgroup {
 
     /// A group with a memory limit, for processes to enter after this one.
     pub fn with_memory_limit(&self, bytes: u64) -> Self {
+        let bytes = bytes.to_string();
+        self.limited("memory", ["memory.limit_in_bytes", &bytes], ["memory.max", &bytes])
+    }
+
+    /// The same, with a limit on reading from `disk`.
+    pub fn with_read_limit(&self, disk: &Disk, bytes_per_second: u64) -> Self {
+        let number = fs::read_to_string(format!("/sys/block/{}/dev", disk.name())).unwrap();
+        let [v1, v2] =
+            ["", "rbps="].map(|key| format!("{} {key}{bytes_per_second}", number.trim()));
+        self.limited("blkio", ["blkio.throttle.read_bps_device", &v1], ["io.max", &v2])
+    }
+
+    /// Each setting is a file and its text: one for a controller that is on v1, and one for v2.
+    fn limited(&self, v1_controller: &str, v1: [&str; 2], v2: [&str; 2]) -> Self {
         let memberships = fs::read_to_string("/proc/self/cgroup").unwrap();
-        let (group, limit) = match memberships.lines().find_map(|it| it.split_once(":memory:/")) {
-            Some((_, own)) => {
-                let own = Path::new("/sys/fs/cgroup/memory").join(own);
-                (Self::create(own.join(self.0.file_name().unwrap())), "memory.limit_in_bytes")
+        let label = format!(":{v1_controller}:/");
+        let Some((_, own)) = memberships.lines().find_map(|line| line.split_once(&label)) else {
+            let controller = format!("+{}", v2[0].trim_end_matches(".max"));
+            if !self.0.join(v2[0]).exists() {
+                fs::write(self.0.with_file_name("cgroup.subtree_control"), controller).unwrap();
             }
-            None => {
-                fs::write(self.0.join("memory.max"), bytes.to_string()).unwrap();
-                return Self::create(self.0.join("limited"));
-            }
+            fs::write(self.0.join(v2[0]), v2[1]).unwrap();
+            return Self::create(self.0.join("limited"));
         };
-        fs::write(group.0.join(limit), bytes.to_string()).unwrap();
+        let own = Path::new("/sys/fs/cgroup").join(v1_controller).join(own);
+        let group = Self::create(own.join(self.0.file_name().unwrap()));
+        fs::write(group.0.join(v1[0]), v1[1]).unwrap();
         group
     }
 

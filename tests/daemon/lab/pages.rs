@@ -74,7 +74,8 @@ pub fn assert_prefetched(path: impl AsRef<Path>) {
 
 pub fn evict(path: impl AsRef<Path>) {
     let file = File::open(path).unwrap();
-    file.sync_all().unwrap();
+    // A read-only filesystem may refuse.
+    let _ = file.sync_all();
     posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
 }
 

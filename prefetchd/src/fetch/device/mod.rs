@@ -61,9 +61,16 @@ impl Device {
         }
     }
 
+    /// Of the whole disk.
+    pub fn number(&self) -> Option<DeviceNumber> {
+        self.disk.as_ref().map(|disk| disk.number)
+    }
+
     /// The most that one request to a file on `mount` may ask for.
     pub fn largest_request_on(&self, mount: &Mount) -> Bytes {
-        let limit = if mount.device.is_anonymous() { SAFE_REQUEST } else { LARGEST_REQUEST };
+        // btrfs reads ahead 4 MiB of its own accord.
+        let is_known = !mount.device.is_anonymous() || mount.fs_type == "btrfs";
+        let limit = if is_known { LARGEST_REQUEST } else { SAFE_REQUEST };
         self.largest_request.min(limit)
     }
 
@@ -171,8 +178,7 @@ pub struct Devices(Mutex<BTreeMap<DeviceNumber, Arc<Device>>>);
 
 impl Devices {
     pub fn under(&self, mount: &Mount, host: &Mounts) -> Arc<Device> {
-        let lower = mount.lowest_layer().and_then(|layer| host.holding(layer));
-        let stored = lower.map_or(mount, |lower| lower);
+        let stored = host.storing(mount);
         let number = block_device(stored);
         // A device can go away under a mount. It is then read as one of which nothing is known.
         let disk =

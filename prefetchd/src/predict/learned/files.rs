@@ -35,6 +35,8 @@ impl Known {
 #[derive(Default)]
 pub struct Files {
     files: HashMap<FileId, Known>,
+    /// Names that may never come back, and have not been used since that was suspected.
+    transient: HashSet<FileId>,
     uses: u64,
     size_bytes: usize,
 }
@@ -77,6 +79,7 @@ impl Files {
 
     fn note(&mut self, id: FileId, name: &FileName, user: Uid) -> &mut Known {
         self.uses = self.uses.saturating_add(1);
+        self.transient.remove(&id);
         let known = self.files.entry(id).or_insert_with(|| {
             let known = Known {
                 name: name.clone(),
@@ -94,6 +97,16 @@ impl Files {
             known.owner = SHARED;
         }
         known
+    }
+
+    pub fn suspect(&mut self, files: impl IntoIterator<Item = FileId>) {
+        self.transient.extend(files.into_iter().filter(|file| self.files.contains_key(file)));
+    }
+
+    /// The suspects, once there are enough to be worth a pass over every table.
+    pub fn take_transient(&mut self) -> Option<HashSet<FileId>> {
+        let is_due = self.transient.len() > 16 + self.files.len() / 16;
+        is_due.then(|| std::mem::take(&mut self.transient))
     }
 
     /// Adds a stored entry, unless the file has been seen since.
@@ -117,6 +130,7 @@ impl Files {
         let removed = files.iter().filter_map(|id| self.files.remove(id));
         self.size_bytes -= removed.map(|known| known.size_bytes()).sum::<usize>();
         self.files.shrink_to_fit();
+        self.transient.retain(|file| !files.contains(file));
     }
 
     /// Drops files and returns them: those of least `worth`, then those unused for longest.

@@ -142,6 +142,19 @@ impl Habits {
         expected.into_values().collect()
     }
 
+    /// Hands the habit of `old` over to the version that has taken its place.
+    pub fn supersede(&mut self, old: LaunchKey, new: LaunchKey) {
+        if let Some(habit) = self.habits.remove(&old) {
+            self.habits.entry(new).or_insert(habit);
+        }
+        let successors = self.habits.values_mut().flat_map(|habit| &mut habit.successors);
+        successors.filter(|(key, _)| *key == old).for_each(|(key, _)| *key = new);
+    }
+
+    pub fn has(&self, key: LaunchKey) -> bool {
+        self.habits.contains_key(&key)
+    }
+
     pub fn len(&self) -> usize {
         self.habits.len()
     }

@@ -24,8 +24,12 @@ impl History {
         self.0 & 0b11 == 0b11
     }
 
+    pub fn was_used_once(self) -> bool {
+        self.0.count_ones() == 1
+    }
+
     pub fn has_faded(self) -> bool {
-        self.0.trailing_zeros() >= if self.0.count_ones() == 1 { 2 } else { 4 }
+        self.0.trailing_zeros() >= if self.was_used_once() { 2 } else { 4 }
     }
 
     pub fn chance(self, recurrence: Recurrence) -> Probability {
@@ -34,7 +38,7 @@ impl History {
         let launches = u8::BITS - self.0.leading_zeros();
         let used = f32::from(self.0.reverse_bits()) / 128.0;
         let all = 2.0 - 2.0 / f32::from(1u16 << launches);
-        let prior = if self.0.count_ones() == 1 { recurrence.0 } else { Probability::CERTAIN };
+        let prior = if self.was_used_once() { recurrence.0 } else { Probability::CERTAIN };
         Probability::new(used / (all + DOUBT)) * prior
     }
 }

@@ -20,7 +20,9 @@ use super::history::{History, Recurrence, Tally};
 use super::ranges::{LearnedRange, LearnedRanges, Reading};
 use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
 use crate::predict::live::{Coverage, FileUsage, Novelty, Start, Usage};
-use crate::types::{Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Probability, Rank};
+use crate::types::{
+    Bytes, FileId, FileStamp, Layout, Move, PageRange, PageSet, Probability, Rank, Sandbox, below,
+};
 
 /// Warm launches that are traced for a new profile, unless one goes as forecast before then.
 const LESSONS: u8 = 3;
@@ -92,6 +94,12 @@ pub struct Profile {
     /// What cut the latest traced launch short.
     pub limit: Option<Limit>,
     pub miss_cost: Option<Duration>,
+    /// Where its latest traced launch ran.
+    pub sandbox: Option<Arc<Sandbox>>,
+    /// Where its latest traced launch found the trees that had moved.
+    pub moved_trees: Vec<Vec<u8>>,
+    /// They have not been in one place twice running, so they are read only once they are found.
+    pub is_roaming: bool,
     pub layout: Arc<Layout>,
     /// Entries added or changed since the layout was surveyed.
     pub drift: u32,
@@ -109,6 +117,9 @@ impl Default for Profile {
             lessons_left: LESSONS,
             limit: None,
             miss_cost: None,
+            sandbox: None,
+            moved_trees: Vec::new(),
+            is_roaming: false,
             layout: Arc::default(),
             drift: 0,
             file_recurrence: Recurrence::default(),
@@ -210,6 +221,28 @@ impl Profile {
         self.entries.iter().find(|entry| entry.file == file)
     }
 
+    /// Follows each traced launch.
+    pub fn note_moves(&mut self, moves: &[Move]) {
+        self.is_roaming = !moves.is_empty() && (self.launches <= 2 || !self.moved_trees.is_empty());
+        self.moved_trees = moves.iter().map(|moved| moved.to().to_vec()).collect();
+    }
+
+    /// Gives each entry the name that `rename` has for it, if any.
+    pub fn rename(&mut self, mut rename: impl FnMut(FileId) -> Option<FileId>) {
+        for entry in &mut self.entries {
+            if let Some(file) = rename(entry.file) {
+                entry.file = file;
+                self.drift = self.drift.saturating_add(1);
+            }
+        }
+        let mut seen = HashSet::default();
+        self.entries.retain(|entry| seen.insert(entry.file));
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.entries.iter().map(|entry| entry.file)
+    }
+
     pub fn include_pages(&mut self, file: FileId, pages: &PageSet) {
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.file == file) {
             entry.ranges = entry.ranges.including(pages, entry.rank);
@@ -218,10 +251,25 @@ impl Profile {
 
     pub fn forecast(&self, files: &Files) -> Forecast {
         let items = self.entries.iter().filter_map(|entry| self.item(entry, files));
-        let mut forecast = Forecast::new(items.collect());
+        let whole = self.forecast_of(items.collect());
+        if !self.is_roaming {
+            return whole;
+        }
+        let roams = |item: &Item| {
+            self.moved_trees.iter().any(|tree| below(&item.name.bytes, tree).is_some())
+        };
+        let mut fixed =
+            self.forecast_of(whole.items().iter().filter(|item| !roams(item)).cloned().collect());
+        fixed.with_roaming = Some(Arc::new(whole));
+        fixed
+    }
+
+    fn forecast_of(&self, items: Vec<Item>) -> Forecast {
+        let mut forecast = Forecast::new(items);
         forecast.layout = Arc::clone(&self.layout);
         forecast.layout_is_stale = self.drift as usize > self.entries.len() / 50;
         forecast.miss_cost = self.miss_cost;
+        forecast.sandbox = self.sandbox.clone();
         forecast
     }
 
@@ -259,6 +307,11 @@ impl Profile {
         let ranges: usize =
             self.entries.iter().map(|entry| size_of_val(entry.ranges.as_slice())).sum();
         let layout = self.layout.volumes.iter().map(|volume| size_of_val(volume.metadata.ranges()));
-        2 * size_of::<Self>() + size_of_val(&*self.entries) + ranges + layout.sum::<usize>()
+        let sandbox = self.sandbox.as_ref().map_or(0, |sandbox| sandbox.size_bytes());
+        2 * size_of::<Self>()
+            + size_of_val(&*self.entries)
+            + ranges
+            + sandbox
+            + layout.sum::<usize>()
     }
 }

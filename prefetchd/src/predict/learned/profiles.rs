@@ -23,6 +23,8 @@ const SLOW_TO_BUILD_FROM: usize = 64;
 const MAX_RELATIVES: usize = 4;
 /// Per program and user. A compiler is hardly ever given the same arguments twice.
 const MAX_ONE_OFFS: usize = 32;
+/// The same with one subject, as when it is run from a new directory each time.
+const MAX_LIKE_ONE_OFFS: usize = 8;
 const MAX_INVOCATIONS: usize = 256;
 
 /// The profiles of one program.
@@ -32,6 +34,8 @@ pub struct Profiles {
     families: HashMap<ProgramId, Family>,
     /// By the profiles that each was made from.
     ready: LruCache<Vec<LaunchKey>, Arc<Forecast>>,
+    /// The files of one-offs that have been pushed out.
+    released: Vec<FileId>,
     launches: u64,
     size_bytes: usize,
 }
@@ -41,6 +45,7 @@ impl Default for Profiles {
         Self {
             families: HashMap::default(),
             ready: LruCache::new(READY_FORECASTS),
+            released: Vec::new(),
             launches: 0,
             size_bytes: 0,
         }
@@ -77,6 +82,30 @@ impl Profiles {
     pub fn one_offs(&self, program: ProgramId) -> usize {
         let profiles = self.families.get(&program).into_iter().flat_map(Family::values);
         profiles.filter(|profile| profile.launches <= 1).count()
+    }
+
+    /// The latest launch of each program that `is_meant`, the latest first.
+    pub fn latest_of(&self, is_meant: impl Fn(ProgramId) -> bool) -> Vec<LaunchKey> {
+        let families = self.families.iter().filter(|&(&program, _)| is_meant(program));
+        let latest = families.filter_map(|(_, family)| {
+            family.iter().map(|(&key, profile)| (Reverse(profile.last_launch), key)).min()
+        });
+        let mut latest: Vec<_> = latest.collect();
+        latest.sort_unstable();
+        latest.into_iter().map(|(_, key)| key).collect()
+    }
+
+    pub fn take_released(&mut self) -> Vec<FileId> {
+        std::mem::take(&mut self.released)
+    }
+
+    /// Removes the profile of `key`, if its launch never came back.
+    pub fn release_one_off(&mut self, key: LaunchKey) {
+        if let Some(profile) = self.get(key).filter(|profile| profile.launches <= 1) {
+            let files: Vec<_> = profile.files().collect();
+            self.released.extend(files);
+            self.remove(key);
+        }
     }
 
     pub fn knows(&self, program: ProgramId) -> bool {
@@ -143,7 +172,7 @@ impl Profiles {
         }
     }
 
-    /// LearnedRanges `change` on the profile of `key`; it returns whether the forecast is affected.
+    /// Runs `change` on the profile of `key`; it returns whether the forecast is affected.
     pub fn update(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile) -> bool) {
         let Some(profile) = self.slot(key) else { return };
         let before = profile.size_bytes();
@@ -211,10 +240,18 @@ impl Profiles {
     fn make_room_in_family(&mut self, newcomer: LaunchKey) {
         let Some(family) = self.families.get(&newcomer.program) else { return };
         let own = || family.iter().filter(|(key, _)| key.user == newcomer.user);
-        let one_offs = own().filter(|(_, profile)| profile.launches <= 1).count();
-        if (one_offs >= MAX_ONE_OFFS || own().count() >= MAX_INVOCATIONS)
-            && let Some((&key, _)) = own().min_by_key(|(_, profile)| worth(profile))
-        {
+        let one_offs = || own().filter(|(_, profile)| profile.launches <= 1);
+        let alike =
+            || one_offs().filter(|(key, _)| key.invocation.subject == newcomer.invocation.subject);
+        let victim = if alike().count() >= MAX_LIKE_ONE_OFFS {
+            alike().min_by_key(|(_, profile)| worth(profile))
+        } else if one_offs().count() >= MAX_ONE_OFFS || own().count() >= MAX_INVOCATIONS {
+            own().min_by_key(|(_, profile)| worth(profile))
+        } else {
+            None
+        };
+        if let Some((&key, _)) = victim {
+            self.release_one_off(key);
             self.remove(key);
         }
     }

@@ -17,12 +17,15 @@ use crate::predict::forecast::{Forecast, Item, Kind};
 use crate::predict::live::{Launch, Start};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
-    Bytes, File, FileId, FileName, Invocation, LaunchKey, Layout, PageRange, PageSet, ProgramId,
-    Rank, Timestamp, Uid, VolumeLayout,
+    Bytes, File, FileId, FileName, Invocation, LaunchKey, Layout, Move, PageRange, PageSet,
+    ProgramId, Rank, Sandbox, Timestamp, Uid, VolumeLayout, below,
 };
 
 /// A script is opened early. Among thousands of files, one would share its short digest by chance.
 const SUBJECT_WITHIN_FILES: usize = 128;
+
+/// Programs of one name that are kept though they were launched only once.
+const MAX_ONE_OFF_VERSIONS: usize = 4;
 
 const LEAST_FILES_PER_LAUNCH: usize = 16_384;
 /// A layout that would grow beyond this by misses has mostly gone stale, and starts afresh.
@@ -123,6 +126,39 @@ impl Learned {
         self.profiles.borrow(key, &self.files)
     }
 
+    /// The latest launch of each other program with the same last component, the latest first.
+    pub fn namesakes_of(&self, program: &FileName) -> Vec<LaunchKey> {
+        self.profiles.latest_of(|other| {
+            self.name(other.0).is_some_and(|other| {
+                other.last_component() == program.last_component()
+                    && other.is_private() == program.is_private()
+                    && other != program
+            })
+        })
+    }
+
+    /// What is nearly always started in the image of these layers, which may have one more on top.
+    pub fn usual_launch_in(&self, layers: &[Vec<u8>]) -> Option<LaunchKey> {
+        let is_image = |sandbox: &Arc<Sandbox>| {
+            !sandbox.layers.is_empty()
+                && layers.ends_with(&sandbox.layers)
+                && layers.len() <= sandbox.layers.len() + 1
+        };
+        let launches = self.profiles.iter().filter(|&(key, profile)| {
+            profile.sandbox.as_ref().is_some_and(is_image) && self.habits.has(key)
+        });
+        let counts: Vec<_> =
+            launches.map(|(key, profile)| (u64::from(profile.launches), key)).collect();
+        let &(most, key) = counts.iter().max()?;
+        (most > 1 && 5 * most >= 4 * counts.iter().map(|(count, _)| count).sum::<u64>())
+            .then_some(key)
+    }
+
+    /// What programs have lately used of a large file.
+    pub fn usual_pages(&self, file: FileId) -> PageSet {
+        self.large_files.pages_of_all(file)
+    }
+
     /// The launches that may come next, in no order.
     pub fn expectations(&self, now: Timestamp) -> Vec<Expectation> {
         self.habits.expect(now, self.config.anticipate.half_life)
@@ -145,6 +181,14 @@ impl Learned {
 
     pub fn note_file(&mut self, file: &File, user: Uid, executed: bool) -> FileId {
         self.files.note_file(file, user, executed)
+    }
+
+    /// One that is executed once, and leaves no profile, need not be remembered.
+    pub fn note_executable(&mut self, file: &File, user: Uid) -> FileId {
+        let is_new = !self.files.contains(file.name.id());
+        let id = self.files.note_file(file, user, true);
+        self.files.suspect(is_new.then_some(id));
+        id
     }
 
     pub fn note_name(&mut self, name: &FileName, user: Uid, executed: bool) -> FileId {
@@ -197,18 +241,37 @@ impl Learned {
         self.revision += 1;
         let is_second_half =
             launch.is_learned_in_part && self.profiles.get(key).is_some_and(|it| it.launches == 1);
+        if !self.profiles.knows(key.program) {
+            let versions = self.namesakes_of(&launch.started.program).into_iter();
+            versions
+                .skip(MAX_ONE_OFF_VERSIONS - 1)
+                .for_each(|old| self.profiles.release_one_off(old));
+        }
         if !is_second_half {
             self.profiles.count_launch(key);
         }
+        if let Some(old) = launch.started.predecessor.filter(|_| launch.went_as_forecast(0.5)) {
+            self.habits.supersede(old, key);
+        }
         if launch.was_traced() {
+            self.follow(key, &launch.started.moves);
+            let sandbox = launch.started.sandbox.as_ref().map(|it| self.part_used(it, launch));
+            let held = self.profiles.get(key).into_iter().flat_map(|profile| &profile.entries);
+            let unrepeated =
+                held.filter(|it| it.history.was_used_once() && launch.usage.get(it.file).is_none());
+            self.files.suspect(unrepeated.map(|entry| entry.file));
             let coverage = launch.coverage();
             let is_proof =
-                coverage.has_end && coverage.start != Start::Never && launch.went_as_forecast();
+                coverage.has_end && coverage.start != Start::Never && launch.went_as_forecast(0.9);
             self.amend(key, |profile| {
                 if is_second_half {
                     profile.entries.clear();
                 }
                 profile.learn(&launch.usage, coverage);
+                if profile.launches > 1 {
+                    profile.note_moves(&launch.started.moves);
+                }
+                profile.sandbox = sandbox.map(Arc::new);
                 profile.lessons_left =
                     if is_proof { 0 } else { profile.lessons_left.saturating_sub(1) };
             });
@@ -217,6 +280,46 @@ impl Learned {
             let floor = self.config.prefetch.min_chance;
             let size = self.forecast(key).map(|forecast| forecast.bytes_above(floor));
             self.habits.note(key, size.unwrap_or_default(), now, self.config.anticipate.half_life);
+        }
+    }
+
+    /// `sandbox`, without the binds that `launch` used nothing of.
+    fn part_used(&self, sandbox: &Sandbox, launch: &Launch) -> Sandbox {
+        let names = || launch.usage.iter().filter_map(|(file, _)| self.name(file));
+        let mut part = sandbox.clone();
+        part.binds.retain(|bind| names().any(|name| below(&name.bytes, &bind.source).is_some()));
+        part
+    }
+
+    /// Renames what the profile of `key` holds, one move after another.
+    pub fn follow(&mut self, key: LaunchKey, moves: &[Move]) {
+        for moved in moves.chunks(1) {
+            let files = &mut self.files;
+            let rename = |old| {
+                let known = files.get(old)?;
+                let known = Known { name: Move::rename(moved, &known.name)?, ..known.clone() };
+                let new = known.name.id();
+                files.adopt(known);
+                files.suspect([old]);
+                Some(new)
+            };
+            self.profiles.update(key, |profile| {
+                profile.rename(rename);
+                true
+            });
+            self.revision += 1;
+        }
+    }
+
+    /// Drops the names that only one-offs and older versions have had.
+    pub fn drop_transient_names(&mut self, running: &dyn Fn() -> Vec<ProgramId>) {
+        self.files.suspect(self.profiles.take_released());
+        let Some(mut transient) = self.files.take_transient() else { return };
+        let in_use = self.worth_of_files(&running());
+        transient.retain(|file| !in_use.contains_key(file));
+        if !transient.is_empty() {
+            let gone = self.files.retain(|file, _| !transient.contains(&file));
+            self.drop_files(&gone);
         }
     }
 

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
+use super::course::{Course, Opening, Turn};
 use super::usage::Usage;
 use crate::config::Learn;
 use crate::predict::forecast::{Forecast, Limit};
 use crate::types::{
-    Bytes, FileId, FileName, LaunchId, LaunchKey, Pid, Probability, Rank, Timestamp,
+    Bytes, File, FileId, FileName, LaunchId, LaunchKey, Move, PageRange, Pid, Probability, Rank,
+    Sandbox, Timestamp,
 };
 
-/// Opens that a borrowed forecast must have failed to foresee before it is given up.
-const MIN_STRAYS: u32 = 12;
 /// A launch that reports more than this without using anything new is at work, not waiting.
 const MAX_EVENTS_IN_A_PAUSE: u32 = 1000;
 /// How many times `[learn] quiet` a pause may last, and how many of those are worth watching when
@@ -47,6 +47,12 @@ pub enum Notice {
     Started(Started),
     /// The launch is not going as its borrowed forecast said.
     Diverged(LaunchId),
+    /// The launch has gone elsewhere, but may come back.
+    Left(LaunchId),
+    /// The launch has come back to its forecast.
+    Returned(LaunchId),
+    /// The launch has a new forecast, since its files have moved.
+    Moved(LaunchId),
     /// The launch has gone quiet, but may be waiting for something. It is worth watching until then.
     Paused(LaunchId, Timestamp),
     Resumed(LaunchId),
@@ -66,6 +72,11 @@ pub struct Started {
     pub forecast: Option<Arc<Forecast>>,
     /// The forecast is that of other invocations.
     pub is_borrowed: bool,
+    /// The launch of an older version that it was borrowed from.
+    pub predecessor: Option<LaunchKey>,
+    /// What the forecast has been through.
+    pub moves: Vec<Move>,
+    pub sandbox: Option<Arc<Sandbox>>,
     /// The launches in progress that this one is part of, outermost first.
     pub enclosing: Vec<LaunchId>,
 }
@@ -126,6 +137,8 @@ pub struct Launch {
     pub is_learned_in_part: bool,
     /// A process of it has been reported cold.
     pub has_missed: bool,
+    /// The probes have reported a page in use since its exec.
+    pub has_been_watched: bool,
     tracing: Tracing,
     /// `None` until it is traced.
     start: Option<Start>,
@@ -134,8 +147,7 @@ pub struct Launch {
     last_news: Timestamp,
     events_since_news: u32,
     is_paused: bool,
-    foreseen: u32,
-    strays: u32,
+    course: Course,
 }
 
 impl Launch {
@@ -148,13 +160,13 @@ impl Launch {
             is_relied_on: false,
             is_learned_in_part: false,
             has_missed: false,
+            has_been_watched: false,
             tracing: Tracing::Undecided,
             start: None,
             is_cut_short: false,
             events_since_news: 0,
             is_paused: false,
-            foreseen: 0,
-            strays: 0,
+            course: Course::default(),
         }
     }
 
@@ -241,22 +253,71 @@ impl Launch {
         self.started.forecast.as_ref().is_some_and(|forecast| forecast.get(file).is_some())
     }
 
-    /// Follows the first open of `file`. Returns whether that shows a borrowed forecast to be wrong.
-    pub fn note_open(&mut self, file: FileId, time: Timestamp) -> bool {
+    /// Whether it has no forecast of its own to follow.
+    pub fn is_uncharted(&self) -> bool {
+        self.started.forecast.is_none() || self.started.is_borrowed
+    }
+
+    pub fn is_off_course(&self) -> bool {
+        self.course.is_off()
+    }
+
+    /// Follows the first open of `file`.
+    pub fn note_open(&mut self, file: &File, is_exec: bool, time: Timestamp) -> Option<Notice> {
         if self.start == Some(Start::Never) && time > self.started.time {
-            self.start = Some(Start::At(file));
+            self.start = Some(Start::At(file.name.id()));
         }
-        if self.foresees(file) {
-            self.foreseen += 1;
+        let forecast =
+            self.started.forecast.as_ref().filter(|_| self.started.span == Span::Program)?;
+        let id = file.name.id();
+        if forecast.get(id).is_none() && forecast.whole().get(id).is_some() {
+            // A roaming tree has stayed where it was.
+            self.started.forecast = forecast.with_roaming.clone();
+            return Some(Notice::Returned(self.id()));
+        }
+        let open = Opening { file, is_exec, is_borrowed: self.started.is_borrowed };
+        let turn = self.course.note_open(&open, forecast.whole(), &self.usage)?;
+        Some(self.take(turn))
+    }
+
+    pub fn note_miss(&mut self, file: FileId, pages: PageRange) -> Option<Notice> {
+        self.usage.miss(file, pages);
+        // Until the probes have woken, misses are all that there is to go by.
+        if !self.has_been_watched && self.start != Some(Start::AtExec) {
+            self.usage.touch(file, pages);
+        }
+        let forecast =
+            self.started.forecast.as_ref().filter(|_| self.started.span == Span::Program)?;
+        let turn =
+            forecast.get(file).is_none().then(|| self.course.note_straying(pages.bytes()))??;
+        Some(self.take(turn))
+    }
+
+    fn take(&mut self, turn: Turn) -> Notice {
+        match turn {
+            Turn::Refuted => {
+                self.started.is_borrowed = false;
+                self.started.forecast = None;
+                Notice::Diverged(self.id())
+            }
+            Turn::Left => Notice::Left(self.id()),
+            Turn::Returned => Notice::Returned(self.id()),
+            Turn::Moved(moved) => {
+                self.follow(&[moved]);
+                Notice::Moved(self.id())
+            }
+        }
+    }
+
+    /// Renames its forecast. Returns whether that changed it.
+    pub fn follow(&mut self, moves: &[Move]) -> bool {
+        let Some(moved) = self.started.forecast.as_ref().and_then(|old| old.moved(moves)) else {
             return false;
-        }
-        self.strays += 1;
-        let diverges = self.started.is_borrowed && self.strays >= MIN_STRAYS.max(self.foreseen);
-        if diverges {
-            self.started.is_borrowed = false;
-            self.started.forecast = None;
-        }
-        diverges
+        };
+        self.started.forecast = Some(Arc::new(moved));
+        self.started.moves.extend_from_slice(moves);
+        self.course = Course::default();
+        true
     }
 
     pub fn into_ended(self, unseen: Vec<FileName>) -> Ended {
@@ -265,10 +326,10 @@ impl Launch {
         Ended { launch, key, forecast, usage: self.usage, coverage, unseen }
     }
 
-    /// Whether nine tenths of the pages that it used had been forecast.
-    pub fn went_as_forecast(&self) -> bool {
+    /// Whether `share` of the pages that it used had been forecast.
+    pub fn went_as_forecast(&self, share: f64) -> bool {
         let used: Bytes = self.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
-        self.started.forecast.is_some() && self.used_as_forecast() >= used.scaled(0.9)
+        self.started.forecast.is_some() && self.used_as_forecast() >= used.scaled(share)
     }
 
     fn used_as_forecast(&self) -> Bytes {

@@ -1,13 +1,14 @@
 //! The running processes, and the launches in progress that each is part of.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::launch::{Launch, Span};
 use crate::predict::sequence::Access;
-use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Timestamp, Uid};
+use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Sandbox, Timestamp, Uid};
 
 /// Exits can be lost when the ring overflows, so the table needs a limit of its own.
 const MAX_PROCESSES: usize = 16_384;
@@ -26,6 +27,7 @@ pub struct Process {
     pub user: Uid,
     /// Outermost first. Some may have ended.
     pub launches: LaunchIds,
+    pub sandbox: Option<Arc<Sandbox>>,
     pub last_seen: Timestamp,
     /// The latest open, until something has been guessed from it.
     pub unguessed: Option<Access>,
@@ -45,6 +47,7 @@ impl Process {
             invocation,
             user: event.user,
             launches,
+            sandbox: None,
             last_seen: event.time,
             unguessed: None,
             guessed: HashSet::default(),
@@ -98,7 +101,8 @@ impl Processes {
     }
 
     pub fn programs(&self) -> impl Iterator<Item = ProgramId> {
-        self.processes.values().map(|process| process.program)
+        let launched = self.launches().map(|launch| launch.started.key.program);
+        self.processes.values().map(|process| process.program).chain(launched)
     }
 
     pub fn has_processes_of(&self, user: Uid) -> bool {

@@ -6,11 +6,15 @@ use crate::types::Timestamp;
 
 /// A wait that began before this many later ones had ended is counted a little too long.
 const MAX_OPEN_WAITS: usize = 64;
+/// Later waits include the time behind what is prefetched.
+const TYPICAL_WAITS: std::ops::Range<u32> = 4..32;
 
 /// The time during which at least one of its threads was waiting.
 #[derive(Debug, Default)]
 pub struct Stalls {
     total: Duration,
+    /// The count and the sum of the first few.
+    first: (u32, Duration),
     /// The latest waits, in order and without overlaps.
     recent: Vec<(Timestamp, Timestamp)>,
 }
@@ -20,8 +24,17 @@ impl Stalls {
         self.total
     }
 
+    /// What one wait takes, or zero if that is not known yet.
+    pub fn typical(&self) -> Duration {
+        let (count, sum) = self.first;
+        if count < TYPICAL_WAITS.start { Duration::ZERO } else { sum / count }
+    }
+
     /// Waits are noted as they end.
     pub fn note(&mut self, length: Duration, mut end: Timestamp) {
+        if self.first.0 < TYPICAL_WAITS.end {
+            self.first = (self.first.0 + 1, self.first.1 + length);
+        }
         let mut start = Timestamp { nanos: end.nanos.saturating_sub(length.as_nanos() as u64) };
         while let Some((earlier_start, earlier_end)) = self.recent.pop_if(|(_, end)| *end >= start)
         {

@@ -47,6 +47,8 @@ impl ModelledDaemon {
     pub fn start(mut policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
         // A trace holds the full stream, and what the probes cost is not modelled.
         policy.config.learn.always_awake = true;
+        // It holds neither ELF headers nor the files that were not opened.
+        policy.config.prefetch.speculate = false;
         let anticipate = &policy.config.anticipate;
         let replays_boot = kernel.machine.is_booting && anticipate.enabled && anticipate.boot;
         let mut daemon = Self {

@@ -1,0 +1,56 @@
+//! The table of launches that `top` and `explain` show.
+
+use textwrap::core::display_width;
+
+use super::style::{self, bold, seconds, shortened, wrapped};
+use crate::control::Launch;
+use crate::types::Bytes;
+
+/// Of all columns but the program and the outcome, with the gaps.
+const FIGURES_WIDTH: usize = 48;
+/// Enough for the usual outcomes. A longer one goes on a line of its own.
+const OUTCOME_WIDTH: usize = 15;
+const REMARK_INDENT: usize = 17;
+
+pub fn launch_table(launches: &[Launch]) -> String {
+    let columns = style::columns();
+    let longest = launches.iter().map(|launch| display_width(&launch.program)).max();
+    let room = columns.saturating_sub(FIGURES_WIDTH + OUTCOME_WIDTH);
+    let program_width = longest.unwrap_or(0).min(room).max("PROGRAM".len());
+    let row = |[ago, pid, program, read, used, late]: [&str; 6]| {
+        let gap = program_width.saturating_sub(display_width(program));
+        format!("{ago:>7} {pid:>7} {program}{:gap$} {read:>10} {used:>9} {late:>9}", "")
+    };
+    let heading = row(["AGO", "PID", "PROGRAM", "PREFETCHED", "USED", "LATE"]);
+    let mut lines = vec![bold(heading + " OUTCOME")];
+    for launch in launches {
+        let settled = |size: Bytes| if launch.in_progress { "-".into() } else { size.to_string() };
+        let figures = [
+            seconds(launch.seconds_ago),
+            launch.pid.0.to_string(),
+            shortened(&launch.program, program_width),
+            launch.prefetched_bytes.to_string(),
+            settled(launch.used_bytes),
+            settled(launch.late_bytes),
+        ];
+        let figures = row(figures.each_ref().map(String::as_str));
+        let remark = remark(launch);
+        if display_width(&figures) + display_width(&remark) < columns {
+            lines.push(format!("{figures} {remark}"));
+        } else {
+            lines.push(figures);
+            lines.push(format!("{:REMARK_INDENT$}{}", "", wrapped(&remark, REMARK_INDENT)));
+        }
+    }
+    lines.join("\n")
+}
+
+fn remark(launch: &Launch) -> String {
+    // The amount has a column of its own.
+    let amount = format!("prefetched {}", launch.prefetched_bytes);
+    let outcome = launch.outcome.replacen(&amount, "prefetched", 1);
+    match &launch.sandbox {
+        Some(sandbox) => format!("{outcome}, in {sandbox}"),
+        None => outcome,
+    }
+}

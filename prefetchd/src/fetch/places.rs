@@ -1,0 +1,145 @@
+//! Where a job's names lead.
+//!
+//! A private name is spelt as its process sees it. While that runs, the name is opened under its
+//! root. Otherwise it is looked for in each layer of the image, as overlayfs would.
+
+use std::sync::{Arc, OnceLock};
+
+use smallvec::{SmallVec, smallvec};
+
+use super::leases::Leased;
+use super::view::{Opened, Reach, Unopened, View};
+use super::walk::Walker;
+use crate::config::Policy;
+use crate::plan::Job;
+use crate::predict::{Item, Kind};
+use crate::sys::mounts::{Mount, Storage};
+use crate::types::{FileName, Pid, Sandbox, Scope, Uid};
+
+/// A name, and the view that it is spelt in.
+pub type Route<'a> = (&'a View, FileName);
+
+pub struct Places {
+    pub host: View,
+    policy: Arc<Policy>,
+    user: Uid,
+    has_guessed_names: bool,
+    process: Option<Pid>,
+    process_view: OnceLock<Option<View>>,
+    sandbox: Option<Arc<Sandbox>>,
+    /// Without symlinks, as far as each [`Reach`] could tell.
+    layers: [OnceLock<Vec<Vec<u8>>>; 2],
+}
+
+impl Places {
+    pub fn new(job: &Job, host: View) -> Self {
+        Self {
+            host,
+            policy: Arc::clone(&job.policy),
+            user: job.user,
+            has_guessed_names: job.has_guessed_names,
+            process: job.process,
+            process_view: OnceLock::new(),
+            sandbox: job.sandbox.clone(),
+            layers: Default::default(),
+        }
+    }
+
+    /// The view that `name` is spelt in. `None` for a private name without its process.
+    pub fn view_of(&self, name: &FileName) -> Option<&View> {
+        if !name.is_private() {
+            return Some(&self.host);
+        }
+        self.process_view.get_or_init(|| View::of_process(self.process?).ok()).as_ref()
+    }
+
+    /// In the order in which to try them.
+    pub fn routes(&self, name: &FileName, reach: Reach) -> SmallVec<[Route<'_>; 1]> {
+        if name.is_private() && self.process.is_none() {
+            return self.routes_by_layers(name, reach);
+        }
+        self.view_of(name).map(|view| smallvec![(view, name.clone())]).unwrap_or_default()
+    }
+
+    /// The same, but to the filesystem that really holds the file.
+    pub fn stored_routes(&self, name: &FileName) -> SmallVec<[Route<'_>; 1]> {
+        let is_layered = name.is_private() && !self.layers(Reach::Device).is_empty();
+        if is_layered {
+            self.routes_by_layers(name, Reach::Device)
+        } else {
+            self.routes(name, Reach::Device)
+        }
+    }
+
+    fn routes_by_layers(&self, name: &FileName, reach: Reach) -> SmallVec<[Route<'_>; 1]> {
+        let routes = self.layers(reach).iter().filter_map(|layer| {
+            let scope = Scope::Chroot { root_len: layer.len().try_into().ok()? };
+            let path = [layer, &*name.bytes].concat();
+            (!self.policy.filter.excludes_path(&path))
+                .then(|| (&self.host, FileName::new(scope, &path)))
+        });
+        routes.collect()
+    }
+
+    fn layers(&self, reach: Reach) -> &[Vec<u8>] {
+        self.layers[usize::from(reach == Reach::Device)].get_or_init(|| {
+            let mut walker = Walker::new(&self.host, reach);
+            let layers = self.sandbox.iter().flat_map(|sandbox| &sandbox.layers);
+            let absolute = layers.filter(|layer| layer.starts_with(b"/"));
+            absolute
+                .map(|layer| walker.target(&FileName::host(layer)).unwrap_or(layer.clone()))
+                .collect()
+        })
+    }
+
+    /// The mount that `item` is on, if that is somewhere to read from.
+    pub fn mount_of(&self, item: &Item) -> Option<&Arc<Mount>> {
+        let (view, name) = self.routes(&item.name, Reach::CachedOnly).pop()?;
+        self.readable_mount(view, &name, item)
+    }
+
+    fn readable_mount<'a>(
+        &self,
+        view: &'a View,
+        route: &FileName,
+        item: &Item,
+    ) -> Option<&'a Arc<Mount>> {
+        let mount = view.mounts.holding(&route.bytes)?;
+        let filter = &self.policy.filter;
+        let is_readable = match mount.storage {
+            Storage::Local => true,
+            Storage::Remote => {
+                item.kind == Kind::File
+                    && !item.name.is_private()
+                    && filter.allows_remote_filesystem(&mount.fs_type)
+            }
+            Storage::None => false,
+        };
+        (is_readable && filter.allows_path(&item.name.bytes)).then_some(mount)
+    }
+
+    /// Opens a local file.
+    pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
+        let mut outcome = Err(Unopened::Unavailable);
+        for (view, route) in self.routes(&item.name, reach) {
+            let mount =
+                self.readable_mount(view, &route, item).filter(|it| it.storage == Storage::Local);
+            outcome = view.open(&route, mount.ok_or(Unopened::Unavailable)?, reach, leased);
+            if !matches!(outcome, Err(Unopened::Gone)) {
+                break;
+            }
+        }
+        let opened = outcome?;
+        // In another namespace, the path may lead to a different file than it did.
+        let is_namesake = item.name.is_private() && item.name.scope != Scope::Private(opened.stamp);
+        let is_unproven =
+            self.has_guessed_names || (item.name.is_private() && self.process.is_none());
+        if is_namesake && !self.has_guessed_names {
+            Err(Unopened::Gone)
+        } else if is_unproven && !opened.is_readable_by(self.user) {
+            Err(Unopened::Unavailable)
+        } else {
+            Ok(opened)
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Holds the reads for a program to its cgroups' limits. The kernel would not, since it charges them
+//! to the daemon.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use crate::sys::io_limits::IoLimit;
+use crate::types::{Bytes, DeviceNumber};
+
+/// Until when each cgroup's share of each disk is spoken for, by all jobs together.
+#[derive(Default)]
+pub struct Quotas(Mutex<HashMap<(PathBuf, DeviceNumber), Instant>>);
+
+impl Quotas {
+    /// When a read of `size` may be made.
+    pub fn reserve(&self, limits: &[IoLimit], disk: DeviceNumber, size: Bytes) -> Instant {
+        let now = Instant::now();
+        let mut taken = self.0.lock();
+        taken.retain(|_, until| *until > now);
+        let turns = limits.iter().map(|limit| {
+            let until = taken.entry((limit.cgroup.clone(), disk)).or_insert(now);
+            std::mem::replace(until, *until + limit.time_for(size))
+        });
+        turns.max().unwrap_or(now)
+    }
+}

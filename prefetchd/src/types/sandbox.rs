@@ -1,0 +1,52 @@
+//! A container, a sandbox or a chroot: any root directory but the daemon's.
+
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::Move;
+
+/// Its paths are in the daemon's view. Whoever made the mounts chose them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sandbox {
+    /// For people.
+    pub label: String,
+    /// Where its root is, if it is no more than a chroot.
+    pub chroot: Option<Vec<u8>>,
+    /// The lower layers of its root, the topmost first. They are its image.
+    pub layers: Vec<Vec<u8>>,
+    pub binds: Vec<Bind>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bind {
+    /// In the sandbox's own view.
+    pub point: Vec<u8>,
+    pub source: Vec<u8>,
+}
+
+impl Sandbox {
+    /// Whether those outside it know nothing of what its paths lead to.
+    pub fn is_closed(&self) -> bool {
+        self.chroot.is_none() || !self.layers.is_empty()
+    }
+
+    /// Tells its image from others on this machine. It is 0 where there is none.
+    pub fn image_digest(&self) -> u16 {
+        let digests = self.layers.iter().map(|layer| XxHash3_64::oneshot(layer) as u16);
+        digests.fold(0, |all, layer| all.rotate_left(1) ^ layer)
+    }
+
+    /// What is mounted in the same places as in `earlier`, but from somewhere else.
+    pub fn moves_since(&self, earlier: &Self) -> Vec<Move> {
+        let moved = |old: &Bind| {
+            Move::new(&old.source, &self.binds.iter().find(|new| new.point == old.point)?.source)
+        };
+        earlier.binds.iter().filter_map(moved).collect()
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        let binds = self.binds.iter().flat_map(|bind| [&bind.point, &bind.source]);
+        let paths = self.layers.iter().chain(binds).map(|path| path.len() + size_of_val(path));
+        size_of::<Self>() + paths.sum::<usize>()
+    }
+}
