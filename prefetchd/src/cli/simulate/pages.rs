@@ -41,7 +41,7 @@ impl PageOptions {
             is_on_battery: self.on_battery,
             is_booting: self.boot,
         };
-        let base = files.base_config()?;
+        let base = variants::baseline(files.base_config()?);
         base.model.kind.warning().into_iter().for_each(|warning| eprintln!("warning: {warning}"));
         let variants = variants::expand(&base, &self.set)?;
         let workload = read_workload(files).with_context(|| files.trace_name())?;
@@ -75,6 +75,11 @@ fn read_workload(files: &Files) -> anyhow::Result<Workload> {
         files.warn("it has no page records; each open is taken to read its file from the start");
     } else if workload.was_recorded_cold() {
         files.warn("it was recorded cold, so its times hold waits already; record it again warm");
+    } else if workload.has_hidden_use() {
+        files.warn(
+            "large folios hid what was used, so the waits are too short; evict the files, \
+             run the program once, and record it again",
+        );
     }
     if workload.launches().is_empty() {
         files.warn("it holds no exec, and so no launch");
@@ -86,6 +91,7 @@ fn read_workload(files: &Files) -> anyhow::Result<Workload> {
 fn why_not(key: &str, machine: &Machine) -> &'static str {
     match key {
         "learn.ring_size" => ": the modelled ring never overflows",
+        "learn.cpu_budget" => ": it applies with learn.always_awake=false, to warm launches",
         "anticipate.on_battery" if !machine.is_on_battery => ": add --on-battery",
         "anticipate.boot" if !machine.is_booting => ": add --boot",
         "anticipate.boot" | "anticipate.login" => "",

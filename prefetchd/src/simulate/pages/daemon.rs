@@ -7,21 +7,16 @@ use foldhash::HashMap;
 
 use super::job::ModelledJob;
 use super::kernel::{DiskRead, Kernel};
+use super::probes::{self, ModelledProbes, WAKE_INTERVAL};
+use super::volume;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
 use crate::plan::{Holdback, Urgency};
-use crate::types::{Action, Event, Pid, Probability, Timestamp};
+use crate::types::{Action, Event, Pid, Probability, Timestamp, VolumeLayout};
 
-/// The probes wake the daemon at once for an exec, and otherwise at most this often.
-const WAKE_INTERVAL: Duration = Duration::from_nanos(prefetchd_common::WAKE_INTERVAL_NS);
-
-/// What the probes keep of a process that has executed something, or whose ancestor has.
-#[derive(Clone, Copy)]
-struct Watched {
-    served_until: Timestamp,
-    is_traced: bool,
-    launch: Option<usize>,
-}
+/// What a record costs the probes and the daemon. A trace does not show the other system calls,
+/// which pay for the probes too.
+const RECORD_COST: Duration = Duration::from_micros(2);
 
 /// On whose account the daemon reads.
 #[derive(Clone, Copy)]
@@ -34,7 +29,11 @@ pub enum Beneficiary {
 pub struct ModelledDaemon {
     engine: Engine,
     jobs: BTreeMap<JobId, (ModelledJob, Beneficiary)>,
-    processes: HashMap<Pid, Watched>,
+    probes: ModelledProbes,
+    /// The index of the launch that each process is in.
+    launch_of: HashMap<Pid, Option<usize>>,
+    /// Of the records since the latest tick.
+    cost: Duration,
     /// The count of evictions when the engine asked to hear of the next.
     watched_evictions: Option<u64>,
     latest_tick: Timestamp,
@@ -44,17 +43,15 @@ pub struct ModelledDaemon {
 }
 
 impl ModelledDaemon {
-    pub fn start(mut policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
-        // A trace holds the full stream, and what the probes cost is not modelled.
-        policy.config.learn.always_awake = true;
-        // It holds neither ELF headers nor the files that were not opened.
-        policy.config.prefetch.speculate = false;
+    pub fn start(policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
         let anticipate = &policy.config.anticipate;
         let replays_boot = kernel.machine.is_booting && anticipate.enabled && anticipate.boot;
         let mut daemon = Self {
+            probes: ModelledProbes::new(&policy.config),
             engine: Engine::new(policy, kernel.machine.memory),
             jobs: BTreeMap::new(),
-            processes: HashMap::default(),
+            launch_of: HashMap::default(),
+            cost: Duration::ZERO,
             watched_evictions: None,
             latest_tick: now,
             next_tick: None,
@@ -73,34 +70,23 @@ impl ModelledDaemon {
 
     /// Whether the process's reads are no load to hold back for.
     pub fn is_serving(&self, pid: Pid, now: Timestamp) -> bool {
-        self.processes.get(&pid).is_some_and(|process| process.served_until > now)
+        self.probes.is_serving(pid, now)
     }
 
     /// Passes on as much of `event` as the probes would report.
     pub fn observe(&mut self, event: Event, launch: Option<usize>, kernel: &Kernel) {
-        let Event { time: now, pid, .. } = event;
-        let mut tick = now.max(self.latest_tick + WAKE_INTERVAL);
+        let Event { time, pid, user, .. } = event;
         match event.action {
-            Action::Exec { .. } => {
-                let served_until = self.processes.get(&pid).map_or(now, |it| it.served_until);
-                self.processes.insert(pid, Watched { served_until, is_traced: true, launch });
-                tick = now;
-            }
-            Action::Fork { parent } => match self.processes.get(&parent) {
-                Some(&inherited) => drop(self.processes.insert(pid, inherited)),
-                None => drop(self.processes.remove(&pid)),
-            },
-            Action::Exit => drop(self.processes.remove(&pid)),
-            Action::Touch { .. } | Action::Miss { .. } | Action::Lookup(_)
-                if self.processes.get(&pid).is_some_and(|process| !process.is_traced) =>
-            {
-                return;
-            }
-            _ => {}
+            Action::Exit => self.launch_of.remove(&pid),
+            _ => self.launch_of.insert(pid, launch),
+        };
+        self.notice_evictions(kernel, time);
+        for action in self.probes.report(event) {
+            let tick = time.max(self.latest_tick + probes::patience(&action));
+            self.next_tick = Some(self.next_tick.map_or(tick, |due| due.min(tick)));
+            self.cost += RECORD_COST;
+            self.tell(Input::Event(Event { time, pid, user, action }), kernel, time);
         }
-        self.next_tick = Some(self.next_tick.map_or(tick, |due| due.min(tick)));
-        self.notice_evictions(kernel, now);
-        self.tell(Input::Event(event), kernel, now);
     }
 
     pub fn notice_evictions(&mut self, kernel: &Kernel, now: Timestamp) {
@@ -130,6 +116,8 @@ impl ModelledDaemon {
         let Some((&id, &mut (ref mut job, beneficiary))) = due else {
             self.latest_tick = now;
             self.next_tick = None;
+            let cost = std::mem::take(&mut self.cost);
+            self.tell(Input::Cost(cost), kernel, now);
             self.tell(Input::Tick, kernel, now);
             return None;
         };
@@ -159,10 +147,10 @@ impl ModelledDaemon {
         for command in self.engine.handle(input, now) {
             match command {
                 Command::Start(id, job) => {
-                    let process = job.process.and_then(|pid| self.processes.get(&pid));
+                    let launch = job.process.and_then(|pid| *self.launch_of.get(&pid)?);
                     let beneficiary = match job.urgency {
                         Urgency::Idle => Beneficiary::Anticipation,
-                        _ => Beneficiary::Process(process.and_then(|process| process.launch)),
+                        _ => Beneficiary::Process(launch),
                     };
                     self.jobs.insert(id, (ModelledJob::new(job, now), beneficiary));
                 }
@@ -173,16 +161,17 @@ impl ModelledDaemon {
                     self.jobs.entry(id).and_modify(|(job, _)| job.set_progress(progress));
                 }
                 Command::WatchEvictions => self.watched_evictions = Some(kernel.evictions()),
-                Command::Serve(pid, until) => {
-                    self.processes.entry(pid).and_modify(|process| process.served_until = until);
+                Command::SetAwake(is_awake) => self.probes.set_awake(is_awake),
+                Command::Serve(pid, until) => self.probes.serve(pid, until),
+                Command::Trace(pid, until) => self.probes.trace(pid, until),
+                Command::StopTracing(pid) => self.probes.trace(pid, now),
+                Command::IdentifyVolumes(key, missed) => {
+                    for (_, metadata) in missed {
+                        let layout = VolumeLayout { uuid: volume::UUID, metadata };
+                        self.tell(Input::MissedMetadata(key, layout), kernel, now);
+                    }
                 }
-                Command::Trace(pid, _) => {
-                    self.processes.entry(pid).and_modify(|process| process.is_traced = true);
-                }
-                Command::StopTracing(pid) => {
-                    self.processes.entry(pid).and_modify(|process| process.is_traced = false);
-                }
-                // The rest concern probes. The modelled ones report every fault, and cost nothing.
+                // The modelled probes report every fault, and hurry for every exec.
                 _ => {}
             }
         }

@@ -10,7 +10,7 @@ use crate::plan::pace::{self, RECHECK, Verdict};
 use crate::plan::{
     self, Conditions, Filesystem, Holdback, Job, JobReport, Metadata, Urgency, memory, select,
 };
-use crate::predict::Kind;
+use crate::predict::Item;
 use crate::types::{
     Bytes, DeviceClass, Layout, PageRange, Probability, Rank, Timestamp, VolumeLayout,
 };
@@ -198,7 +198,12 @@ fn is_cold(job: &Job, kernel: &Kernel) -> bool {
     job.likely_items().any(|(_, item)| {
         let wanted = select::pages_left(item, &job.under_way, job.threshold.floor);
         !kernel.missing(Mapping::File(item.file), &wanted).is_empty()
+            || has_cold_name(job, item, kernel)
     })
+}
+
+fn has_cold_name(job: &Job, item: &Item, kernel: &Kernel) -> bool {
+    !job.is_under_way(item) && !kernel.is_name_cached(&item.name)
 }
 
 #[expect(clippy::needless_update, reason = "what is not modelled keeps its default")]
@@ -206,9 +211,7 @@ fn conditions(job: &Job, kernel: &Kernel, now: Timestamp) -> Conditions {
     let machine = kernel.machine;
     let speed = machine.disk.speed();
     let is_awake = kernel.latest_read().is_some_and(|then| now - then <= SURELY_AWAKE_FOR);
-    let has_cold_names = job.likely_items().any(|(_, item)| {
-        item.kind == Kind::File && !job.is_under_way(item) && !kernel.is_name_cached(&item.name)
-    });
+    let has_cold_names = job.likely_items().any(|(_, item)| has_cold_name(job, item, kernel));
     let filesystem = Filesystem {
         disk: machine.disk.name.to_owned(),
         speed,

@@ -1,9 +1,9 @@
 //! The daemon's engine and planner, against a modelled kernel and disk.
 //!
 //! ```text
-//! workload -> replay -> daemon (the engine) -> job (a plan, carried out)
-//!                |                               |
-//!                +-----------> kernel <----------+
+//! workload -> replay -> probes -> daemon (the engine) -> job (a plan) -> reader
+//!                |                                                         |
+//!                +-----------> kernel <------------------------------------+
 //!                     volume, read_ahead, cache, disk
 //! ```
 
@@ -17,6 +17,7 @@ mod launches;
 mod machine;
 mod meters;
 mod prediction;
+mod probes;
 mod read_ahead;
 mod reader;
 mod replay;

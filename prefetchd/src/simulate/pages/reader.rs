@@ -26,6 +26,11 @@ struct Thread {
     work: VecDeque<Work>,
 }
 
+struct Batch {
+    began: Timestamp,
+    ends: Timestamp,
+}
+
 /// Each begins when every thread of the one before has ended.
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
@@ -49,7 +54,7 @@ pub struct ModelledReader {
     threads: Vec<Thread>,
     for_elevator: Vec<Request>,
     depth: Depth,
-    last_batch_ends: Timestamp,
+    last_batch: Option<Batch>,
     last_request_ends: Timestamp,
     has_skipped_for_load: bool,
 }
@@ -63,7 +68,7 @@ impl ModelledReader {
             threads: Vec::new(),
             for_elevator: Vec::new(),
             depth: Depth::new(job.urgency, speed.class),
-            last_batch_ends: now,
+            last_batch: None,
             last_request_ends: now,
             has_skipped_for_load: false,
         };
@@ -197,7 +202,18 @@ impl ModelledReader {
         match self.depth.after_request(pages.bytes()) {
             Await::Nothing => now,
             Await::ThisRequest => ends,
-            Await::PreviousBatch => std::mem::replace(&mut self.last_batch_ends, ends).max(now),
+            Await::PreviousBatch => self.end_batch(ends, now),
         }
+    }
+
+    /// Returns when the batch before has ended.
+    fn end_batch(&mut self, ends: Timestamp, now: Timestamp) -> Timestamp {
+        let mut began = now;
+        if let Some(before) = &self.last_batch {
+            began = now.max(before.began).max(before.ends);
+            self.depth.note_batch(began - before.began);
+        }
+        self.last_batch = Some(Batch { began, ends });
+        began
     }
 }

@@ -10,7 +10,7 @@ use super::cache::Mapping;
 use super::daemon::{Beneficiary, ModelledDaemon};
 use super::kernel::{DiskRead, Kernel, LARGEST_REQUEST, Need};
 use super::machine::{CacheMode, Machine};
-use super::volume::ModelledVolume;
+use super::volume::{self, ModelledVolume};
 use super::workload::{FAULT_AROUND_PAGES, Workload};
 use crate::config::Policy;
 use crate::plan::Holdback;
@@ -133,7 +133,7 @@ impl Replay<'_> {
                 self.resolve(&file.name, event, launch);
                 self.kernel.open(file.name.id());
             }
-            Action::Lookup(name) => self.resolve(name, event, launch),
+            Action::Lookup(name) | Action::Link { name, .. } => self.resolve(name, event, launch),
             Action::Create(file) => self.kernel.create(*file),
             _ => {}
         }
@@ -171,17 +171,21 @@ impl Replay<'_> {
         cost.wait += ready - self.now;
         cost.add_reads(&reads);
         let is_foreign = !matches!(event.action, Action::Exec { .. })
-            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid, event.time));
+            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid, self.now));
         for DiskRead { mapping, pages } in reads {
             if is_foreign {
                 self.kernel.meters.note_foreign_read(pages.bytes(), self.now);
             }
-            if let Mapping::File(file) = mapping {
-                self.report(Action::Miss { file, pages }, event, launch);
-            }
+            let miss = match mapping {
+                Mapping::File(file) => Action::Miss { file, pages },
+                Mapping::BlockDevice => Action::MetadataMiss { device: volume::DEVICE, pages },
+            };
+            self.report(miss, event, launch);
         }
-        if ready > self.now {
+        let wait = ready - self.now;
+        if !wait.is_zero() {
             self.pass_time_until(ready);
+            self.report(Action::Stall(wait), event, launch);
         }
     }
 

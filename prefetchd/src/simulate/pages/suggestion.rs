@@ -61,10 +61,11 @@ pub fn suggest(predictions: &Predictions) -> String {
 }
 
 /// Whether the model shows both what the key gains and what it costs. It has no programs' memory to
-/// protect, no hostile user and no cost of watching, and an emptied cache undoes anticipation.
+/// protect, no hostile user, no unopened files to guess wrongly and little cost of watching, and an
+/// emptied cache undoes anticipation.
 fn can_judge(key: &str, cache: CacheMode) -> bool {
     match key.split_once('.').unwrap_or_default() {
-        ("memory", _) | ("prefetch", "max_per_user_minute") => false,
+        ("memory", _) | ("prefetch", "max_per_user_minute" | "speculate") => false,
         ("learn", name) => matches!(name, "window" | "quiet"),
         ("anticipate", name) => cache != CacheMode::Empty && name != "on_battery",
         _ => true,

@@ -70,7 +70,7 @@ impl Script {
     }
 
     fn predict(&self, machine: Machine, settings: &[&str]) -> Prediction {
-        let base = Config::default();
+        let base = variants::baseline(Config::default());
         let assignments: Vec<_> = settings.iter().map(|it| it.parse().unwrap()).collect();
         let variants = variants::expand(&base, &assignments).unwrap();
         let workload = Workload::new(self.events.clone());
@@ -120,6 +120,23 @@ fn pages_that_are_used_out_of_order_are_taken_for_faults_and_read_around() {
 }
 
 #[test]
+fn what_the_recording_machine_read_or_mapped_costs_nothing_but_is_pointed_out() {
+    let id = file("/file").name.id();
+    let pages = PageRange::new(0, 64);
+    for (action, expected) in [
+        (Action::Miss { file: id, pages }, [true, false]),
+        (Action::MapFolio { file: id, pages }, [false, true]),
+    ] {
+        let mut script = Script::default();
+        let plain =
+            script.act(Action::Open(file("/file"))).touch("/file", 0, 4).predict(MACHINE, &[]);
+        assert!(script.act(action).predict(MACHINE, &[]).total == plain.total);
+        let workload = Workload::new(script.events);
+        assert_eq!([workload.was_recorded_cold(), workload.has_hidden_use()], expected);
+    }
+}
+
+#[test]
 fn a_carried_cache_is_warm_unless_memory_is_too_small() {
     let cold_read = |memory| {
         let machine = Machine { cache: CacheMode::Carried, memory, ..MACHINE };
@@ -160,6 +177,19 @@ fn the_keys_of_prefetch_take_effect() {
     (0..6).for_each(|_| _ = server.read("/srv", 100));
     let small = Machine { memory: Bytes::mib(16), disk: DiskModel::SSD, ..MACHINE };
     server.is_slowed_by(NO_GUESSES, &[], small);
+}
+
+#[test]
+fn speculation_runs_ahead_of_the_misses_in_a_file_never_seen() {
+    let mut script = Script::default();
+    let large = File { size: Bytes::mib(16), ..file("/lib/large.so") };
+    script.exec("/bin/editor").act(Action::Open(large));
+    for step in 0..128 {
+        let start = step * 37 % 128 * 32;
+        script.touch("/lib/large.so", start, start + 16).pause_ms(1);
+    }
+    let machine = Machine { disk: DiskModel::HDD, ..MACHINE };
+    assert!(script.wait(machine, &["prefetch.speculate=true"]) < script.wait(machine, &[]));
 }
 
 #[test]
@@ -229,6 +259,24 @@ fn the_keys_of_learn_take_effect() {
     for setting in ["window=1s", "quiet=300ms", "max_files=100"] {
         slow_starter.is_slowed_by(&format!("learn.{setting}"), &[NO_GUESSES], MACHINE);
     }
+}
+
+#[test]
+fn sleeping_probes_wake_for_a_cold_launch_and_learn_a_warm_one_only_within_the_budget() {
+    let asleep = "learn.always_awake=false";
+    let cold = editor(4).predict(MACHINE, &[asleep, NO_GUESSES]).launches.remove(3).times;
+    assert!(cold.prefetched.wait_seconds < cold.cold.wait_seconds / 2.0);
+
+    // Another program has read the files, and is still opening new ones, so only the last is cold.
+    let mut script = Script::default();
+    script.exec("/bin/other").read("/lib", 40);
+    for round in 0..4 {
+        script.pause_ms(2000).exec("/bin/editor").read("/lib", 40).act(Action::Exit);
+        let editor = std::mem::replace(&mut script.pid, 1);
+        script.pause_ms(10).read(&format!("/{round}"), 1).pid = editor;
+    }
+    script.pause_ms(30_000).exec("/bin/editor").read("/lib", 40).exit();
+    script.is_slowed_by("learn.cpu_budget=0%", &[asleep, NO_GUESSES], MACHINE);
 }
 
 fn any_step() -> impl Strategy<Value = (u32, u64, Action)> {

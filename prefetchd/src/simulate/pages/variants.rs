@@ -91,6 +91,15 @@ fn slot_of<'a>(tables: &'a mut Table, key: &str) -> anyhow::Result<&'a mut Value
     })
 }
 
+/// What the variants start from.
+pub fn baseline(mut config: Config) -> Config {
+    // A trace is the full stream.
+    config.learn.always_awake = true;
+    // It holds neither ELF headers nor the files that were not opened.
+    config.prefetch.speculate = false;
+    config
+}
+
 /// Every combination of the values. A key that is given twice has the values of both.
 pub fn expand(base: &Config, assignments: &[Assignment]) -> anyhow::Result<Vec<Variant>> {
     let mut values_by_key = BTreeMap::<&str, Vec<&Value>>::new();

@@ -11,8 +11,9 @@ use foldhash::HashMap;
 use twox_hash::XxHash3_64;
 
 use super::workload::Workload;
-use crate::types::{Bytes, Extent, FileId, FileName, PageRange};
+use crate::types::{Bytes, DeviceNumber, Extent, FileId, FileName, PageRange};
 
+pub const DEVICE: DeviceNumber = DeviceNumber(1);
 pub const UUID: [u8; 16] = *b"a modelled ext4.";
 
 const INODES_PER_BLOCK: u32 = 16;

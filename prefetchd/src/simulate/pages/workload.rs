@@ -6,6 +6,7 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 
 use super::launches::{LaunchFinder, RecordedLaunch};
+use super::read_ahead;
 use crate::trace::ASSUMED_SIZE;
 use crate::types::{Action, Bytes, Event, FileId, FileName, PageRange, PageSet, Pid, Timestamp};
 
@@ -26,6 +27,8 @@ pub struct TracedFile {
     pub is_mapped: bool,
     touched: PageSet,
     missed: PageSet,
+    /// Folios that were mapped whole and are larger than a read-around.
+    large_folios: PageSet,
 }
 
 pub struct Workload {
@@ -69,7 +72,7 @@ impl Workload {
             }
             let launch = finder.place(&event, events.len());
             let Event { pid, user, .. } = event;
-            if !matches!(event.action, Action::Miss { .. } | Action::MapUnseen(_)) {
+            if !is_of_the_recording_machine(&event.action) {
                 events.push((event, launch));
             }
             if let Some((file, pages)) = assumed {
@@ -100,7 +103,7 @@ impl Workload {
 
     pub fn looked_up(&self) -> HashSet<&FileName> {
         let names = self.events.iter().filter_map(|(event, _)| match &event.action {
-            Action::Lookup(name) => Some(name),
+            Action::Lookup(name) | Action::Link { name, .. } => Some(name),
             _ => None,
         });
         names.collect()
@@ -112,9 +115,17 @@ impl Workload {
 
     /// Whether the recorded times hold much waiting for a disk already.
     pub fn was_recorded_cold(&self) -> bool {
-        let missed: Bytes = self.files.values().map(|file| file.missed.bytes()).sum();
+        self.is_much(|file| file.missed.bytes())
+    }
+
+    /// Whether much may have been used without a fault, and so without a record.
+    pub fn has_hidden_use(&self) -> bool {
+        self.is_much(|file| file.large_folios.without(&file.touched).bytes())
+    }
+
+    fn is_much(&self, amount: impl Fn(&TracedFile) -> Bytes) -> bool {
         let touched: Bytes = self.files.values().map(|file| file.touched.bytes()).sum();
-        missed > touched.scaled(0.25)
+        self.files.values().map(amount).sum::<Bytes>() > touched.scaled(0.25)
     }
 }
 
@@ -123,6 +134,19 @@ impl TracedFile {
     fn unseen_use(&self) -> PageSet {
         if self.missed.is_empty() { assumed_use(self.size).into() } else { self.missed.clone() }
     }
+}
+
+/// What says more of the cache and the kernel that it was recorded on than of the program.
+fn is_of_the_recording_machine(action: &Action) -> bool {
+    matches!(
+        action,
+        Action::Miss { .. }
+            | Action::MetadataMiss { .. }
+            | Action::Cold { .. }
+            | Action::Stall(_)
+            | Action::MapFolio { .. }
+            | Action::MapUnseen(_)
+    )
 }
 
 fn assumed_use(size: Bytes) -> PageRange {
@@ -141,6 +165,7 @@ fn traced_files(events: &[Event]) -> HashMap<FileId, TracedFile> {
                     is_mapped: false,
                     touched: PageSet::default(),
                     missed: PageSet::default(),
+                    large_folios: PageSet::default(),
                 });
                 file.size = file.size.max(opened.size);
                 latest_touch.remove(&(event.pid, opened.name.id()));
@@ -154,6 +179,9 @@ fn traced_files(events: &[Event]) -> HashMap<FileId, TracedFile> {
             }
             Action::Miss { file, pages } => {
                 files.entry(*file).and_modify(|file| file.missed.insert(*pages));
+            }
+            Action::MapFolio { file, pages } if pages.len() > read_ahead::MAX_PAGES => {
+                files.entry(*file).and_modify(|file| file.large_folios.insert(*pages));
             }
             Action::MapUnseen(file) => {
                 files.entry(*file).and_modify(|file| file.is_mapped = true);
