@@ -20,6 +20,8 @@ const SETTLED_AFTER: Duration = Duration::from_secs(2);
 const NEVER_EXITS_AFTER: Duration = Duration::from_secs(5);
 /// A longer sleep is a way to wait for ever.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+/// So long the first run may take before the user is told what is awaited.
+const HINT_AFTER: Duration = Duration::from_secs(30);
 /// The shell's exit codes for a command that it cannot run or find.
 const NOT_RUNNABLE: [i32; 2] = [126, 127];
 
@@ -108,7 +110,15 @@ impl<'a> Stopwatch<'a> {
     }
 
     pub fn await_finish(mut self, is_called_off: &AtomicBool) -> Result<(Finish, Duration)> {
+        let mut owes_hint = self.subject.finish.is_none();
         while !is_called_off.load(Relaxed) {
+            if owes_hint && self.start.elapsed() > HINT_AFTER {
+                owes_hint = false;
+                tracing::info!(
+                    "{} has neither exited nor settled yet; if it never will, use --ready",
+                    self.subject.name()
+                );
+            }
             let finished = match self.exits.recv_timeout(SAMPLE_EVERY) {
                 Ok(exit) => self.note_exit(exit)?,
                 Err(_) => self.look()?,
