@@ -5,6 +5,7 @@ mod bench;
 mod cross;
 mod debian;
 mod ebpf;
+mod fuzz;
 mod layers;
 mod package;
 mod run;
@@ -27,6 +28,8 @@ enum Task {
     Ebpf(ebpf::Args),
     /// Check the daemon's imports against the diagram in docs/architecture.md
     Layers,
+    /// Fuzz the daemon's parsers
+    Fuzz(fuzz::Args),
     /// Measure the daemon against its targets
     Bench(Box<bench::Args>),
     /// Build a .deb, an .rpm and a tarball for each architecture into target/package
@@ -41,6 +44,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test(args) => test::run(args),
         Task::Ebpf(args) => ebpf::run(args),
         Task::Layers => layers::run(),
+        Task::Fuzz(args) => fuzz::run(args),
         Task::Bench(args) => bench::run(*args),
         Task::Package(args) => package::run(args),
         Task::Vm(args) => vm::run(args),

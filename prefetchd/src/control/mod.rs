@@ -1,6 +1,8 @@
 //! The control socket: one line of JSON in, one line out. `docs/formats.md` has the protocol.
 
 mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod protocol;
 mod reports;
 mod server;

@@ -4,6 +4,8 @@
 mod control;
 mod device;
 mod fetcher;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gather;
 mod leads;
 mod leases;

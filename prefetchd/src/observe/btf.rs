@@ -5,8 +5,9 @@ use foldhash::HashMap;
 
 const MAGIC: u16 = 0xeb9f;
 
-/// Of anonymous members, typedefs and qualifiers.
-const MAX_NESTING: u8 = 16;
+/// The anonymous members, typedefs and qualifiers entered in search of one member. A limit on depth
+/// alone would let a struct that holds itself several times take for ever.
+const MAX_VISITS: u8 = 255;
 
 const INT: u32 = 1;
 const PTR: u32 = 2;
@@ -125,8 +126,10 @@ impl<'a> Btf<'a> {
     pub fn offset(&self, place: &str) -> Option<u32> {
         let mut names = place.split('.');
         let outermost = *self.named.get(&(STRUCT, names.next()?.as_bytes()))?;
-        let found = names.try_fold((0, outermost), |(offset, within), name| {
-            self.member(within, name, MAX_NESTING).map(|(inner, id)| (offset + inner, id))
+        let found = names.try_fold((0u32, outermost), |(offset, within), name| {
+            let mut visits_left = MAX_VISITS;
+            let (inner, id) = self.member(within, name, &mut visits_left)?;
+            Some((offset.checked_add(inner)?, id))
         });
         found.map(|(offset, _)| offset)
     }
@@ -138,15 +141,17 @@ impl<'a> Btf<'a> {
     }
 
     /// The offset and type of a member, which may lie in an anonymous struct or union.
-    fn member(&self, within: u32, name: &str, depth_left: u8) -> Option<(u32, u32)> {
-        let (within, depth_left) = (self.types.get(within as usize)?, depth_left.checked_sub(1)?);
+    fn member(&self, within: u32, name: &str, visits_left: &mut u8) -> Option<(u32, u32)> {
+        *visits_left = visits_left.checked_sub(1)?;
+        let within = self.types.get(within as usize)?;
         match within.kind {
-            TYPEDEF | VOLATILE | CONST | TYPE_TAG => self.member(within.target, name, depth_left),
+            TYPEDEF | VOLATILE | CONST | TYPE_TAG => self.member(within.target, name, visits_left),
             STRUCT | UNION => within.body.chunks_exact(12).find_map(|member| {
                 let (id, bits) = (word(member, 1)?, word(member, 2)?);
                 let offset = (if within.has_bit_fields { bits & 0xff_ffff } else { bits }) / 8;
                 if self.is_named(member, "") {
-                    self.member(id, name, depth_left).map(|(inner, id)| (offset + inner, id))
+                    let (inner, id) = self.member(id, name, visits_left)?;
+                    Some((offset.checked_add(inner)?, id))
                 } else {
                     self.is_named(member, name).then_some((offset, id))
                 }

@@ -2,6 +2,8 @@
 
 mod btf;
 mod decode;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hooks;
 mod loader;
 mod maps;

@@ -3,6 +3,8 @@
 mod directory;
 mod export;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod store;
 mod version_1;
 

@@ -7,6 +7,8 @@ pub mod clock;
 pub mod elf;
 pub mod ext4;
 pub mod extents;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod invoker;
 pub mod io_limits;
 pub mod leases;

@@ -151,10 +151,11 @@ impl Mounts {
         let mut current: Option<&Arc<Mount>> = None;
         for end in path.find_iter("/").chain([path.len()]) {
             let Some(here) = self.by_point.get(&path[..end]) else { continue };
-            // Each may be mounted over by the next.
-            while let Some(above) =
-                here.iter().find(|mount| mount.parent == current.map(|below| below.id))
-            {
+            // Each may be mounted over by the next. A table that changed while it was read can
+            // have an id twice, and so a cycle.
+            for _ in here {
+                let parent = current.map(|below| below.id);
+                let Some(above) = here.iter().find(|mount| mount.parent == parent) else { break };
                 current = Some(above);
             }
         }

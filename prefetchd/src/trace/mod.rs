@@ -4,6 +4,8 @@
 //! that the probes see rides in the `then` list of the line before it.
 
 mod anonymize;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod line;
 mod reader;
 #[cfg(test)]

@@ -250,7 +250,9 @@ fn is_test_only(attributes: &[Attribute]) -> bool {
 }
 
 fn needs_test(condition: &Meta) -> bool {
-    let Meta::List(list) = condition else { return condition.path().is_ident("test") };
+    let Meta::List(list) = condition else {
+        return condition.path().is_ident("test") || condition.path().is_ident("fuzzing");
+    };
     let parts = list.parse_args_with(Punctuated::<Meta, Token![,]>::parse_terminated);
     let parts = parts.unwrap_or_default();
     (list.path.is_ident("all") && parts.iter().any(needs_test))

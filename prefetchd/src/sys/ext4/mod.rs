@@ -3,6 +3,8 @@
 //! ext4 keeps inode and directory blocks in the block device's page cache. Look-ups read them one
 //! at a time, each waiting for the last; read through the device, they arrive in one sorted sweep.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod geometry;
 #[cfg(test)]
 mod tests;
