@@ -10,8 +10,9 @@ add_subvolume() {
 }
 
 move_in() {
-	mkfs.btrfs --quiet --label system "$(disk first)"
-	mount --mkdir "$(disk first)" /run/top
+	mkfs.btrfs --quiet --label system "$(disk first)" >/dev/null
+	# The first mount decides for all whether to compress.
+	mount --mkdir -o compress=zstd:1 "$(disk first)" /run/top
 	add_subvolume root /
 	add_subvolume home /home
 	add_subvolume var /var
