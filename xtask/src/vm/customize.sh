@@ -14,7 +14,7 @@ archive() { (cd "$1" && find . | cpio --quiet --create --format=newc); }
 no_initramfs() { :; }
 
 drivers_initramfs() {
-	mkdir "$2/dev" "$2/root"
+	mkdir "$2/bin" "$2/dev" "$2/root"
 	cp "$tree/usr/bin/busybox" "$2"
 	modprobe --dirname "$tree" --set-version "$1" --show-depends --all crc32c_generic nvme ext4 |
 		awk '$1 == "insmod" && !seen[$2]++ { print $2 }' |
@@ -25,6 +25,7 @@ drivers_initramfs() {
 		done
 	cat >"$2/init" <<-'END'
 		#!/busybox sh
+		/busybox --install -s /bin
 		mount -t devtmpfs dev /dev
 		for module in $(cat /modules); do insmod /$module; done
 		until [ -e /dev/nvme0n1 ]; do sleep 0.1; done
