@@ -1,8 +1,9 @@
 /* Asks the kernel what the daemon has done.
  *
  *   gauge cached FILE FIRST COUNT   prints how many of these units of 4 KiB are in the page cache
+ *   gauge touch FILE                maps the file, and reads each of its pages
  *   gauge links                     prints the hook of every tracing link on the machine
- *   gauge await awake|asleep        waits for that state of the probes
+ *   gauge await awake|asleep...     waits for each of these states of the probes, and prints it
  *
  * It waits in one process, since each program that a script's loop started could wake the daemon.
  */
@@ -41,6 +42,17 @@ static long cached(const char *path, long first, long count)
 	for (long unit = 0; unit < count; unit++)
 		total += resident[unit * UNIT / getpagesize()] & 1;
 	return total;
+}
+
+static void touch(const char *path)
+{
+	int fd = open(path, O_RDONLY);
+	off_t size = lseek(fd, 0, SEEK_END);
+	volatile char *pages = mmap(NULL, size, PROT_READ, MAP_SHARED, fd, 0);
+	if (pages == MAP_FAILED)
+		err(1, "cannot map %s", path);
+	for (off_t offset = 0; offset < size; offset += UNIT)
+		(void)pages[offset];
 }
 
 static int bpf(enum bpf_cmd command, union bpf_attr *attributes)
@@ -107,11 +119,16 @@ int main(int argc, char **argv)
 {
 	if (argc == 5 && !strcmp(argv[1], "cached"))
 		printf("%ld\n", cached(argv[2], atol(argv[3]), atol(argv[4])));
+	else if (argc == 3 && !strcmp(argv[1], "touch"))
+		touch(argv[2]);
 	else if (argc == 2 && !strcmp(argv[1], "links"))
 		survey(stdout);
-	else if (argc == 3 && !strcmp(argv[1], "await"))
-		await(!strcmp(argv[2], "awake"));
+	else if (argc >= 3 && !strcmp(argv[1], "await"))
+		for (char **state = argv + 2; *state; state++) {
+			await(!strcmp(*state, "awake"));
+			dprintf(STDOUT_FILENO, "%s\n", *state);
+		}
 	else
-		errx(2, "usage: gauge cached FILE FIRST COUNT | links | await awake|asleep");
+		errx(2, "usage: gauge cached FILE FIRST COUNT | touch FILE | links | await awake|asleep...");
 	return 0;
 }

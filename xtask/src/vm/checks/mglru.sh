@@ -7,10 +7,11 @@ prefetch() {
 	echo y >/sys/kernel/mm/lru_gen/enabled
 	check "the multi-generational LRU is on" not grep -qx 0x0000 /sys/kernel/mm/lru_gen/enabled
 	mount_data
-	# Holes fill the cache as data does.
-	truncate --size=1200M /srv/filler
-	cat /srv/filler /srv/filler >/dev/null
+	# Holes fill the cache as data does, and mapped pages join the youngest generation.
+	truncate --size=$(($(kib MemFree) - $(kib MemTotal) / 10))K /srv/filler
+	gauge touch /srv/filler
 	grep -E '^(MemFree|MemAvailable|Active\(file|Inactive\(file)' /proc/meminfo | xargs
 	check "the cache is full" [ $(($(kib MemFree) * 8)) -lt "$(kib MemTotal)" ]
+	check "and counts as active" [ "$(kib 'Active(file)')" -gt $(($(kib 'Inactive(file)') * 4)) ]
 	check_prefetch
 }
