@@ -53,9 +53,10 @@ configure() {
 	cat >/etc/prefetchd/conf.d/test.toml
 }
 
-# With these, only a launch of the subject brings its files in.
-SETTINGS='[anticipate]
-enabled = false'
+# Only a launch of the subject may bring its files in. And an emulated CPU spends the default budget
+# for learning within seconds.
+SETTINGS='anticipate.enabled = false
+learn.cpu_budget = "100%"'
 
 install_package() {
 	echo "$SETTINGS" | configure
@@ -115,12 +116,19 @@ prefetched() {
 launch() { subject use $DATA; }
 
 # Ends once the probes that see a launch's files are attached.
-until_awake() { gauge await awake >&2; }
+until_awake() { gauge await awake >/dev/null; }
+
+# teach COMMAND...: runs it twice. A script starts more unknown programs than the daemon samples, but
+# one that comes back is always watched.
+teach() {
+	sleep 1 | "$@"
+	until_awake | "$@"
+}
 
 check_learning() {
-	until_awake | launch
+	teach launch
 	check "a program is learned" eventually learned subject $DATA
-	# Its metadata is surveyed while it runs for the second time.
+	# Its metadata is surveyed while it runs again.
 	sleep 3 | launch
 }
 

@@ -86,6 +86,7 @@ learn() {
 	quietly install_images
 	install_package
 	for runtime in $RUNTIMES; do
+		hold "$runtime" sleep 1
 		hold "$runtime" until_awake
 		check "$runtime: the program is learned" eventually learned "in-$runtime" /data
 	done

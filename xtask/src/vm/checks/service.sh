@@ -33,6 +33,7 @@ first_boot() {
 
 	check_learning
 	check "all in one process" [ "$(property MainPID)" -eq "$pid" ]
+	check_sleep
 
 	disk=$(basename "$(data_disk)")
 	check "a filesystem can be unmounted" umount $DATA
@@ -47,6 +48,36 @@ check_sandbox() {
 	mount -t tmpfs late /home
 	check "but a filesystem that is mounted later is not" eventually sandbox_has rw /home
 	umount /home
+}
+
+# wakes PROGRAM: starts it once the probes sleep, and holds it until they are awake. No other program
+# starts in between.
+wakes() {
+	{ gauge await asleep awake && : >/run/woken; } | { read -r _ && exec "$1" use $DATA; }
+	rm /run/woken
+}
+
+nothing_attached() { ! gauge links | grep -q .; }
+
+check_sleep() {
+	cp /usr/local/bin/subject /usr/local/bin/unknown
+	# A new daemon has not yet used up its samples of unknown programs.
+	systemctl restart prefetchd.service
+	check "the probes sleep, and wake for an unknown program" wakes unknown
+	eventually umount $DATA
+	mount_data
+	check "they sleep again, and wake for a cold one" wakes subject
+	check "and sleep once more" quietly gauge await asleep
+
+	systemctl stop prefetchd.service
+	check "a daemon that has stopped leaves nothing attached" eventually nothing_attached
+	prefetchd run --state-dir /run/killed 2>/run/killed.log &
+	daemon=$!
+	gauge await asleep >/dev/null
+	# This daemon has learned nothing, so it wakes for the same program.
+	{ gauge await asleep awake && kill -KILL $daemon; } | { read -r _ && exec unknown use $DATA; }
+	check "nor does one that is killed while awake" eventually nothing_attached
+	systemctl start prefetchd.service
 }
 
 second_boot() {
@@ -86,6 +117,7 @@ prepare_boot_work() {
 	systemctl --quiet enable boot-work.service
 	# Habit would bring the files in as well.
 	printf '[anticipate]\nnever = ["/usr/local/bin/*"]\n[learn]\nwindow = "30s"\n' | configure
+	echo 'cpu_budget = "100%"' >>/etc/prefetchd/conf.d/test.toml
 }
 
 # From the next boot on, /var is a disk that is mounted only once the daemon is ready.
@@ -114,7 +146,7 @@ third_boot() {
 	check "the boot is learned" eventually learned boot /srv/boot
 	cp /usr/local/bin/subject /usr/local/bin/last-minute
 	mount_data
-	until_awake | last-minute use $DATA
+	teach last-minute use $DATA
 	check "another program is learned" eventually learned last-minute $DATA
 	touch /etc/idle
 }

@@ -2,6 +2,8 @@
 # its `install` set up, on a /usr/local of its own.
 
 CONFIG=/etc/prefetchd/prefetchd.toml
+# 0.1.0 has no budget for learning.
+SETTINGS='anticipate.enabled = false'
 
 learn() {
 	make_data "$(disk first)"
