@@ -78,7 +78,7 @@ impl Guest {
         // Of two words with one name the later counts, so the root can be moved.
         let arguments = format!(
             "root=/dev/nvme0n1 rootwait ro quiet panic=-1 no_timer_check cryptomgr.notests \
-             mitigations=off \
+             mitigations=off systemd.default_timeout_start_sec=300 \
              {} systemd.setenv=\"GUEST_COMMAND={command}\" {}",
             board.kernel_arguments,
             self.kernel_arguments.join(" ")
