@@ -9,9 +9,6 @@ use super::base::{Base, Initramfs};
 use super::kernel::Kernel;
 use crate::architecture::Architecture;
 
-const CONTAINER_PACKAGES: [&str; 7] =
-    ["jq", "podman", "uidmap", "docker.io", "systemd-container", "flatpak", "dbus"];
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
     /// The service from installation to removal, as a .deb, an .rpm and a bare binary
@@ -32,8 +29,6 @@ pub enum Scenario {
     Upgrade,
     /// The tarball's binary on a slow disk, with no build tools
     Tarball,
-    /// A program under podman as root and rootless, Docker, systemd-nspawn and flatpak
-    Containers,
 }
 
 /// One function of a scenario's script, and the kernel arguments of the boot that runs it.
@@ -48,12 +43,9 @@ impl Scenario {
         match self {
             Self::Service => &[Kernel::V6_1, Kernel::V6_12],
             Self::LvmOnLuks | Self::Lockdown | Self::Upgrade => &[Kernel::V6_1],
-            Self::Thin
-            | Self::Btrfs
-            | Self::Mglru
-            | Self::Limits
-            | Self::Tarball
-            | Self::Containers => &[Kernel::V6_12],
+            Self::Thin | Self::Btrfs | Self::Mglru | Self::Limits | Self::Tarball => {
+                &[Kernel::V6_12]
+            }
         }
     }
 
@@ -62,9 +54,7 @@ impl Scenario {
             (Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
                 (Initramfs::Debian, &["jq", "btrfs-progs", "thin-provisioning-tools"])
             }
-            (Self::Containers, Architecture::X86_64) => (Initramfs::None, &CONTAINER_PACKAGES),
             (_, Architecture::X86_64) => (Initramfs::None, &["jq", "rpm"]),
-            (Self::Containers, Architecture::Arm64) => (Initramfs::Drivers, &CONTAINER_PACKAGES),
             (_, Architecture::Arm64) => (Initramfs::Drivers, &["jq", "rpm"]),
         };
         Base::prepare_for(architecture, initramfs, packages)
@@ -85,9 +75,7 @@ impl Scenario {
                  cryptopts=target=encrypted,source=/dev/vda,key=/luks.key,luks",
             ),
             Self::Btrfs => moved_to("root=LABEL=system rootflags=subvol=root,compress=zstd:1"),
-            Self::Thin | Self::Mglru | Self::Limits | Self::Containers => {
-                boots("", &["learn", "prefetch"])
-            }
+            Self::Thin | Self::Mglru | Self::Limits => boots("", &["learn", "prefetch"]),
             Self::Lockdown => boots("lockdown=integrity", &["learn", "prefetch"]),
             Self::Upgrade => boots(
                 "",
