@@ -94,7 +94,7 @@ fn a_launchs_own_reads_do_not_shut_off_its_prefetch() {
     assert_cached(&known[0], 0..1);
     // It keeps coming back to its plan, which would otherwise be given up.
     for (some, landmark) in novel.chunks(20).zip(&known) {
-        launch.tell(Orders::glancing_at(some).with("try", landmark));
+        launch.tell(Orders::default().with("try", landmark).then(Orders::glancing_at(some)));
     }
     daemon.settle();
     known.iter().for_each(|file| assert_cached(file, 0..1));

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::account::Delivery;
 use super::anticipation::Anticipation;
-use super::budget::Stake;
 use super::cache::CacheState;
 use super::guesses::{self, Guesses};
 use super::holdbacks::Holdbacks;
@@ -13,15 +12,16 @@ use super::jobs::{Jobs, Purpose};
 use super::ledger::Ledger;
 use super::message::{Command, Input, JobId};
 use super::outcome::Outcome;
+use super::server::{Look, Server};
 use super::serving::{SERVED_FOR, Serving};
 use super::speculation::Speculation;
 use super::tracer::Tracer;
-use super::wakes::{WakeReason, Wakes};
+use super::wakes::Wakes;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
-use crate::plan::{Holdback, Job, JobReport, Urgency, select};
-use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Span, Started, Tracing};
-use crate::types::{Action, Bytes, Event, LaunchId, LaunchKey, Pid, Probability, Timestamp};
+use crate::plan::{Job, JobReport, Urgency};
+use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Started};
+use crate::types::{Action, Bytes, Event, LaunchKey, Pid, Probability, Timestamp};
 
 pub struct Engine {
     policy: Arc<Policy>,
@@ -75,7 +75,7 @@ impl Engine {
             Input::ImageMounted(layers) => self.expect_container(&layers),
             Input::Cost(cost) => self.wakes.note_cost(cost),
             Input::EventsDropped => self.predictor.note_dropped_events(),
-            Input::Reading(job) => self.job_is_reading(job),
+            Input::Reading(job) => self.server().note_reading(job),
             Input::MissedMetadata(key, volume) => {
                 self.predictor.learned_mut().extend_layout(key, volume)
             }
@@ -186,6 +186,26 @@ impl Engine {
         }
     }
 
+    fn server(&mut self) -> Server<'_> {
+        Server {
+            threshold: self.threshold(),
+            is_paused: self.is_paused(self.now),
+            memory_total: self.memory_total,
+            policy: &self.policy,
+            cache: &mut self.cache,
+            holdbacks: &mut self.holdbacks,
+            jobs: &mut self.jobs,
+            ledger: &mut self.ledger,
+            serving: &mut self.serving,
+            tracer: Tracer {
+                predictor: &mut self.predictor,
+                wakes: &mut self.wakes,
+                commands: &mut self.commands,
+                now: self.now,
+            },
+        }
+    }
+
     fn observe(&mut self, event: &Event) {
         let pid = event.pid;
         match &event.action {
@@ -205,7 +225,7 @@ impl Engine {
                     self.wakes.episodes().note_right_guess(pid, self.now);
                 }
             }
-            Action::Cold { is_sustained } => self.process_is_cold(event, *is_sustained),
+            Action::Cold { is_sustained } => self.server().note_cold(event, *is_sustained),
             Action::Exit => {
                 self.jobs.cancel(|purpose| purpose == Purpose::Guess(pid), &mut self.commands);
                 self.wakes.episodes().expire(Some(pid), self.now);
@@ -226,20 +246,6 @@ impl Engine {
         self.predictor.observe(event);
     }
 
-    fn process_is_cold(&mut self, event: &Event, is_sustained: bool) {
-        self.wakes.settle_budget(self.now);
-        self.tracer().note_cold(event, is_sustained);
-        for id in self.predictor.live().launches_of(event.pid, event.user) {
-            let Some(launch) = self.predictor.live().launch(id) else { continue };
-            if launch.was_traced() {
-                self.ledger.note_tracing(id);
-            }
-            if !self.jobs.is_serving(id) && self.serving.take_second_look(id) {
-                self.serve(&launch.started.clone(), true);
-            }
-        }
-    }
-
     fn tick(&mut self) {
         self.predictor.advance(self.now);
         self.act_on_notices();
@@ -257,10 +263,10 @@ impl Engine {
         if let Some(boot) = self.serving.boot_to_replay(self.cache.epoch(), &self.jobs, forecast_of)
         {
             // If there is no job for it, the ledger has heard why already.
-            self.serve(&boot, false);
+            self.server().serve(&boot, Look::AtASample);
         }
         for launch in self.serving.take_reminders(self.now) {
-            self.exempt_from_load(launch);
+            self.server().exempt_from_load(launch);
         }
         self.anticipate();
         self.tracer().tick();
@@ -283,9 +289,9 @@ impl Engine {
         for notice in self.predictor.take_notices() {
             match notice {
                 Notice::Started(started) => self.launch_started(&started),
-                Notice::Diverged(launch) | Notice::Left(launch) => self.stop_serving(launch),
-                Notice::Returned(launch) => self.serve_again(launch),
-                Notice::Moved(launch) => self.files_have_moved(launch),
+                Notice::Diverged(launch) | Notice::Left(launch) => self.server().stop(launch),
+                Notice::Returned(launch) => self.server().serve_again(launch),
+                Notice::Moved(launch) => self.server().follow_move(launch),
                 Notice::Paused(launch, until) => self.wakes.note_pause(launch, until),
                 Notice::Resumed(launch) => self.wakes.note_resumption(launch),
                 Notice::Ended(ended) => self.launch_ended(ended),
@@ -295,114 +301,14 @@ impl Engine {
 
     fn launch_started(&mut self, started: &Started) {
         self.ledger.start(started);
-        self.jobs
-            .cancel(|purpose| purpose == Purpose::Anticipation(started.key), &mut self.commands);
         self.anticipation.await_lull(started.time);
-        self.serving.note_start(started, self.cache.epoch());
-        self.tracer().consider(started);
-        let reason = match started.span {
-            Span::Boot => Some(WakeReason::ColdLaunch),
-            // Only tracing can tell whether anticipated pages were used.
-            _ => (self.anticipation.has_read_for(started.key) && self.wakes.can_afford(Stake::Low))
-                .then_some(WakeReason::Learning),
-        };
-        if let Some(reason) = reason {
-            self.tracer().trace(started.launch, reason);
-        }
-        if self.tracer().tracing(started.launch) == Some(Tracing::On) {
-            self.ledger.note_tracing(started.launch);
-        }
-        self.serve(started, false);
-        if !self.jobs.is_serving(started.launch) {
-            self.needs_no_reading(started.launch, started.key);
-        }
-    }
-
-    /// Starts a job for the launch, or notes why there is none.
-    fn serve(&mut self, started: &Started, is_missing: bool) {
-        let &Started { launch, key, time, .. } = started;
-        let Some(forecast) = &started.forecast else { return };
-        if self.is_paused(self.now) {
-            return self.ledger.note_outcome(launch, Outcome::Paused);
-        }
-        let epoch = self.cache.watch(&mut self.commands);
-        // Routine execs are heard of many at a time, and one look serves them all.
-        let is_being_checked =
-            self.wakes.is_routine(key.program, epoch) && self.jobs.is_reading(forecast);
-        if !is_missing && (self.cache.is_warm(forecast) || is_being_checked) {
-            self.ledger.note_outcome(launch, Outcome::Cached);
-        } else {
-            let job = self.serving.job(started, forecast, epoch, &self.jobs, &self.policy);
-            let job = Job { looks_at_everything: is_missing, ..job };
-            if let Err(reason) = self.start_job(Purpose::Launch { launch, key, exec: time }, job) {
-                return self.ledger.note_outcome(launch, Outcome::Refused(reason));
-            }
-            self.commands.push(Command::Serve(started.pid, self.now + SERVED_FOR));
-            self.ledger.note_job(launch);
-            self.ledger.note_outcome(launch, Outcome::Prefetching);
-        }
-        let size = forecast.bytes_above(self.policy.config.prefetch.min_chance);
-        if let Some(launch) = self.predictor.launch_mut(launch) {
-            launch.is_relied_on = select::will_stay_cached(size.0, self.memory_total.0);
-        }
-        self.serving.note_served(launch, Arc::clone(forecast), epoch);
-    }
-
-    fn needs_no_reading(&mut self, launch: LaunchId, key: LaunchKey) {
-        if self.tracer().tracing(launch) != Some(Tracing::On) {
-            self.tracer().dismiss(launch);
-            let epoch = self.cache.watch(&mut self.commands);
-            self.wakes.note_routine(key.program, epoch, &mut self.commands);
-        }
-    }
-
-    fn job_is_reading(&mut self, id: JobId) {
-        match self.jobs.purpose(id) {
-            Some(Purpose::Launch { launch, .. })
-                if self.predictor.live().launch(launch).is_some() =>
-            {
-                self.tracer().trace(launch, WakeReason::ColdLaunch);
-                if self.serving.note_cold(launch) {
-                    self.exempt_from_load(launch);
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn files_have_changed(&mut self, launch: LaunchId, key: LaunchKey) {
-        self.predictor.learned_mut().unsettle(key);
-        if self.learned().profiles().get(key).is_some() && self.wakes.can_afford(Stake::High) {
-            self.tracer().trace(launch, WakeReason::Learning);
-        }
-    }
-
-    fn files_have_moved(&mut self, launch: LaunchId) {
-        if let Some(key) = self.predictor.live().launch(launch).map(|it| it.started.key) {
-            self.files_have_changed(launch, key);
-            self.serve_again(launch);
-        }
-    }
-
-    fn serve_again(&mut self, launch: LaunchId) {
-        self.stop_serving(launch);
-        if let Some(started) = self.predictor.live().launch(launch).map(|it| it.started.clone()) {
-            self.serve(&started, true);
-        }
-    }
-
-    fn exempt_from_load(&mut self, launch: LaunchId) {
-        let processes = self.predictor.live().processes_of(launch);
-        self.commands.extend(processes.map(|pid| Command::Serve(pid, self.now + SERVED_FOR)));
-    }
-
-    fn stop_serving(&mut self, launch: LaunchId) {
-        self.jobs.cancel(|purpose| purpose.launch() == Some(launch), &mut self.commands);
-        self.serving.note_unserved(launch);
+        self.jobs.cancel(|it| it == Purpose::Anticipation(started.key), &mut self.commands);
+        let was_anticipated = self.anticipation.has_read_for(started.key);
+        self.server().begin(started, was_anticipated);
     }
 
     fn launch_ended(&mut self, ended: Ended) {
-        self.stop_serving(ended.launch);
+        self.server().stop(ended.launch);
         self.jobs
             .cancel(|purpose| purpose == Purpose::Speculation(ended.launch), &mut self.commands);
         self.speculation.note_end(ended.launch);
@@ -441,15 +347,13 @@ impl Engine {
         };
         self.commands.push(Command::Serve(pid, self.now + SERVED_FOR));
         // A refusal shows among the holdbacks, and the guess is not worth a second try.
-        let _ = self.start_job(Purpose::Guess(pid), job);
+        let _ = self.server().start_job(Purpose::Guess(pid), job);
     }
 
     fn speculate(&mut self) {
         for (launch, job) in self.speculation.take_jobs(&self.predictor, &self.policy) {
-            if self.serving.note_cold(launch) {
-                self.exempt_from_load(launch);
-            }
-            match self.start_job(Purpose::Speculation(launch), job) {
+            self.server().note_cold_launch(launch);
+            match self.server().start_job(Purpose::Speculation(launch), job) {
                 Ok(()) => self.ledger.note_job(launch),
                 Err(_) => self.speculation.note_fetched(launch, &Delivery::default()),
             }
@@ -468,7 +372,7 @@ impl Engine {
         {
             let job = Job::new(Urgency::Launch, forecast, key.user, &self.policy);
             // If it is refused, the exec will be served all the same.
-            let _ = self.start_job(Purpose::Anticipation(key), job);
+            let _ = self.server().start_job(Purpose::Anticipation(key), job);
         }
     }
 
@@ -494,19 +398,10 @@ impl Engine {
             self.anticipation.begin_round(learned, &self.policy, self.memory_total, epoch, now);
         }
         if let Some((key, job)) = self.anticipation.next_job(&mut self.cache, &self.policy)
-            && let Err(reason) = self.start_job(Purpose::Anticipation(key), job)
+            && let Err(reason) = self.server().start_job(Purpose::Anticipation(key), job)
         {
             self.anticipation.note_job(key, Bytes::ZERO, &[reason], now);
         }
-    }
-
-    fn start_job(&mut self, purpose: Purpose, job: Job) -> Result<(), Holdback> {
-        let job = Job { threshold: self.threshold(), ..job };
-        let epoch = self.cache.watch(&mut self.commands);
-        let start = self.jobs.admit(purpose, job, epoch, self.now);
-        let start = start.inspect_err(|reason| self.holdbacks.note(reason.clone(), self.now))?;
-        self.commands.push(start);
-        Ok(())
     }
 
     fn finish_job(&mut self, id: JobId, mut report: JobReport) {
@@ -534,23 +429,10 @@ impl Engine {
         }
         match job.purpose {
             Purpose::Launch { launch, key, exec } => {
-                if let Some(first_read) = report.first_read {
-                    self.ledger.note_delay(first_read - exec);
-                }
-                if !report.is_complete() && !self.jobs.is_serving(launch) {
-                    self.serving.note_unserved(launch);
-                }
+                report.first_read.into_iter().for_each(|time| self.ledger.note_delay(time - exec));
                 self.ledger.note_outcome(launch, outcome);
                 self.ledger.deliver(launch, &delivery);
-                if report.has_changed {
-                    self.files_have_changed(launch, key);
-                }
-                if self.predictor.launch_mut(launch).is_some_and(|it| it.follow(&report.moves)) {
-                    self.files_have_moved(launch);
-                }
-                if !self.jobs.is_serving(launch) {
-                    self.needs_no_reading(launch, key);
-                }
+                self.server().note_report(launch, key, &report);
             }
             Purpose::Speculation(launch) => {
                 self.speculation.note_fetched(launch, &delivery);

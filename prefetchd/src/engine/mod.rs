@@ -14,6 +14,7 @@ mod jobs;
 mod ledger;
 mod message;
 mod outcome;
+mod server;
 mod serving;
 mod speculation;
 mod strangers;

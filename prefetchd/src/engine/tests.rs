@@ -10,6 +10,7 @@ use crate::types::{
 };
 
 const USED: PageRange = PageRange { start: 0, end: 256 };
+const NO_ANTICIPATION: &str = "anticipate.enabled = false";
 
 struct Machine {
     engine: Engine,
@@ -113,8 +114,6 @@ impl Machine {
         self.engine.ledger().recent().next().unwrap().outcome.to_string()
     }
 }
-
-const NO_ANTICIPATION: &str = "anticipate.enabled = false";
 
 #[test]
 fn a_known_launch_gets_a_job_and_what_it_uses_is_counted() {
@@ -226,4 +225,70 @@ fn the_boot_is_replayed_once_more_for_each_mount() {
         machine.answer(true);
     }
     assert_eq!(replays, 2);
+}
+
+fn share_awake(machine: &Machine) -> f64 {
+    machine
+        .engine
+        .wakes()
+        .time_awake(machine.now)
+        .div_duration_f64(machine.now - Timestamp::default())
+}
+
+#[test]
+fn a_stream_of_one_off_commands_leaves_the_probes_asleep() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    for number in 0..3000 {
+        machine.run(&format!("/bin/grep word{number}"), "/data");
+        machine.wait(1);
+    }
+    assert!(share_awake(&machine) < 0.01, "{}", share_awake(&machine));
+}
+
+#[test]
+fn a_server_that_streams_new_files_all_day_leaves_the_probes_asleep() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let server = Pid(1);
+    machine.event(server, Action::Found { executable: file("/bin/server").name });
+    for number in 0..3000 {
+        machine.event(server, Action::Cold { is_sustained: false });
+        machine.event(server, Action::Cold { is_sustained: true });
+        machine.read(server, &format!("/media/{number}"));
+        machine.wait(1);
+    }
+    assert!(share_awake(&machine) < 0.01, "{}", share_awake(&machine));
+}
+
+#[test]
+fn execs_of_a_program_that_keeps_being_warm_stop_waking_the_daemon() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    for _ in 0..8 {
+        machine.run("/bin/app", "/data");
+        machine.wait(1);
+    }
+    let marks = machine.commands.iter().filter(|it| matches!(it, Command::SetWarm(_, true)));
+    assert_eq!(marks.count(), 1);
+}
+
+#[test]
+fn wait_saved_is_negative_if_the_launch_stalled_longer_than_it_would_have() {
+    let saved = |stalled_ms| {
+        let mut machine = Machine::new(NO_ANTICIPATION);
+        // Left to itself, it waits 80 ms for eight stretches of read-ahead.
+        let pid = machine.exec(Pid(1), "/bin/app");
+        machine.read(pid, "/data");
+        machine.event(pid, Action::Miss { file: file("/data").name.id(), pages: USED });
+        machine.now = machine.now + Duration::from_secs(1);
+        machine.event(pid, Action::Stall(Duration::from_millis(80)));
+        machine.exit(pid);
+
+        let pid = machine.exec(Pid(1), "/bin/app");
+        machine.answer(true);
+        machine.read(pid, "/data");
+        machine.event(pid, Action::Stall(Duration::from_millis(stalled_ms)));
+        machine.exit(pid);
+        let wait = machine.engine.ledger().wait();
+        ((wait.saved - wait.lost) * 1e3).round()
+    };
+    assert_eq!([saved(30), saved(200)], [50.0, -120.0]);
 }

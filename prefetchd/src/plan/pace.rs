@@ -139,6 +139,19 @@ mod tests {
     }
 
     #[test]
+    fn batches_grow_while_that_does_not_make_them_slower() {
+        let settled = |time_for: fn(Bytes) -> u64| {
+            let mut depth = Depth::new(Urgency::Launch, DeviceClass::Limited);
+            let batch = |depth: &Depth| depth.largest_request(Bytes::mib(99));
+            (0..20).for_each(|_| depth.note_batch(Duration::from_millis(time_for(batch(&depth)))));
+            batch(&depth)
+        };
+        assert_eq!(settled(|_| 50), Bytes::mib(16), "a volume that is restored lazily");
+        assert_eq!(settled(|size| size.0 / 125_000), Bytes::mib(1), "a cloud volume");
+        assert_eq!(settled(|size| size.0 / 10_000), Bytes::mib(2), "an SD card");
+    }
+
+    #[test]
     fn background_reads_keep_half_a_megabyte_outstanding_on_any_device() {
         let mut depth = Depth::new(Urgency::Idle, DeviceClass::Fast);
         let waits = [(); 4].map(|()| depth.after_request(Bytes::kib(256)));

@@ -59,23 +59,17 @@ pub fn read(root: &Path, process: Pid, disk: DeviceNumber) -> io::Result<Vec<IoL
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-
     use super::*;
+    use crate::testing::made_up_root;
 
     #[test]
     fn the_limits_of_the_cgroup_and_of_those_above_it_apply_to_their_own_disk() {
-        let root = tempfile::tempdir().unwrap();
-        for (path, text) in [
+        let root = made_up_root(&[
             ("proc/7/cgroup", "0::/outer/inner\n"),
             ("sys/fs/cgroup/cgroup.controllers", "io\n"),
             ("sys/fs/cgroup/outer/io.max", "8:0 rbps=1048576 wbps=1 riops=max wiops=1\n"),
             ("sys/fs/cgroup/outer/inner/io.max", "8:16 rbps=1\n8:0 rbps=max riops=10\n"),
-        ] {
-            let path = root.path().join(path);
-            fs::create_dir_all(path.parent().unwrap()).unwrap();
-            fs::write(path, text).unwrap();
-        }
+        ]);
         let limits = read(root.path(), Pid(7), DeviceNumber::new(8, 0)).unwrap();
         let times = limits.iter().map(|limit| limit.time_for(Bytes::mib(1)).as_millis());
         assert_eq!(times.collect::<Vec<_>>(), [100, 1000]);

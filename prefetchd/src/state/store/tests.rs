@@ -13,8 +13,9 @@ use crate::predict::Predictor;
 use crate::testing::{launch, mutations, plans, seeded, taught};
 use crate::types::Timestamp;
 
-/// If this stops loading, the format has changed: give it a new version and a migration.
+/// If one of these stops loading, the format has changed: give it a new version and a migration.
 const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.state");
+const VERSION_2: &[u8] = include_bytes!("../fixtures/version-2.state");
 const HEADER_BYTES: usize = 16;
 
 fn older() -> Snapshot {
@@ -56,6 +57,15 @@ fn restored(snapshot: Snapshot) -> Predictor {
 #[test]
 fn version_1_still_gives_the_same_plans() {
     assert_eq!(plans(&restored(older())), plans(&taught()));
+}
+
+#[test]
+fn version_2_still_gives_the_same_plans_and_sandboxes() {
+    let restored = restored(format::decode(VERSION_2).unwrap());
+    assert_eq!(plans(&restored), plans(&taught()));
+    let mut profiles = restored.learned().profiles().iter();
+    let sandbox = profiles.find_map(|(_, profile)| profile.sandbox.clone()).unwrap();
+    assert_eq!((&*sandbox.label, sandbox.layers.len(), sandbox.binds.len()), ("web", 1, 1));
 }
 
 #[test]
