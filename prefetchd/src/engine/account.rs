@@ -128,9 +128,11 @@ impl Misses {
         pages + self.metadata_stretches + help.metadata_stretches
     }
 
-    /// What a miss cost a launch that had no help.
-    pub fn cost(&self, ended: &Ended) -> Option<Duration> {
-        let count = self.count_without(&Delivery::default());
+    /// What a miss cost a launch that had no help, but for the `speculated` pages that it used.
+    /// Those come just ahead of it, so each counts as half waited for.
+    pub fn cost(&self, ended: &Ended, speculated: &Delivery) -> Option<Duration> {
+        let count =
+            self.count_without(&Delivery::default()).midpoint(self.count_without(speculated));
         let stalled = ended.usage.stalls.total();
         let is_measured = ended.coverage.start != Start::Never && !stalled.is_zero();
         (is_measured && count >= LEAST_MISSES_TO_MEASURE).then(|| stalled.div_f64(count as f64))

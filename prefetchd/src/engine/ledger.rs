@@ -285,27 +285,34 @@ impl Ledger {
         help.include(&self.claim_anticipated(account, ended));
         let guessed_right = account.speculated.used_by(ended);
         self.speculated.used += guessed_right.bytes();
+        if prefetched + help.bytes() + account.inner.bytes() == Bytes::ZERO
+            && !self.shares_a_disk(account)
+        {
+            self.miss_costs
+                .extend(misses.cost(ended, &guessed_right).map(|cost| (ended.key, cost)));
+        }
         help.include(&guessed_right);
         if prefetched + account.speculated.bytes() + help.bytes() == Bytes::ZERO {
-            return self.settle_unhelped(account, ended, &misses);
+            return self.pass_outwards(account, &account.inner, account.inner_seconds_saved);
         }
         help.include(&account.inner);
         // Its wait includes that of the launches inside it, which have been counted already.
         let seconds_saved = misses.seconds_saved(ended, &help);
+        tracing::debug!(
+            "{:?} stalled for {:?}, and was saved {seconds_saved:.3} s",
+            ended.launch,
+            ended.usage.stalls.total()
+        );
         self.note_wait(seconds_saved - account.inner_seconds_saved);
         self.pass_outwards(account, &help, seconds_saved);
     }
 
-    fn settle_unhelped(&mut self, account: &Account, ended: &Ended, misses: &Misses) {
+    /// Whether a launch around it has been read for.
+    fn shares_a_disk(&self, account: &Account) -> bool {
         let mut enclosing = account.enclosing.iter().filter_map(|outer| self.accounts.get(outer));
-        let shared_a_disk = enclosing.any(|outer| {
+        enclosing.any(|outer| {
             outer.jobs > 0 || outer.own.bytes() + outer.speculated.bytes() > Bytes::ZERO
-        });
-        if account.inner.bytes() > Bytes::ZERO {
-            self.pass_outwards(account, &account.inner, account.inner_seconds_saved);
-        } else if !shared_a_disk {
-            self.miss_costs.extend(misses.cost(ended).map(|cost| (ended.key, cost)));
-        }
+        })
     }
 
     fn pass_outwards(&mut self, account: &Account, help: &Delivery, seconds_saved: f64) {

@@ -4,7 +4,7 @@
 //! number of files, and nothing pins a filesystem afterwards.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -16,7 +16,7 @@ use super::view::{Reach, Unopened};
 use super::walk::Walker;
 use crate::plan::elevator::{self, Request};
 use crate::plan::pace::{self, Depth};
-use crate::plan::{Metadata, Queue, Speed, Step, Urgency};
+use crate::plan::{Metadata, Queue, Speed, Step, Urgency, order};
 use crate::predict::Kind;
 use crate::sys::extents;
 use crate::sys::page_cache::PageCache;
@@ -32,7 +32,7 @@ pub struct Reader<'a> {
     source: &'a Source,
     queue: &'a Queue,
     throttle: Throttle<'a>,
-    latency: Duration,
+    speed: Speed,
     slow_opens: AtomicUsize,
     /// The item and the range requested last.
     last: Mutex<Option<(usize, PageRange)>>,
@@ -42,13 +42,12 @@ impl<'a> Reader<'a> {
     pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
         let depth = Depth::new(task.job.urgency, speed.class);
         let throttle = Throttle::new(task, &source.device, speed, depth);
-        let latency = speed.latency.max(Speed::FAST_BELOW);
         Self {
             task,
             source,
             queue,
             throttle,
-            latency,
+            speed,
             slow_opens: 0.into(),
             last: Mutex::default(),
         }
@@ -71,7 +70,7 @@ impl<'a> Reader<'a> {
 
     fn sweep(&self) {
         let Some(volume) = &self.source.volume else { return };
-        for &pages in volume.device.missing(&self.queue.sweep).ranges() {
+        for pages in order::sweep(self.speed.class, &volume.device.missing(&self.queue.sweep)) {
             let largest = self.source.device.largest_request;
             let requested = self.throttle.request(&volume.device, pages, largest);
             let mut report = self.task.report();
@@ -148,7 +147,10 @@ impl<'a> Reader<'a> {
         }
         let start = Instant::now();
         let Ok(file) = self.open(step.item, limits) else { return };
-        self.slow_opens.fetch_add(usize::from(start.elapsed() >= self.latency), Relaxed);
+        self.slow_opens.fetch_add(
+            usize::from(start.elapsed() >= self.speed.latency.max(Speed::FAST_BELOW)),
+            Relaxed,
+        );
         let wanted = item.adapt(step.pages_above(limits.threshold), file.size);
         take(step.item, &file, &file.missing(&wanted.bridged(self.queue.join_gap)));
     }

@@ -6,7 +6,7 @@ mod conditions;
 pub mod elevator;
 mod job;
 pub mod memory;
-mod order;
+pub mod order;
 pub mod pace;
 mod planner;
 pub mod select;

@@ -35,6 +35,16 @@ pub fn join_gap(class: DeviceClass) -> Bytes {
     }
 }
 
+/// The order in which to read a layout. Inode tables come in large pieces and directories in small
+/// ones, so a device that does not seek gets them mixed, to use its bandwidth and its requests at once.
+pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
+    const STREAMS: usize = 16;
+    let ranges = pages.ranges();
+    let stride =
+        if class == DeviceClass::Spinning { ranges.len() } else { ranges.len().div_ceil(STREAMS) };
+    (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
+}
+
 /// Each window is twice the one before, up to the largest.
 fn window_sizes(class: DeviceClass) -> impl Iterator<Item = Bytes> {
     let [first, largest] = match class {

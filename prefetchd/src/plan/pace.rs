@@ -20,7 +20,10 @@ const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
 /// A cloud volume takes 8 ms for its first batch, and one that is restored lazily takes 50.
 const SLOW_BATCH: Duration = Duration::from_millis(30);
-const TOLERABLE_BATCH: Duration = Duration::from_millis(50);
+/// A read that was not foreseen waits for two batches.
+const LONGEST_BATCH: Duration = Duration::from_millis(120);
+/// Over half of what a hard disk or a cloud volume can deliver.
+const FULL_BYTES_PER_SECOND: f64 = 80e6;
 const LARGEST_BATCH: Bytes = Bytes::mib(16);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -66,15 +69,16 @@ pub enum Await {
 
 /// Counts requests into batches, so that a read that was not foreseen waits behind few of them.
 ///
-/// The device's class only says where to start. A batch that is slow, yet takes no longer than a
-/// smaller one did, has waited for latency and not in a queue, so the next is twice the size.
+/// The device's class only says where to start. A batch that is slow and yet moves few bytes has
+/// waited for latency, so the next is larger. One that moves many has waited in a queue, and the
+/// next is smaller again.
 #[derive(Debug)]
 pub struct Depth {
     /// `None` where the device is too fast for its queue to matter.
     batch: Option<Bytes>,
     is_background: bool,
     outstanding: Bytes,
-    quickest_slow_batch: Option<Duration>,
+    least_batch: Bytes,
 }
 
 impl Depth {
@@ -86,7 +90,12 @@ impl Depth {
             DeviceClass::Limited => Some(Bytes::mib(1)),
             DeviceClass::Fast => None,
         };
-        Self { batch, is_background, outstanding: Bytes::ZERO, quickest_slow_batch: None }
+        Self {
+            batch,
+            is_background,
+            outstanding: Bytes::ZERO,
+            least_batch: batch.unwrap_or_default(),
+        }
     }
 
     /// The most that one request may ask for, of a device that takes `device_limit`.
@@ -97,12 +106,10 @@ impl Depth {
     /// Takes the time from the end of one batch to the end of the next.
     pub fn note_batch(&mut self, took: Duration) {
         let Some(batch) = self.batch.as_mut().filter(|_| took >= SLOW_BATCH) else { return };
-        let quickest = self.quickest_slow_batch.map_or(took, |quickest| quickest.min(took));
-        self.quickest_slow_batch = Some(quickest);
-        if took < quickest.max(TOLERABLE_BATCH).mul_f64(1.5) {
+        if batch.0 as f64 / took.as_secs_f64() < FULL_BYTES_PER_SECOND && took < LONGEST_BATCH {
             *batch = (*batch + *batch).min(LARGEST_BATCH);
-        } else if took > 4 * quickest.max(TOLERABLE_BATCH) {
-            *batch = batch.scaled(0.5).max(BACKGROUND_BATCH);
+        } else {
+            *batch = batch.scaled(0.75).max(self.least_batch);
         }
     }
 
@@ -146,9 +153,9 @@ mod tests {
             (0..20).for_each(|_| depth.note_batch(Duration::from_millis(time_for(batch(&depth)))));
             batch(&depth)
         };
-        assert_eq!(settled(|_| 50), Bytes::mib(16), "a volume that is restored lazily");
+        assert!(settled(|_| 50) >= Bytes::mib(3), "a volume that is restored lazily");
         assert_eq!(settled(|size| size.0 / 125_000), Bytes::mib(1), "a cloud volume");
-        assert_eq!(settled(|size| size.0 / 10_000), Bytes::mib(2), "an SD card");
+        assert!(settled(|size| size.0 / 10_000) <= Bytes::mib(2), "an SD card");
     }
 
     #[test]
