@@ -59,6 +59,23 @@ fn a_launcher_follows_its_symlink_to_the_new_version_before_it_has_opened_anythi
 }
 
 #[test]
+fn a_launcher_that_resolves_the_symlink_itself_is_followed_too() {
+    let lab = Lab::new();
+    let (disk, daemon, launcher) = (lab.disk(), lab.daemon(), lab.subject("launcher"));
+    let [(_, old_files), (_, new_files)] = ["1", "2"].map(|it| install(&lab, &disk, it));
+    let current = disk.root.join("current");
+    point(&current, "1");
+    launcher.run(Orders::default().with("stat", &current).then(Orders::reading(&old_files)));
+    daemon.settle();
+
+    point(&current, "2");
+    disk.make_cold();
+    let _launch = launcher.hold(&daemon);
+    new_files.iter().for_each(assert_prefetched);
+    old_files.iter().for_each(assert_cold);
+}
+
+#[test]
 fn a_library_whose_symlink_leads_to_a_larger_build_is_read_at_the_same_fractions() {
     let lab = Lab::new();
     let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));

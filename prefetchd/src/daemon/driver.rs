@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use super::process::release_free_memory;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
 use crate::fetch::{Fetcher, JobControl, Monitor};
@@ -185,7 +186,11 @@ impl Driver {
                 self.jobs.get(&id).into_iter().for_each(|job| job.set_progress(progress));
             }
             Command::WatchEvictions => maps.watch_evictions(),
-            Command::SetAwake(is_awake) => self.observer.set_awake(is_awake),
+            Command::SetAwake(true) => self.observer.set_awake(true),
+            Command::SetAwake(false) => {
+                self.observer.set_awake(false);
+                release_free_memory();
+            }
             Command::SetWarm(program, is_warm) => self.observer.set_warm(program, is_warm),
             Command::Trace(pid, until) => maps.trace(pid, until),
             Command::Serve(pid, until) => maps.serve(pid, until),

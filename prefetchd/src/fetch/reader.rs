@@ -42,15 +42,7 @@ impl<'a> Reader<'a> {
     pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
         let depth = Depth::new(task.job.urgency, speed.class);
         let throttle = Throttle::new(task, &source.device, speed, depth);
-        Self {
-            task,
-            source,
-            queue,
-            throttle,
-            speed,
-            slow_opens: 0.into(),
-            last: Mutex::default(),
-        }
+        Self { task, source, queue, throttle, speed, slow_opens: 0.into(), last: Mutex::default() }
     }
 
     pub fn read(self) {

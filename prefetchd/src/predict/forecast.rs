@@ -122,7 +122,7 @@ impl Item {
         if ratio > 4.0 { wanted } else { scaled.collect() }
     }
 
-    fn size_planned(&self) -> Bytes {
+    pub fn size_planned(&self) -> Bytes {
         self.ranges.iter().map(|range| range.pages.bytes()).sum::<Bytes>() + Bytes::PAGE
     }
 
@@ -132,6 +132,15 @@ impl Item {
         let ranges = self.ranges[from..].iter().take_while(|range| range.pages.start < pages.end);
         ranges.map(|range| range.rank).min().unwrap_or(self.rank)
     }
+}
+
+/// A path that led to one item through a symlink. If it leads elsewhere now, there is a new version.
+#[derive(Debug)]
+pub struct Landmark {
+    pub link: FileName,
+    pub item: usize,
+    /// The part of the forecast that would move with it.
+    pub share: Probability,
 }
 
 #[derive(Debug, Default)]
@@ -149,7 +158,7 @@ pub struct Forecast {
     pub has_guessed_names: bool,
     /// The same with the trees that are somewhere else at each launch, if it has any.
     pub with_roaming: Option<Arc<Forecast>>,
-    links: OnceLock<Vec<(usize, Probability)>>,
+    landmarks: OnceLock<Vec<Landmark>>,
 }
 
 impl Forecast {
@@ -185,30 +194,47 @@ impl Forecast {
         Probability::new(part.0 as f32 / whole.0.max(1) as f32)
     }
 
-    /// For each symlink that much of it is reached through, one item behind it, and the share of the
-    /// whole that would move with it. The weightiest first.
-    pub fn links(&self) -> &[(usize, Probability)] {
+    /// The weightiest first.
+    pub fn landmarks(&self) -> &[Landmark] {
+        self.landmarks.get_or_init(|| self.find_landmarks())
+    }
+
+    fn find_landmarks(&self) -> Vec<Landmark> {
         const LEAST_SHARE: Probability = Probability::new(0.01);
         const MOST_TREES: usize = 16;
-        self.links.get_or_init(|| {
-            let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
-            let mut trees = HashSet::default();
-            let mut links = Vec::new();
-            for (index, item) in self.items.iter().enumerate() {
-                let Some(link) = &item.link else { continue };
-                let Some(step) = Move::between(&link.bytes, &item.name.bytes) else { continue };
-                if step.to() == &*item.name.bytes {
-                    links.push((
-                        index,
-                        Probability::new(item.size_planned().0 as f32 / whole.0 as f32),
-                    ));
-                } else if trees.len() < MOST_TREES && trees.insert(step.clone()) {
-                    links.push((index, self.share_in(step.to())));
-                }
-            }
-            links.retain(|&(_, share)| share >= LEAST_SHARE);
-            links.sort_by(|a, b| b.1.get().total_cmp(&a.1.get()));
-            links
+        let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
+        let links =
+            self.items.iter().enumerate().filter_map(|(index, it)| Some((index, it.link.clone()?)));
+        let mut trees = HashSet::default();
+        let mut landmarks = Vec::new();
+        for (item, link) in links.chain(self.suspected_links()) {
+            let behind = &self.items[item];
+            let Some(step) = Move::between(&link.bytes, &behind.name.bytes) else { continue };
+            let share = if step.to() == &*behind.name.bytes {
+                Probability::new(behind.size_planned().0 as f32 / whole.0 as f32)
+            } else if trees.len() < MOST_TREES && trees.insert(step.clone()) {
+                self.share_in(step.to())
+            } else {
+                continue;
+            };
+            landmarks.extend((share >= LEAST_SHARE).then_some(Landmark { link, item, share }));
+        }
+        landmarks.sort_by(|a, b| b.share.get().total_cmp(&a.share.get()));
+        landmarks
+    }
+
+    /// A launcher may resolve `current` itself, which leaves only a look-up beside the tree that
+    /// holds the largest file.
+    fn suspected_links(&self) -> impl Iterator<Item = (usize, FileName)> {
+        const FIRST_ITEMS: usize = 256;
+        let largest = self.items.iter().enumerate().max_by_key(|(_, item)| item.size_planned());
+        let lookups = self.items.iter().take(FIRST_ITEMS).filter(|item| item.kind == Kind::Lookup);
+        lookups.filter_map(move |lookup| {
+            let (index, file) = largest?;
+            let within = file.name.bytes.strip_prefix(&*lookup.name.directory().bytes)?;
+            let rest = &within[within.iter().position(|&byte| byte == b'/')?..];
+            let link = FileName::new(lookup.name.scope, &[&lookup.name.bytes, rest].concat());
+            (!lookup.name.last_component().is_empty()).then_some((index, link))
         })
     }
 

@@ -11,6 +11,8 @@ use crate::types::{
     Sandbox, Timestamp,
 };
 
+/// So many files of a launch do not change at once unless it has been upgraded.
+const UPGRADE_FILES: u32 = 8;
 /// A launch that reports more than this without using anything new is at work, not waiting.
 const MAX_EVENTS_IN_A_PAUSE: u32 = 1000;
 /// How many times `[learn] quiet` a pause may last, and how many of those are worth watching when
@@ -148,6 +150,7 @@ pub struct Launch {
     events_since_news: u32,
     is_paused: bool,
     course: Course,
+    changed_files: u32,
 }
 
 impl Launch {
@@ -167,6 +170,7 @@ impl Launch {
             events_since_news: 0,
             is_paused: false,
             course: Course::default(),
+            changed_files: 0,
         }
     }
 
@@ -253,9 +257,11 @@ impl Launch {
         self.started.forecast.as_ref().is_some_and(|forecast| forecast.get(file).is_some())
     }
 
-    /// Whether it has no forecast of its own to follow.
+    /// Whether it has no forecast of its own to follow, or only one from before an upgrade.
     pub fn is_uncharted(&self) -> bool {
-        self.started.forecast.is_none() || self.started.is_borrowed
+        self.started.forecast.is_none()
+            || self.started.is_borrowed
+            || self.changed_files >= UPGRADE_FILES
     }
 
     pub fn is_off_course(&self) -> bool {
@@ -270,6 +276,8 @@ impl Launch {
         let forecast =
             self.started.forecast.as_ref().filter(|_| self.started.span == Span::Program)?;
         let id = file.name.id();
+        let learned_stamp = forecast.get(id).and_then(|item| item.stamp);
+        self.changed_files += u32::from(learned_stamp.is_some_and(|stamp| stamp != file.stamp));
         if forecast.get(id).is_none() && forecast.whole().get(id).is_some() {
             // A roaming tree has stayed where it was.
             self.started.forecast = forecast.with_roaming.clone();
