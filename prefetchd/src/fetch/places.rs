@@ -111,6 +111,9 @@ impl Places {
             Storage::Remote => {
                 item.kind == Kind::File
                     && !item.name.is_private()
+                    // A mount that is new at each launch has its server on this machine, where
+                    // reading ahead only holds up the program's own requests.
+                    && !self.has_guessed_names
                     && filter.allows_remote_filesystem(&mount.fs_type)
             }
             Storage::None => false,

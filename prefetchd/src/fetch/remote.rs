@@ -19,20 +19,12 @@ use super::threads;
 use super::view::{Reach, View};
 use crate::plan::{Holdback, Queue};
 use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
-use crate::types::{FileName, PageRange, PageSet, Uid};
+use crate::types::{FileName, PageRange, PageSet};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(5);
 /// Each look-up and open is a round trip.
 const THREADS: usize = 16;
-
-#[derive(Serialize, Deserialize)]
-struct Orders {
-    files: Vec<(FileName, PageSet)>,
-    /// For a mount that is new at each launch: whom the guessed names must be readable by. Its server
-    /// runs on this machine, where a queue would only hold up the program's own requests.
-    guessed_for: Option<Uid>,
-}
 
 /// The child writes one after each step, so that what it did counts even if it is killed.
 #[derive(Serialize, Deserialize)]
@@ -58,14 +50,13 @@ pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
 
 /// Returns the child if it would not die.
 fn supervise(task: &Task, mount: &Mount, queue: &Queue) -> anyhow::Result<Option<Child>> {
-    let files = queue.steps.iter().map(|step| {
+    let orders = queue.steps.iter().map(|step| {
         let pages = step.pages_above(task.job.threshold.floor).bridged(queue.join_gap);
         (task.item(step.item).name.clone(), pages)
     });
     let memory_file = || memfd_create("prefetchd", MFdFlags::MFD_CLOEXEC).map(File::from);
     let mut input = memory_file()?;
-    let guessed_for = task.job.has_guessed_names.then_some(task.job.user);
-    input.write_all(&postcard::to_stdvec(&Orders { files: files.collect(), guessed_for })?)?;
+    input.write_all(&postcard::to_stdvec(&orders.collect::<Vec<_>>())?)?;
     input.rewind()?;
     let mut output = memory_file()?;
     let mut child = Command::new("/proc/self/exe")
@@ -108,14 +99,13 @@ fn supervise(task: &Task, mount: &Mount, queue: &Queue) -> anyhow::Result<Option
 pub fn serve() -> anyhow::Result<()> {
     let mut bytes = Vec::new();
     io::stdin().read_to_end(&mut bytes)?;
-    let Orders { files, guessed_for } =
+    let orders: Vec<(FileName, PageSet)> =
         postcard::from_bytes(&bytes).context("only the daemon runs this command")?;
     let view = View::own(Arc::new(Mounts::read(OWN_TABLE)?)).context("/proc is not mounted")?;
     let leased = super::leases::read();
     let open = |name: &FileName| {
         view.open(name, view.mounts.holding(&name.bytes)?, Reach::Device, &leased)
             .ok()
-            .filter(|opened| guessed_for.is_none_or(|user| opened.is_readable_by(user)))
             .map(|opened| opened.cache)
     };
     let tell = |progress: Progress| -> anyhow::Result<()> {
@@ -128,18 +118,13 @@ pub fn serve() -> anyhow::Result<()> {
         let missing = file.missing(wanted);
         let last = *missing.ranges().last()?;
         let pieces = missing.ranges().iter().flat_map(|range| range.pieces(SAFE_REQUEST));
-        for piece in pieces {
-            file.request(piece);
-            if guessed_for.is_some() {
-                file.wait_for(piece);
-            }
-        }
+        pieces.for_each(|piece| file.request(piece));
         tell(Progress::Fetched(name.clone(), missing)).ok()?;
         Some((file, last))
     };
 
     // Many such filesystems empty a file's cache whenever it is opened, so one file goes first.
-    let mut rest = files.iter();
+    let mut rest = orders.iter();
     let first = rest.find_map(|order| Some((&order.0, fetch(order)?)));
     let Some((name, (file, last))) = first else { return Ok(()) };
     file.wait_for(last);
@@ -147,8 +132,7 @@ pub fn serve() -> anyhow::Result<()> {
     let is_kept = open(name).is_some_and(|again| again.missing(&page).is_empty());
     tell(Progress::Kept(is_kept))?;
     if is_kept {
-        let threads = if guessed_for.is_some() { 1 } else { THREADS };
-        threads::share(rest.as_slice(), threads, |orders| {
+        threads::share(rest.as_slice(), THREADS, |orders| {
             orders.for_each(|order| drop(fetch(order)))
         });
     }
