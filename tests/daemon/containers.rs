@@ -159,6 +159,22 @@ fn an_exported_profile_serves_the_same_image_unpacked_elsewhere() {
 }
 
 #[test]
+fn an_excluded_layer_leaves_the_state_and_stays_out() {
+    let lab = Lab::new();
+    let (disk, daemon) = (lab.disk(), lab.daemon());
+    let image = Image(&lab, vec![base_layer(&lab, &disk, "secret")]);
+    let is_stored = || mentions(&std::fs::read(lab.path("state/state")).unwrap(), "secret");
+    image.run(&daemon, Orders::reading(["/data"]));
+    daemon.stop();
+    assert!(is_stored());
+
+    let daemon = Daemon::start(&lab, "[exclude]\npaths = [\"secret\"]\n");
+    image.run(&daemon, Orders::reading(["/data"]));
+    daemon.stop();
+    assert!(!is_stored());
+}
+
+#[test]
 fn reads_for_a_program_keep_to_its_cgroups_limit() {
     let lab = Lab::new();
     let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));

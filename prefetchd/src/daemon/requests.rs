@@ -13,7 +13,7 @@ use crate::engine::Input;
 use crate::predict::{Keep, Learned};
 use crate::state::Document;
 use crate::sys::clock;
-use crate::types::{LaunchKey, Timestamp};
+use crate::types::{FileName, LaunchKey, Timestamp};
 
 pub struct Responder<'a> {
     pub driver: &'a mut Driver,
@@ -33,13 +33,19 @@ impl Responder<'_> {
             Request::Forget(target) => {
                 let keep = Keep {
                     file: &|name| !target.holds(name),
+                    tree: &|path| !target.holds(&FileName::host(path)),
                     program: &|name| !target.holds(name) && !target.is(name),
                     user: &|_| true,
                 };
                 return self.forget(&target.profiles(self.learned()), &keep, reply);
             }
             Request::ForgetAll => {
-                let nothing = Keep { file: &|_| false, program: &|_| false, user: &|_| false };
+                let nothing = Keep {
+                    file: &|_| false,
+                    tree: &|_| false,
+                    program: &|_| false,
+                    user: &|_| false,
+                };
                 return self.forget(&[], &nothing, reply);
             }
             Request::Pause { seconds } => {

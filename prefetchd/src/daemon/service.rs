@@ -238,6 +238,7 @@ impl Daemon {
             learned.profiles().iter().map(|(key, _)| key.program.0).collect();
         let keep = Keep {
             file: &|name| filter.allows_path(&name.bytes) || programs.contains(&name.id()),
+            tree: &|path| !filter.excludes_path(path),
             program: &|name| filter.allows_program(&name.bytes),
             user: &|user| !filter.excludes_user(user),
         };

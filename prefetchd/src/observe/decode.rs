@@ -154,9 +154,8 @@ impl Decoder {
         tracing::trace!(pid = header.pid, comm = ?sighting.record.comm.trim_end_with(|c| c == '\0').as_bstr(), "exec {name}");
         self.local_pids.put(Pid(header.pid), Pid(header.value));
         let pid = Pid(header.pid);
-        let entry = self
-            .local_pid(pid)
-            .and_then(|local| self.sandboxes.exec(pid, local, self.namer.mounts()));
+        let entry =
+            self.local_pid(pid).and_then(|local| self.sandboxes.exec(pid, local, &self.namer));
         entry.into_iter().for_each(|entry| self.emit(header, entry));
         self.programs.put(ProgramId(name.id()), sighting.record.cache);
         let (directory, arguments) = sighting.text.split_once_str("\0").unwrap_or_default();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 
-use crate::sys::mounts::Mounts;
+use super::naming::Namer;
 use crate::sys::roots::{self, RootId};
 use crate::types::{Action, Pid};
 
@@ -36,7 +36,7 @@ impl Sandboxes {
     }
 
     /// `local` is its number in this process's /proc. One that has gone counts as unchanged.
-    pub fn exec(&mut self, pid: Pid, local: Pid, host: &Mounts) -> Option<Action> {
+    pub fn exec(&mut self, pid: Pid, local: Pid, namer: &Namer) -> Option<Action> {
         let root = RootId::of(Some(local)).ok()?;
         if Some(root) == self.own_root {
             return self.roots.pop(&pid).map(|_| Action::Enter(None));
@@ -44,7 +44,8 @@ impl Sandboxes {
         if self.roots.get(&pid) == Some(&root) {
             return None;
         }
-        let sandbox = roots::sandbox_of(local, host).ok()?;
+        let mut sandbox = roots::sandbox_of(local, namer.mounts()).ok()?;
+        sandbox.layers.retain(|layer| !namer.filter.excludes_path(layer));
         self.roots.put(pid, root);
         Some(Action::Enter(Some(Arc::new(sandbox))))
     }

@@ -239,6 +239,18 @@ impl Profile {
         self.entries.retain(|entry| seen.insert(entry.file));
     }
 
+    /// The directories that it names besides its files.
+    pub fn trees(&self) -> impl Iterator<Item = &Vec<u8>> {
+        let of_sandbox = self.sandbox.iter().flat_map(|sandbox| {
+            sandbox
+                .layers
+                .iter()
+                .chain(&sandbox.chroot)
+                .chain(sandbox.binds.iter().map(|bind| &bind.source))
+        });
+        of_sandbox.chain(&self.moved_trees)
+    }
+
     pub fn files(&self) -> impl Iterator<Item = FileId> {
         self.entries.iter().map(|entry| entry.file)
     }

@@ -34,6 +34,8 @@ const MAX_METADATA: Bytes = Bytes::mib(256);
 /// What may stay when something is forgotten or excluded.
 pub struct Keep<'a> {
     pub file: &'a dyn Fn(&FileName) -> bool,
+    /// A directory that a profile names, as a layer or a bind.
+    pub tree: &'a dyn Fn(&[u8]) -> bool,
     pub program: &'a dyn Fn(&FileName) -> bool,
     pub user: &'a dyn Fn(Uid) -> bool,
 }
@@ -430,6 +432,7 @@ impl Learned {
                 || !(keep.user)(key.user)
                 || is_barred(key.program.0)
                 || profile.entries.iter().any(|entry| is_barred(entry.file))
+                || profile.trees().any(|tree| !(keep.tree)(tree))
         });
         let doomed: Vec<_> = profiles.map(|(key, _)| key).collect();
         let loses_a_program =
