@@ -65,6 +65,8 @@ impl Disk {
     pub fn make_cold(&self) {
         self.unmount();
         self.mount();
+        // The mount's own reads are others' load, until the disk has been idle for eight seeks.
+        std::thread::sleep(std::time::Duration::from_millis(70));
     }
 
     /// Comes back cold under another device number, as after a reboot.

@@ -73,7 +73,8 @@ check_sleep() {
 	check "a daemon that has stopped leaves nothing attached" eventually nothing_attached
 	prefetchd run --state-dir /run/killed 2>/run/killed.log &
 	daemon=$!
-	gauge await asleep >/dev/null
+	# Its first link is there before it sees execs.
+	eventually quietly prefetchd status 2>/dev/null
 	# This daemon has learned nothing, so it wakes for the same program.
 	{ gauge await asleep awake && kill -KILL $daemon; } | { read -r _ && exec unknown use $DATA; }
 	check "nor does one that is killed while awake" eventually nothing_attached
