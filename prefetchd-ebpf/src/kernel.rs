@@ -131,11 +131,9 @@ impl Task {
     pub fn area_at(self, address: u64) -> Area {
         extern "C" fn copy(_task: u64, vma: u64, area: &mut Area) -> u64 {
             area.file = File(read(vma, &OFFSETS.vma_file));
-            if area.file.0 != 0 {
-                area.start = read(vma, &OFFSETS.vma_start);
-                area.end = read(vma, &OFFSETS.vma_end);
-                area.first_page = read(vma, &OFFSETS.vma_first_page);
-            }
+            area.start = read(vma, &OFFSETS.vma_start);
+            area.end = read(vma, &OFFSETS.vma_end);
+            area.first_page = read(vma, &OFFSETS.vma_first_page);
             0
         }
         let mut area = Area { file: File(0), start: 0, end: 0, first_page: 0 };

@@ -81,7 +81,8 @@ pub fn spend_budget(task: Task) -> Option<&'static mut ProcessSlot> {
 }
 
 /// Counts a read from a device. Of those in each second, the first is reported, and then the one
-/// that shows it was no exception.
+/// that shows it was no exception. Returns whether it is one of these or between them, and so worth
+/// naming: the first is often for an inode, and the daemon has yet to react.
 #[inline(always)]
 pub fn count_miss(slot: &mut ProcessSlot) -> Option<()> {
     const PERIOD_NS: u64 = 1_000_000_000;
@@ -101,7 +102,7 @@ pub fn count_miss(slot: &mut ProcessSlot) -> Option<()> {
     let flags = match slot.misses {
         1 => 0,
         SUSTAINED_FROM => flag::SUSTAINED,
-        _ => return None,
+        count => return (count < SUSTAINED_FROM).then_some(()),
     };
     let header = Header { flags, ..ring::header(kind::COLD) };
     ring::send(&header, &header).then_some(())

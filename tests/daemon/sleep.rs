@@ -104,7 +104,7 @@ fn without_a_budget_an_unknown_launch_is_still_learned_when_it_is_cold() {
     drop(pinned);
     disk.make_cold();
     let mut launch = app.start();
-    // Of what it misses before the daemon has reacted, only the first is sure to be reported.
+    // Of what it misses before the daemon has reacted, only the first page is sure to be reported.
     let first_page = USED.start..USED.start + 1;
     launch.tell(Orders::default().with("read", &first).pages(first_page.clone()));
     lab.await_reaction();
