@@ -26,6 +26,8 @@ pub enum Sighting {
 pub struct Strangers {
     /// Between samples of one program's stream.
     stream_interval: Duration,
+    /// Whether a stream that is known from before a restart gets a sample straight away.
+    samples_at_once: bool,
     seen: LruCache<LaunchKey, ()>,
     last_samples: LruCache<ProgramId, Timestamp>,
     /// When the machine's burst will be whole again.
@@ -33,9 +35,18 @@ pub struct Strangers {
 }
 
 impl Strangers {
-    pub fn new(stream_interval: Duration) -> Self {
+    pub fn warm() -> Self {
+        Self::new(Duration::from_secs(600), false)
+    }
+
+    pub fn cold() -> Self {
+        Self::new(Duration::from_secs(60), true)
+    }
+
+    fn new(stream_interval: Duration, samples_at_once: bool) -> Self {
         Self {
             stream_interval,
+            samples_at_once,
             seen: LruCache::sparse(REMEMBERED),
             last_samples: LruCache::sparse(REMEMBERED),
             rested_at: Timestamp::default(),
@@ -46,6 +57,9 @@ impl Strangers {
     pub fn sight(&mut self, key: LaunchKey, one_offs: usize, now: Timestamp) -> Sighting {
         if self.seen.put(key, ()).is_some() {
             return Sighting::Repeated;
+        }
+        if !self.samples_at_once {
+            self.last_samples.get_or_insert(key.program, || now);
         }
         let last_sample = self.last_samples.get(&key.program);
         let is_too_soon = one_offs >= STREAM_FROM_ONE_OFFS

@@ -292,3 +292,26 @@ fn wait_saved_is_negative_if_the_launch_stalled_longer_than_it_would_have() {
     };
     assert_eq!([saved(30), saved(200)], [50.0, -120.0]);
 }
+
+#[test]
+fn a_stream_of_one_off_commands_is_still_known_for_one_after_a_restart() {
+    let mut before = Machine::new(NO_ANTICIPATION);
+    (0..8).for_each(|number| before.run(&format!("/bin/grep word{number}"), "/data"));
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.tell(Input::Merge(Box::new(before.engine.learned().snapshot(before.now))));
+    machine.run("/bin/grep another", "/data");
+    assert_eq!(machine.engine.wakes().time_awake(machine.now), Duration::ZERO);
+}
+
+#[test]
+fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let pid = machine.exec(Pid(1), "/bin/backup");
+    for number in 0..17_000 {
+        machine.event(pid, Action::Open(file(&format!("/files/{number}"))));
+    }
+    machine.wait(1);
+    machine.event(pid, Action::Cold { is_sustained: true });
+    machine.wait(1);
+    assert!(machine.engine.wakes().reasons().is_empty());
+}

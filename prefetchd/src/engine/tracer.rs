@@ -80,6 +80,12 @@ impl Tracer<'_> {
                 }
             }
         }
+        let launches = self.predictor.live().launches().filter(|_| !self.wakes.has_full_stream());
+        let full = launches.filter(|launch| launch.is_full() && launch.tracing() == Tracing::On);
+        for id in full.map(|launch| launch.id()).collect::<Vec<_>>() {
+            self.wakes.release(id);
+            self.predictor.launch_mut(id).into_iter().for_each(|launch| launch.stop_tracing());
+        }
         self.commands.extend(self.wakes.switch(self.now));
     }
 
@@ -97,7 +103,9 @@ impl Tracer<'_> {
         }
         let launches = self.predictor.live().launches_of(event.pid, event.user);
         for &id in &launches {
-            let Some(launch) = self.predictor.launch_mut(id) else { continue };
+            let Some(launch) = self.predictor.launch_mut(id).filter(|it| !it.is_full()) else {
+                continue;
+            };
             let was_asked = std::mem::replace(&mut launch.has_missed, true);
             let was_traced = launch.was_traced();
             let started = launch.started.clone();

@@ -35,11 +35,6 @@ pub fn join_gap(class: DeviceClass) -> Bytes {
     }
 }
 
-/// The same for a layout. Its small pieces use up a cloud volume's requests at a third of its bandwidth.
-pub fn sweep_gap(class: DeviceClass) -> Bytes {
-    if class == DeviceClass::Limited { Bytes::kib(96) } else { join_gap(class) }
-}
-
 /// The order in which to read a layout. Inode tables come in large pieces and directories in small
 /// ones, so a device that does not seek gets them mixed, to use its bandwidth and its requests at once.
 pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {

@@ -142,7 +142,7 @@ fn sweep(job: &Job, filesystem: &Filesystem) -> (PageSet, Metadata) {
     let Some(layout) = job.forecast.layout.volumes.iter().find(|layout| layout.uuid == uuid) else {
         return without_sweep(Metadata::NeedsSurvey);
     };
-    let pages = layout.metadata.bridged(order::sweep_gap(filesystem.speed.class));
+    let pages = layout.metadata.bridged(order::join_gap(filesystem.speed.class));
     let mut left = job.budget.min(MAX_SWEEP);
     let fitting = pages.ranges().iter().copied().take_while(|range| {
         let fits = range.bytes() <= left;

@@ -182,6 +182,11 @@ impl Launch {
         self.tracing
     }
 
+    /// It has used as many files as a profile may hold, so there is no more to learn from it.
+    pub fn is_full(&self) -> bool {
+        self.started.span == Span::Program && self.usage.limit() == Some(Limit::Files)
+    }
+
     pub fn was_traced(&self) -> bool {
         self.start.is_some()
     }
