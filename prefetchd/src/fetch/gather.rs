@@ -62,6 +62,8 @@ fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
     };
     task.report().has_changed |= has_changed;
     match opened {
+        // Its pages never show, so it goes by its name until the launch is seen to miss.
+        Ok(_) if mount.has_own_cache() => job.looks_at_everything,
         Ok(opened) => opened.cache.lacks_any(&item.adapt(wanted, opened.cache.size)),
         Err(unopened) => unopened == Unopened::NameNotCached,
     }

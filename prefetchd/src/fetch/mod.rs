@@ -20,6 +20,8 @@ mod retention;
 mod servers;
 mod survey;
 mod task;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod throttle;
 mod view;

@@ -191,9 +191,7 @@ impl<'a> Reader<'a> {
         let Ok(file) = self.open(index, &limits) else { return };
         file.wait_for(pages);
         let was_kept = !file.lacks_any(&PageRange::new(pages.end - 1, pages.end).into());
-        self.task
-            .shared
-            .retention
-            .note(self.source.mount.device, was_kept || self.source.mount.has_own_cache());
+        let mount = &self.source.mount;
+        self.task.shared.retention.note(mount.device, was_kept || mount.has_own_cache());
     }
 }

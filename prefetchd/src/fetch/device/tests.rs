@@ -1,8 +1,8 @@
 use std::path::Path;
 
 use super::*;
+use crate::fetch::tests::Busy;
 use crate::sys::block::made_up::Sysfs;
-use crate::types::Demand;
 
 const SPINS: (&str, &str) = ("queue/rotational", "1");
 const FLASH: (&str, &str) = ("queue/rotational", "0");
@@ -10,22 +10,6 @@ const POWER: &str = "device/power/runtime_status";
 /// The made-up disks have no nodes, so they are judged by these: 8 ms a read, and 0.1 ms.
 const SLOW: (&str, &str) = ("stat", "1000 0 0 8000");
 const QUICK: (&str, &str) = ("stat", "1000 0 0 100");
-
-/// Others saturate these disks, and have never touched the rest.
-struct Busy(Vec<DeviceNumber>);
-
-impl Monitor for Busy {
-    fn demand(&self, disk: DeviceNumber) -> Option<Demand> {
-        let flood = Demand { span: Duration::from_secs(1), reads: 100_000, ..Demand::default() };
-        self.0.contains(&disk).then_some(flood)
-    }
-
-    fn watch_inode(&self, _: u64) {}
-
-    fn take_new_leases(&self) -> bool {
-        false
-    }
-}
 
 struct Machine {
     sysfs: Sysfs,
