@@ -21,7 +21,10 @@ impl Programs {
         let mut programs = Self { object, hooks: hooks.to_vec(), links: Vec::new() };
         for hook in programs.chosen(|hook| hook.site == Site::Tracepoint) {
             programs.tracepoint(hook)?.load(hook.name, &btf).with_context(|| {
-                format!("the kernel refused the probe for {}: {}", hook.name, mend())
+                let name = hook.name;
+                format!(
+                    "the kernel refused the probe for {name}: please report this, with `uname -r`"
+                )
             })?;
         }
         let fexits = programs.chosen(|hook| hook.site != Site::Tracepoint);
@@ -99,14 +102,5 @@ impl Programs {
 
     fn fexit(&mut self, hook: Hook) -> Result<&mut FExit> {
         Ok(self.object.program_mut(hook.name).context("there is no such probe")?.try_into()?)
-    }
-}
-
-fn mend() -> &'static str {
-    let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
-    if lockdown.contains("[confidentiality]") {
-        "lockdown=confidentiality forbids reading the kernel's memory; boot with lockdown=integrity"
-    } else {
-        "please report this, with `uname -r`"
     }
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use caps::{CapSet, Capability};
 use prefetchd_common::{Offsets, SYSCALL_SLOTS, Settings, call};
 use serde::Serialize;
@@ -15,6 +15,7 @@ use crate::sys::page_cache::page_size;
 use crate::types::{Bytes, DeviceNumber};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+const LOCKDOWN: &str = "/sys/kernel/security/lockdown";
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
 
 /// Whether this kernel has a hook.
@@ -164,6 +165,11 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn inspect() -> Result<Self> {
+        ensure!(
+            !std::fs::read_to_string(LOCKDOWN)
+                .is_ok_and(|modes| modes.contains("[confidentiality]")),
+            "lockdown=confidentiality forbids reading the kernel's memory: boot with lockdown=integrity"
+        );
         let bytes = std::fs::read(KERNEL_BTF).with_context(|| {
             format!("cannot read {KERNEL_BTF}: boot a kernel with CONFIG_DEBUG_INFO_BTF=y, and have /sys mounted")
         })?;
