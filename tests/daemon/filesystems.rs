@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::Command;
 
 use crate::lab::*;
@@ -134,6 +135,25 @@ fn one_path_in_two_mount_namespaces_is_two_files() {
     assert_cold(decoy);
 }
 
+/// Holds a lease until it is dropped.
+struct Lease(File);
+
+impl Lease {
+    fn take(path: &Path, kind: i32) -> Self {
+        const F_SETSIG: i32 = 10;
+        let lease = Self(File::open(path).unwrap());
+        // A break is then signalled by SIGURG, which is ignored.
+        assert_eq!(lease.control(F_SETSIG, libc::SIGURG), 0);
+        assert_eq!(lease.control(libc::F_SETLEASE, kind), 0);
+        lease
+    }
+
+    fn control(&self, order: i32, value: i32) -> i32 {
+        // SAFETY: the orders for leases take integers only.
+        unsafe { libc::fcntl(self.0.as_raw_fd(), order, value) }
+    }
+}
+
 #[test]
 fn a_lease_is_not_broken() {
     let lab = Lab::new();
@@ -141,14 +161,34 @@ fn a_lease_is_not_broken() {
     let [leased, free] = ["leased", "free"].map(|name| disk.file(name));
     app.run(Orders::reading([&leased, &free]));
     daemon.settle();
-
     disk.make_cold();
-    let holder = File::open(&leased).unwrap();
-    // SAFETY: these take integers only. A break is signalled by SIGURG, which is ignored.
-    let control = |order, value: i32| unsafe { libc::fcntl(holder.as_raw_fd(), order, value) };
-    const F_SETSIG: i32 = 10;
-    assert_eq!([control(F_SETSIG, libc::SIGURG), control(libc::F_SETLEASE, libc::F_WRLCK)], [0, 0]);
+    let lease = Lease::take(&leased, libc::F_WRLCK);
+
     let _launch = app.hold(&daemon);
     assert_prefetched(free);
-    assert_eq!(control(libc::F_GETLEASE, 0), libc::F_WRLCK);
+    assert_eq!(lease.control(libc::F_GETLEASE, 0), libc::F_WRLCK);
+}
+
+#[test]
+fn the_list_of_locks_is_read_again_for_a_write_lease_but_not_for_a_read_lease() {
+    let lab = Lab::new();
+    std::fs::write(lab.path("locks"), "").unwrap();
+    let _mock = Mounted::new(&["--bind"], lab.path("locks"), "/proc/locks");
+    let disk = lab.disk();
+    let (daemon, app, file) = lab.taught(&disk);
+    // Only a daemon that reads the list again hears of this one.
+    let inode = file.metadata().unwrap().ino();
+    std::fs::write(lab.path("locks"), format!("1: LEASE ACTIVE WRITE 1 07:00:{inode} 0 EOF\n"))
+        .unwrap();
+    let other = disk.file("other");
+
+    for (kind, check) in [(libc::F_RDLCK, assert_prefetched as fn(_)), (libc::F_WRLCK, assert_cold)]
+    {
+        disk.make_cold();
+        let _lease = Lease::take(&other, kind);
+        let launch = app.hold(&daemon);
+        check(&file);
+        launch.finish(Orders::reading([&file]));
+        daemon.settle();
+    }
 }
