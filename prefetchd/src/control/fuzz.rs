@@ -12,11 +12,16 @@ use crate::state::Document;
 use crate::testing::taught;
 
 pub fn requests() -> Vec<Vec<u8>> {
+    let requests = [Request::Status].into_iter().chain(private_requests());
+    requests.map(|request| line(&request).unwrap()).collect()
+}
+
+/// One of each kind that only root may make.
+pub fn private_requests() -> Vec<Request> {
     let target = || Target { given: "editor".into(), resolved: Some("/usr/bin/\\xffed".into()) };
     let predictor = taught();
     let learned = predictor.learned();
-    let requests = [
-        Request::Status,
+    vec![
         Request::Pause { seconds: Some(1.5) },
         Request::Resume,
         Request::Launches,
@@ -25,8 +30,7 @@ pub fn requests() -> Vec<Vec<u8>> {
         Request::ForgetAll,
         Request::Export(vec![target()]),
         Request::Import(Document::export(learned, &learned.search(|_| true))),
-    ];
-    requests.iter().map(|request| line(request).unwrap()).collect()
+    ]
 }
 
 pub fn check_request(input: &[u8]) -> bool {

@@ -7,6 +7,7 @@ use proptest::prelude::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 
+use super::fuzz::private_requests;
 use super::server::{Admission, MAX_PUBLIC_CONNECTIONS, PUBLIC, converse, line, read_request};
 use super::*;
 use crate::testing::mutations;
@@ -92,20 +93,6 @@ fn other_users_cannot_lock_out_each_other_or_root() {
     assert!(admission.admit(Uid::ROOT, true).is_some());
     drop(tickets);
     assert!(admission.admit(Uid(1000), false).is_some());
-}
-
-fn private_requests() -> Vec<Request> {
-    let target = || Target { given: "gimp".into(), resolved: Some("/usr/bin/gimp".into()) };
-    vec![
-        Request::Pause { seconds: Some(1.5) },
-        Request::Resume,
-        Request::Launches,
-        Request::Explain(target()),
-        Request::Forget(target()),
-        Request::ForgetAll,
-        Request::Export(vec![target()]),
-        Request::Import(Default::default()),
-    ]
 }
 
 fn mutated_requests() -> impl Strategy<Value = Vec<u8>> {

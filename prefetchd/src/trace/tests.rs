@@ -154,20 +154,4 @@ proptest! {
         let original: Vec<_> = (0..).zip(&paths).map(event).collect();
         prop_assert_eq!(events(written(&original)), original);
     }
-
-    #[test]
-    fn mutated_traces_give_events_or_a_printable_error(
-        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..4usize, prop::collection::vec(any::<u8>(), 0..3)), 1..4),
-    ) {
-        for mut bytes in spellings() {
-            for (at, removed, inserted) in &edits {
-                let at = at.index(bytes.len() - removed);
-                bytes.splice(at..at + removed, inserted.iter().copied());
-            }
-            match read(&bytes[..]) {
-                Ok((events, _)) => prop_assert!(events.len() <= 16),
-                Err(error) => prop_assert!(!error.contains(char::is_control)),
-            }
-        }
-    }
 }

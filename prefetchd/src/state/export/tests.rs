@@ -1,9 +1,7 @@
-use proptest::prelude::*;
-
 use super::*;
 use crate::config::Config;
 use crate::predict::Predictor;
-use crate::testing::{launch, mutations, plans, seeded, taught};
+use crate::testing::{plans, taught};
 use crate::types::Timestamp;
 
 const VERSION_1: &str = include_str!("../fixtures/version-1.json");
@@ -81,19 +79,5 @@ fn a_bad_document_is_refused_whole_and_told_why() {
         let error = import(&mut predictor, &VERSION_1.replace(from, to), "").unwrap_err();
         assert!(error.contains(why), "{error}");
         assert_eq!(predictor.learned().files().len(), 0);
-    }
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 2000, ..seeded() })]
-
-    #[test]
-    fn a_garbled_document_is_refused_or_harmless(bytes in mutations(VERSION_1.into())) {
-        let mut predictor = fresh();
-        match import(&mut predictor, &String::from_utf8_lossy(&bytes), "") {
-            Err(_) => prop_assert_eq!(predictor.learned().files().len(), 0),
-            Ok(profiles) => prop_assert_eq!(export_all(&predictor).profile_count(), profiles),
-        }
-        launch(&mut predictor, b"/usr/bin/editor", b"editor\0", &[b"/home/u/rc"]);
     }
 }

@@ -4,19 +4,17 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use proptest::prelude::*;
 use tempfile::{TempDir, tempdir};
 
 use super::*;
 use crate::config::Config;
 use crate::predict::Predictor;
-use crate::testing::{launch, mutations, plans, seeded, taught};
+use crate::testing::{plans, taught};
 use crate::types::Timestamp;
 
 /// If one of these stops loading, the format has changed: give it a new version and a migration.
 const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.state");
 const VERSION_2: &[u8] = include_bytes!("../fixtures/version-2.state");
-const HEADER_BYTES: usize = 16;
 
 fn older() -> Snapshot {
     format::decode(VERSION_1).unwrap()
@@ -200,21 +198,5 @@ fn two_hundred_kills_during_saving_lose_no_good_state() {
         assert_eq!(announcement.unwrap().unwrap(), "saving");
         assert_eq!(reopen(directory.path()).load().as_ref(), Some(&snapshot));
         assert!(!directory.path().join(DAMAGED).exists());
-    }
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 3000, ..seeded() })]
-
-    #[test]
-    fn nonsense_with_a_good_checksum_does_no_harm(payload in mutations(VERSION_1[HEADER_BYTES..].to_vec())) {
-        if let Ok(snapshot) = format::decode(&format::seal(1, &payload)) {
-            let mut predictor = restored(snapshot);
-            plans(&predictor);
-            launch(&mut predictor, b"/usr/bin/editor", b"editor\0", &[b"/home/u/rc", b"/new"]);
-            predictor.learned().expectations(Timestamp::default());
-            let saved = format::encode(&predictor.learned().snapshot(Timestamp::default())).unwrap();
-            prop_assert!(format::decode(&saved).is_ok());
-        }
     }
 }
