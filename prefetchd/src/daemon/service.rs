@@ -75,8 +75,9 @@ pub fn run(options: Options) -> Result<()> {
     crate::observe::require_privileges()?;
     let mut store = Store::open(&options.state_dir)?;
     let server = Server::bind(&options.socket)?;
-    let stored = store.load();
     let (driver, answers) = Driver::start(policy, options.cgroup.as_deref())?;
+    // Only now, so that it is not in memory beside the kernel's BTF.
+    let stored = store.load();
 
     let metrics_directory =
         driver.engine().policy().config.metrics.file.as_deref().and_then(Path::parent);
