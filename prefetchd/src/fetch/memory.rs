@@ -10,7 +10,7 @@ use crate::sys::pseudo_file::root;
 use crate::types::{Pid, Probability};
 
 #[derive(Clone, Copy)]
-struct Reading {
+struct PressureSample {
     taken: Instant,
     total_stall: Duration,
     pressure: Probability,
@@ -18,7 +18,7 @@ struct Reading {
 
 #[derive(Default)]
 pub struct MemoryMeter {
-    latest: Mutex<Option<Reading>>,
+    latest: Mutex<Option<PressureSample>>,
 }
 
 impl MemoryMeter {
@@ -44,7 +44,7 @@ impl MemoryMeter {
     /// is used instead where there is one.
     fn pressure(&self) -> Probability {
         let mut latest = self.latest.lock();
-        let younger_than = |age| latest.filter(|reading| reading.taken.elapsed() < age);
+        let younger_than = |age| latest.filter(|sample| sample.taken.elapsed() < age);
         if let Some(fresh) = younger_than(Duration::from_millis(500)) {
             return fresh.pressure;
         }
@@ -56,7 +56,8 @@ impl MemoryMeter {
             }
             None => stalls.last_ten_seconds,
         };
-        *latest = Some(Reading { taken: Instant::now(), total_stall: stalls.total, pressure });
+        *latest =
+            Some(PressureSample { taken: Instant::now(), total_stall: stalls.total, pressure });
         pressure
     }
 }

@@ -75,22 +75,22 @@ fn uncached_places(file: PageCache) -> Vec<Bytes> {
     places.collect()
 }
 
-fn read_block(node: &File, place: Bytes) -> io::Result<Reading> {
+fn read_block(node: &File, place: Bytes) -> io::Result<TimedRead> {
     #[repr(align(4096))]
     struct Block([u8; 4096]);
     let mut block = Block([0; 4096]);
     let start = Instant::now();
     node.read_exact_at(&mut block.0, place.0 / 4096 * 4096)?;
-    Ok(Reading { latency: start.elapsed(), is_blank: block.0 == [0; 4096] })
+    Ok(TimedRead { latency: start.elapsed(), is_blank: block.0 == [0; 4096] })
 }
 
 #[derive(Clone, Copy)]
-struct Reading {
+struct TimedRead {
     latency: Duration,
     is_blank: bool,
 }
 
-impl Reading {
+impl TimedRead {
     fn is_quick(self) -> bool {
         self.latency < Speed::FAST_BELOW
     }
@@ -109,7 +109,7 @@ struct Timer<Read> {
     is_stacked: bool,
 }
 
-impl<Read: Fn(Bytes) -> io::Result<Reading>> Timer<Read> {
+impl<Read: Fn(Bytes) -> io::Result<TimedRead>> Timer<Read> {
     /// Reads from far apart, where no cache has been. A thin volume or a sparse image answers a hole
     /// at once, so a quick answer that may be of one is checked at `data_places`.
     fn latency(
@@ -128,7 +128,7 @@ impl<Read: Fn(Bytes) -> io::Result<Reading>> Timer<Read> {
     }
 
     /// The quickest, since any one may wait behind others' reads.
-    fn quickest_far_apart(&self, size: Bytes) -> io::Result<Reading> {
+    fn quickest_far_apart(&self, size: Bytes) -> io::Result<TimedRead> {
         let read = |sevenths| (self.read)(Bytes(size.0 / 7 * sevenths));
         let mut quickest = read(6)?;
         let mut spent = quickest.latency;
@@ -137,9 +137,9 @@ impl<Read: Fn(Bytes) -> io::Result<Reading>> Timer<Read> {
             if quickest.is_quick() {
                 break;
             }
-            let reading = read(sevenths)?;
-            quickest = std::cmp::min_by_key(quickest, reading, |reading| reading.latency);
-            spent += reading.latency;
+            let timed_read = read(sevenths)?;
+            quickest = std::cmp::min_by_key(quickest, timed_read, |timed_read| timed_read.latency);
+            spent += timed_read.latency;
             if spent > self.patience() {
                 break;
             }
@@ -157,9 +157,11 @@ impl<Read: Fn(Bytes) -> io::Result<Reading>> Timer<Read> {
                 continue;
             }
             // The places that btrfs gives are not the device's: they may be blank, or beyond its end.
-            let Some(reading) = (self.read)(place).ok().filter(|it| !it.is_blank) else { continue };
+            let Some(timed_read) = (self.read)(place).ok().filter(|it| !it.is_blank) else {
+                continue;
+            };
             timed.push(place);
-            latencies.push(reading.latency);
+            latencies.push(timed_read.latency);
             latencies.sort();
             let quick = latencies.partition_point(|&latency| latency < Speed::FAST_BELOW);
             let slow = &latencies[quick..];
@@ -187,8 +189,8 @@ mod tests {
     const QUICK: Duration = Duration::from_micros(100);
     const SEEK: Duration = Duration::from_millis(8);
 
-    fn data(latency: Duration) -> Reading {
-        Reading { latency, is_blank: false }
+    fn data(latency: Duration) -> TimedRead {
+        TimedRead { latency, is_blank: false }
     }
 
     #[derive(Default)]
@@ -201,7 +203,7 @@ mod tests {
 
     impl Model {
         /// The latency and the number of reads. `answer` gets the place in MiB, and the reads so far.
-        fn time(&self, answer: impl Fn(u64, usize) -> Reading) -> (Latency, usize) {
+        fn time(&self, answer: impl Fn(u64, usize) -> TimedRead) -> (Latency, usize) {
             let reads = Cell::new(0);
             let read = |place: Bytes| Ok(answer(place.0 >> 20, reads.replace(reads.get() + 1)));
             let timer =
@@ -229,7 +231,7 @@ mod tests {
     #[test]
     fn holes_do_not_make_a_hard_disk_fast_whether_blank_or_decrypted() {
         for (is_stacked, is_blank) in [(true, true), (true, false), (false, true)] {
-            let hole = Reading { latency: QUICK, is_blank };
+            let hole = TimedRead { latency: QUICK, is_blank };
             let answer = |mib, _| if mib < 600 { data(SEEK) } else { hole };
             assert_eq!(Model { is_stacked, ..THIN }.time(answer), (Latency::Timed(SEEK), 3));
         }
@@ -243,7 +245,7 @@ mod tests {
 
     #[test]
     fn a_thin_volume_on_flash_is_fast_even_if_it_claims_to_spin() {
-        let answer = |mib, _| Reading { latency: QUICK, is_blank: mib >= 600 };
+        let answer = |mib, _| TimedRead { latency: QUICK, is_blank: mib >= 600 };
         assert_eq!(THIN.time(answer), (Latency::Timed(QUICK), 3));
         assert_eq!(
             Model { claims_to_spin: false, ..THIN }.time(answer),
@@ -259,7 +261,7 @@ mod tests {
 
     #[test]
     fn holes_alone_prove_nothing() {
-        let hole = |_, _| Reading { latency: QUICK, is_blank: true };
+        let hole = |_, _| TimedRead { latency: QUICK, is_blank: true };
         assert_eq!(THIN.time(hole).0, Latency::PerhapsOfAHole(QUICK));
     }
 

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::Files;
 use super::history::{History, Recurrence, Tally};
-use super::ranges::{LearnedRange, LearnedRanges, Reading};
+use super::ranges::{Interpretation, LearnedRange, LearnedRanges};
 use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
 use crate::predict::live::{Coverage, FileUsage, Novelty, Start, Usage};
 use crate::types::{
@@ -69,13 +69,13 @@ impl Entry {
     }
 
     /// Takes what a launch did with the file.
-    fn adopt(&mut self, usage: &FileUsage, reading: &Reading) {
-        self.ranges = self.ranges.after(usage, reading);
-        self.rank = Rank(usage.rank.0.saturating_add(reading.rank_offset));
-        self.link = usage.link.or(self.link.filter(|_| self.rank < reading.watched.start));
-        let saw_all = reading.watched.end == Rank(u32::MAX);
+    fn adopt(&mut self, usage: &FileUsage, interpretation: &Interpretation) {
+        self.ranges = self.ranges.after(usage, interpretation);
+        self.rank = Rank(usage.rank.0.saturating_add(interpretation.rank_offset));
+        self.link = usage.link.or(self.link.filter(|_| self.rank < interpretation.watched.start));
+        let saw_all = interpretation.watched.end == Rank(u32::MAX);
         self.names = if saw_all { usage.names } else { self.names.max(usage.names) };
-        if usage.kind == Kind::File || reading.watched.contains(&self.rank) {
+        if usage.kind == Kind::File || interpretation.watched.contains(&self.rank) {
             self.kind = usage.kind;
             self.size = usage.size;
             self.stamp = usage.stamp;
@@ -145,7 +145,7 @@ impl Profile {
     /// Learns from a launch that was traced.
     pub fn learn(&mut self, launch: &Usage, coverage: Coverage) {
         let (watched, rank_offset) = self.watched_ranks(launch, coverage);
-        let reading = |presumes, drops_unused| Reading {
+        let interpretation = |presumes, drops_unused| Interpretation {
             watched: watched.clone(),
             rank_offset,
             presumes,
@@ -172,7 +172,7 @@ impl Profile {
             } else {
                 entry.ranges.tally(usage, &watched, &mut pages);
             }
-            entry.adopt(usage, &reading(has_changed && !entry.changes_often(), has_changed));
+            entry.adopt(usage, &interpretation(has_changed && !entry.changes_often(), has_changed));
         }
         self.file_recurrence.update(files);
         self.lookup_recurrence.update(lookups);
@@ -187,7 +187,7 @@ impl Profile {
         let known: HashSet<_> = self.entries.iter().map(|entry| entry.file).collect();
         for (file, usage) in launch.iter().filter(|(file, _)| !known.contains(file)) {
             let mut entry = Entry::new(file, usage.kind, usage.rank, History::FIRST_SIGHTING);
-            entry.adopt(usage, &reading(true, false));
+            entry.adopt(usage, &interpretation(true, false));
             self.entries.push(entry);
             self.drift = self.drift.saturating_add(1);
         }

@@ -31,8 +31,8 @@ pub struct LearnedRange {
 #[serde(from = "Vec<LearnedRange>")]
 pub struct LearnedRanges(Box<[LearnedRange]>);
 
-/// How to read one launch's use of a file.
-pub struct Reading {
+/// How one launch's use of a file is to be taken.
+pub struct Interpretation {
     /// The old ranks at which it would have been seen to use a range.
     pub watched: Range<Rank>,
     /// What to add to its own ranks, for the part of it that went unseen.
@@ -68,13 +68,13 @@ impl LearnedRanges {
     }
 
     /// These ranges, one launch later.
-    pub fn after(&self, usage: &FileUsage, reading: &Reading) -> Self {
+    pub fn after(&self, usage: &FileUsage, interpretation: &Interpretation) -> Self {
         let known = self.pages();
         let mut ranges = Vec::with_capacity(self.0.len().max(usage.ranges.len()));
         let rank_within = |pages: PageRange, (whole, rank): (PageRange, Rank)| {
             Rank(
                 rank.0
-                    .saturating_add(reading.rank_offset)
+                    .saturating_add(interpretation.rank_offset)
                     .saturating_add(pages.start - whole.start),
             )
         };
@@ -93,7 +93,9 @@ impl LearnedRanges {
                     ..new(old.pages.intersect(used), source, false)
                 });
             }
-            ranges.extend(known.missing(used).map(|pages| new(pages, source, reading.presumes)));
+            ranges.extend(
+                known.missing(used).map(|pages| new(pages, source, interpretation.presumes)),
+            );
         }
 
         let mut taken = known.clone();
@@ -112,9 +114,9 @@ impl LearnedRanges {
                 ranges.extend(reached.within(pages).map(|pages| LearnedRange { pages, ..*old }));
             }
             let unused = reached.missing(old.pages).map(|pages| LearnedRange { pages, ..*old });
-            if !reading.watched.contains(&old.rank) {
+            if !interpretation.watched.contains(&old.rank) {
                 ranges.extend(unused);
-            } else if !reading.drops_unused {
+            } else if !interpretation.drops_unused {
                 // Where hits go unreported, a page that was not missed may well have been used.
                 let history = old.history.then(usage.is_unseen);
                 ranges.extend(unused.map(|range| LearnedRange {
