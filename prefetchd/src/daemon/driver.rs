@@ -17,7 +17,7 @@ use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::{clock, memory, pseudo_file};
-use crate::types::{Demand, DeviceNumber, FileName, LaunchKey, PageSet, Timestamp, VolumeLayout};
+use crate::types::{Demand, DeviceNumber, FileId, LaunchKey, PageSet, Timestamp, VolumeLayout};
 
 /// Events taken before anything else gets a turn.
 const BATCH: usize = 4096;
@@ -37,6 +37,7 @@ pub struct Driver {
     /// What the engine has been told of so far.
     cost: Duration,
     dropped: u64,
+    suspended: Duration,
 }
 
 impl Driver {
@@ -60,6 +61,7 @@ impl Driver {
             is_behind: false,
             cost: Duration::ZERO,
             dropped: 0,
+            suspended: clock::time_suspended(),
         };
         Ok((driver, inputs))
     }
@@ -94,6 +96,7 @@ impl Driver {
     pub fn turn(&mut self) {
         let now = clock::now();
         self.count_losses();
+        self.notice_suspension();
         self.observer.begin_batch();
         let mut reached = now;
         for _ in 0..BATCH {
@@ -137,6 +140,16 @@ impl Driver {
         let dropped = self.observer.losses().dropped;
         if std::mem::replace(&mut self.dropped, dropped) < dropped {
             self.tell(Input::EventsDropped);
+        }
+    }
+
+    fn notice_suspension(&mut self) {
+        /// Less is only the moment between reading one clock and the other.
+        const LEAST: Duration = Duration::from_secs(1);
+        let length = clock::time_suspended().saturating_sub(self.suspended);
+        if length >= LEAST {
+            self.suspended += length;
+            self.tell(Input::Suspended(length));
         }
     }
 
@@ -196,7 +209,7 @@ impl Driver {
             Command::Serve(pid, until) => maps.serve(pid, until),
             Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
             Command::StopTracing(pid) => maps.stop_tracing(pid),
-            Command::SampleResidency(key, files) => self.sample_residency(key, files),
+            Command::SampleResidency(key, job, ours) => self.sample_residency(key, job, ours),
         }
     }
 
@@ -217,12 +230,11 @@ impl Driver {
         }
     }
 
-    fn sample_residency(&self, key: LaunchKey, files: Vec<(FileName, PageSet)>) {
+    fn sample_residency(&self, key: LaunchKey, job: Job, ours: HashMap<FileId, PageSet>) {
         self.inquire(move |fetcher, mounts, answer| {
-            let names: Vec<_> = files.iter().map(|(name, _)| name.clone()).collect();
-            let ours: HashMap<_, _> = files.into_iter().collect();
-            let sampled = fetcher.open_each(mounts, &names, |name, file| {
-                answer(Input::Resident(key, name.id(), file.resident().without(&ours[name])));
+            let sampled = fetcher.open_each(&job, mounts, |item, file| {
+                let others = file.resident().without(&ours[&item.file]);
+                answer(Input::Resident(key, item.file, others));
             });
             sampled.unwrap_or_else(|error| tracing::debug!("cannot sample residency: {error}"));
         });

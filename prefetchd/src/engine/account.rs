@@ -17,6 +17,9 @@ use crate::types::{Bytes, DeviceClass, FileId, PageSet, Probability};
 pub const STRETCH: Bytes = Bytes::kib(128);
 /// Fewer misses than this say too little of what one costs.
 const LEAST_MISSES_TO_MEASURE: u64 = 8;
+/// A cost that is this many times off the device's speed was measured on another, as before an
+/// image was cloned.
+const MOST_MISFIT: u32 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Figures {
@@ -142,13 +145,14 @@ impl Misses {
     /// was read for it.
     pub fn seconds_saved(&self, ended: &Ended, help: &Delivery) -> f64 {
         let count = self.count_without(help);
-        let would_wait = match ended.forecast.as_ref().and_then(|forecast| forecast.miss_cost) {
-            Some(cost) => cost.mul_f64(count as f64),
-            None => {
-                let speed = help.speed.unwrap_or(Speed::typical(DeviceClass::Fast));
-                speed.time_for(count, help.bytes() + self.read)
-            }
+        let speed = help.speed.unwrap_or(Speed::typical(DeviceClass::Fast));
+        let modelled = speed.time_for(count, help.bytes() + self.read);
+        let cost = ended.forecast.as_ref().and_then(|forecast| forecast.miss_cost);
+        let measured = cost.map(|cost| cost.mul_f64(count as f64));
+        let fits_the_device = |wait: &Duration| {
+            help.speed.is_none() || (modelled / MOST_MISFIT..=modelled * MOST_MISFIT).contains(wait)
         };
+        let would_wait = measured.filter(fits_the_device).unwrap_or(modelled);
         would_wait.as_secs_f64() - ended.usage.stalls.total().as_secs_f64()
     }
 }

@@ -9,10 +9,10 @@ use super::cache::CacheState;
 use super::guesses::{self, Guesses};
 use super::holdbacks::Holdbacks;
 use super::jobs::{Jobs, Purpose};
+use super::launch_server::{LaunchServer, Look};
 use super::ledger::Ledger;
 use super::message::{Command, Input, JobId};
 use super::outcome::Outcome;
-use super::server::{Look, Server};
 use super::serving::{SERVED_FOR, Serving};
 use super::speculation::Speculation;
 use super::tracer::Tracer;
@@ -20,7 +20,7 @@ use super::wakes::Wakes;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
 use crate::plan::{Job, JobReport, Urgency};
-use crate::predict::{Ended, Keep, Learned, Notice, Predictor, Started};
+use crate::predict::{Ended, Forecast, Item, Keep, Learned, Notice, Predictor, Started};
 use crate::types::{Action, Bytes, Event, LaunchKey, Pid, Probability, Timestamp};
 
 pub struct Engine {
@@ -75,7 +75,13 @@ impl Engine {
             Input::ImageMounted(layers) => self.expect_container(&layers),
             Input::Cost(cost) => self.wakes.note_cost(cost),
             Input::EventsDropped => self.predictor.note_dropped_events(),
-            Input::Reading(job) => self.server().note_reading(job),
+            Input::Suspended(length) => {
+                // A pause is given by the wall clock.
+                self.paused_until =
+                    self.paused_until.map(|until| now + (until - now).saturating_sub(length));
+                self.anticipation.reconsider(now);
+            }
+            Input::Reading(job) => self.launch_server().note_reading(job),
             Input::MissedMetadata(key, volume) => {
                 self.predictor.learned_mut().extend_layout(key, volume)
             }
@@ -186,8 +192,8 @@ impl Engine {
         }
     }
 
-    fn server(&mut self) -> Server<'_> {
-        Server {
+    fn launch_server(&mut self) -> LaunchServer<'_> {
+        LaunchServer {
             threshold: self.threshold(),
             is_paused: self.is_paused(self.now),
             memory_total: self.memory_total,
@@ -225,7 +231,7 @@ impl Engine {
                     self.wakes.episodes().note_right_guess(pid, self.now);
                 }
             }
-            Action::Cold { is_sustained } => self.server().note_cold(event, *is_sustained),
+            Action::Cold { is_sustained } => self.launch_server().note_cold(event, *is_sustained),
             Action::Exit => {
                 self.jobs.cancel(|purpose| purpose == Purpose::Guess(pid), &mut self.commands);
                 self.wakes.episodes().expire(Some(pid), self.now);
@@ -263,10 +269,10 @@ impl Engine {
         if let Some(boot) = self.serving.boot_to_replay(self.cache.epoch(), &self.jobs, forecast_of)
         {
             // If there is no job for it, the ledger has heard why already.
-            self.server().serve(&boot, Look::AtASample);
+            self.launch_server().serve(&boot, Look::AtASample);
         }
         for launch in self.serving.take_reminders(self.now) {
-            self.server().exempt_from_load(launch);
+            self.launch_server().exempt_from_load(launch);
         }
         self.anticipate();
         self.tracer().tick();
@@ -289,9 +295,11 @@ impl Engine {
         for notice in self.predictor.take_notices() {
             match notice {
                 Notice::Started(started) => self.launch_started(&started),
-                Notice::Diverged(launch) | Notice::Left(launch) => self.server().stop(launch),
-                Notice::Returned(launch) => self.server().serve_again(launch),
-                Notice::Moved(launch) => self.server().follow_move(launch),
+                Notice::Diverged(launch) | Notice::Left(launch) => {
+                    self.launch_server().stop(launch)
+                }
+                Notice::Returned(launch) => self.launch_server().serve_again(launch),
+                Notice::Moved(launch) => self.launch_server().follow_move(launch),
                 Notice::Paused(launch, until) => self.wakes.note_pause(launch, until),
                 Notice::Resumed(launch) => self.wakes.note_resumption(launch),
                 Notice::Ended(ended) => self.launch_ended(ended),
@@ -304,11 +312,11 @@ impl Engine {
         self.anticipation.await_lull(started.time);
         self.jobs.cancel(|it| it == Purpose::Anticipation(started.key), &mut self.commands);
         let was_anticipated = self.anticipation.has_read_for(started.key);
-        self.server().begin(started, was_anticipated);
+        self.launch_server().begin(started, was_anticipated);
     }
 
     fn launch_ended(&mut self, ended: Ended) {
-        self.server().stop(ended.launch);
+        self.launch_server().stop(ended.launch);
         self.jobs
             .cancel(|purpose| purpose == Purpose::Speculation(ended.launch), &mut self.commands);
         self.speculation.note_end(ended.launch);
@@ -321,15 +329,24 @@ impl Engine {
         }
         self.anticipation.note_launch(ended.key, self.now);
         if !ended.unseen.is_empty() {
-            // Where faults go unreported, what is cached of a mapped file stands for what was used
-            // of it, less what the daemon put there.
-            let files = ended.unseen.iter().map(|name| {
-                let ours = self.ledger.delivered(ended.launch, name.id());
-                (name.clone(), ours.cloned().unwrap_or_default())
-            });
-            self.commands.push(Command::SampleResidency(ended.key, files.collect()));
+            self.sample_residency(&ended);
         }
         self.ledger.end(ended);
+    }
+
+    /// Where faults go unreported, what is cached of a mapped file stands for what was used of it,
+    /// less what the daemon put there.
+    fn sample_residency(&mut self, ended: &Ended) {
+        let forecast = Forecast::new(ended.unseen.iter().cloned().map(Item::named).collect());
+        let delivered =
+            |file| self.ledger.delivered(ended.launch, file).cloned().unwrap_or_default();
+        let ours = forecast.items().iter().map(|item| (item.file, delivered(item.file))).collect();
+        // A container may have gone by now, but its image's layers have not.
+        let job = Job {
+            sandbox: ended.sandbox.clone(),
+            ..Job::new(Urgency::Idle, Arc::new(forecast), ended.key.user, &self.policy)
+        };
+        self.commands.push(Command::SampleResidency(ended.key, job, ours));
     }
 
     fn guess_for(&mut self, pid: Pid) {
@@ -338,7 +355,7 @@ impl Engine {
             return;
         }
         let reach = self.policy.config.prefetch.reach;
-        let Some((user, forecast)) = self.predictor.guess_pages(pid, reach) else { return };
+        let Some((user, forecast)) = self.predictor.guesser().pages(pid, reach) else { return };
         self.guesses.expect(&forecast, self.now);
         let job = Job {
             under_way: self.jobs.launch_forecasts(),
@@ -347,13 +364,13 @@ impl Engine {
         };
         self.commands.push(Command::Serve(pid, self.now + SERVED_FOR));
         // A refusal shows among the holdbacks, and the guess is not worth a second try.
-        let _ = self.server().start_job(Purpose::Guess(pid), job);
+        let _ = self.launch_server().start_job(Purpose::Guess(pid), job);
     }
 
     fn speculate(&mut self) {
         for (launch, job) in self.speculation.take_jobs(&self.predictor, &self.policy) {
-            self.server().note_cold_launch(launch);
-            match self.server().start_job(Purpose::Speculation(launch), job) {
+            self.launch_server().note_cold_launch(launch);
+            match self.launch_server().start_job(Purpose::Speculation(launch), job) {
                 Ok(()) => self.ledger.note_job(launch),
                 Err(_) => self.speculation.note_fetched(launch, &Delivery::default()),
             }
@@ -372,7 +389,7 @@ impl Engine {
         {
             let job = Job::new(Urgency::Launch, forecast, key.user, &self.policy);
             // If it is refused, the exec will be served all the same.
-            let _ = self.server().start_job(Purpose::Anticipation(key), job);
+            let _ = self.launch_server().start_job(Purpose::Anticipation(key), job);
         }
     }
 
@@ -398,7 +415,7 @@ impl Engine {
             self.anticipation.begin_round(learned, &self.policy, self.memory_total, epoch, now);
         }
         if let Some((key, job)) = self.anticipation.next_job(&mut self.cache, &self.policy)
-            && let Err(reason) = self.server().start_job(Purpose::Anticipation(key), job)
+            && let Err(reason) = self.launch_server().start_job(Purpose::Anticipation(key), job)
         {
             self.anticipation.note_job(key, Bytes::ZERO, &[reason], now);
         }
@@ -432,7 +449,7 @@ impl Engine {
                 report.first_read.into_iter().for_each(|time| self.ledger.note_delay(time - exec));
                 self.ledger.note_outcome(launch, outcome);
                 self.ledger.deliver(launch, &delivery);
-                self.server().note_report(launch, key, &report);
+                self.launch_server().note_report(launch, key, &report);
             }
             Purpose::Speculation(launch) => {
                 self.speculation.note_fetched(launch, &delivery);

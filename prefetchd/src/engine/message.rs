@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
+
 use crate::config::Policy;
 use crate::plan::{Job, JobReport};
 use crate::predict::Snapshot;
 use crate::types::{
-    DeviceNumber, Event, FileId, FileName, LaunchKey, PageSet, Pid, ProgramId, Rank, Timestamp,
-    VolumeLayout,
+    DeviceNumber, Event, FileId, LaunchKey, PageSet, Pid, ProgramId, Rank, Timestamp, VolumeLayout,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,6 +28,8 @@ pub enum Input {
     /// The CPU time that observing has cost the machine since this was last said.
     Cost(Duration),
     EventsDropped,
+    /// The machine has been suspended for this long, during which the time stood still.
+    Suspended(Duration),
     /// A job has found enough that is cold to make its launch wait.
     Reading(JobId),
     /// Answers [`Command::Start`], whether the job was cancelled or not.
@@ -66,6 +69,6 @@ pub enum Command {
     Serve(Pid, Timestamp),
     /// Find which ext4 filesystem each device holds.
     IdentifyVolumes(LaunchKey, Vec<(DeviceNumber, PageSet)>),
-    /// Find what is cached of each file, besides the given pages.
-    SampleResidency(LaunchKey, Vec<(FileName, PageSet)>),
+    /// Find what is cached of each of the job's files, besides the given pages.
+    SampleResidency(LaunchKey, Job, HashMap<FileId, PageSet>),
 }

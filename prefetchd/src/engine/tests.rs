@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::Policy;
-use crate::plan::{Holdback, Job, JobReport, Urgency};
+use crate::plan::{Holdback, Job, JobReport, Speed, Urgency};
 use crate::types::{
-    Action, Bytes, Event, File, FileName, FileStamp, Invocation, PageRange, Pid, Timestamp, Uid,
+    Action, Bytes, DeviceClass, Event, File, FileName, FileStamp, Invocation, PageRange, Pid,
+    Timestamp, Uid,
 };
 
 const USED: PageRange = PageRange { start: 0, end: 256 };
@@ -19,6 +20,8 @@ struct Machine {
     /// Jobs that have been started, and not answered yet.
     jobs: Vec<(JobId, Job)>,
     commands: Vec<Command>,
+    /// What jobs report of the disk.
+    speed: Option<Speed>,
 }
 
 fn file(path: &str) -> File {
@@ -34,6 +37,7 @@ impl Machine {
             next_pid: 2,
             jobs: Vec::new(),
             commands: Vec::new(),
+            speed: None,
         }
     }
 
@@ -103,6 +107,7 @@ impl Machine {
                 was_cold,
                 is_finished: true,
                 fetched: fetched.collect(),
+                speed: self.speed,
                 first_read: was_cold.then_some(self.now),
                 ..JobReport::default()
             };
@@ -270,27 +275,45 @@ fn execs_of_a_program_that_keeps_being_warm_stop_waking_the_daemon() {
     assert_eq!(marks.count(), 1);
 }
 
+/// In milliseconds, for a launch that waited 80 for eight stretches of read-ahead when left to itself.
+fn wait_saved(stalled_ms: u64, speed: Option<Speed>) -> f64 {
+    let mut machine = Machine { speed, ..Machine::new(NO_ANTICIPATION) };
+    let pid = machine.exec(Pid(1), "/bin/app");
+    machine.read(pid, "/data");
+    machine.event(pid, Action::Miss { file: file("/data").name.id(), pages: USED });
+    machine.now = machine.now + Duration::from_secs(1);
+    machine.event(pid, Action::Stall(Duration::from_millis(80)));
+    machine.exit(pid);
+
+    let pid = machine.exec(Pid(1), "/bin/app");
+    machine.answer(true);
+    machine.read(pid, "/data");
+    machine.event(pid, Action::Stall(Duration::from_millis(stalled_ms)));
+    machine.exit(pid);
+    let wait = machine.engine.ledger().wait();
+    ((wait.saved - wait.lost) * 1e3).round()
+}
+
 #[test]
 fn wait_saved_is_negative_if_the_launch_stalled_longer_than_it_would_have() {
-    let saved = |stalled_ms| {
-        let mut machine = Machine::new(NO_ANTICIPATION);
-        // Left to itself, it waits 80 ms for eight stretches of read-ahead.
-        let pid = machine.exec(Pid(1), "/bin/app");
-        machine.read(pid, "/data");
-        machine.event(pid, Action::Miss { file: file("/data").name.id(), pages: USED });
-        machine.now = machine.now + Duration::from_secs(1);
-        machine.event(pid, Action::Stall(Duration::from_millis(80)));
-        machine.exit(pid);
+    assert_eq!([wait_saved(30, None), wait_saved(200, None)], [50.0, -120.0]);
+}
 
-        let pid = machine.exec(Pid(1), "/bin/app");
-        machine.answer(true);
-        machine.read(pid, "/data");
-        machine.event(pid, Action::Stall(Duration::from_millis(stalled_ms)));
-        machine.exit(pid);
-        let wait = machine.engine.ledger().wait();
-        ((wait.saved - wait.lost) * 1e3).round()
-    };
-    assert_eq!([saved(30), saved(200)], [50.0, -120.0]);
+#[test]
+fn the_cost_of_a_miss_on_one_disk_is_not_taken_for_that_on_quite_another() {
+    let saved_on = |class| wait_saved(0, Some(Speed::typical(class)));
+    assert_eq!([saved_on(DeviceClass::Spinning), saved_on(DeviceClass::Fast)], [80.0, 2.0]);
+}
+
+#[test]
+fn a_pause_runs_on_while_the_machine_is_suspended() {
+    let hours = |count: u64| Duration::from_secs(count * 3600);
+    for (pause, outlasts_it) in [(Some(hours(1)), false), (Some(hours(9)), true), (None, true)] {
+        let mut machine = Machine::new(NO_ANTICIPATION);
+        machine.tell(Input::Pause(pause));
+        machine.tell(Input::Suspended(hours(8)));
+        assert_eq!(machine.engine.is_paused(machine.now), outlasts_it, "{pause:?}");
+    }
 }
 
 #[test]

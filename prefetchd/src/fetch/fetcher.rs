@@ -13,9 +13,10 @@ use super::view::{Reach, View};
 use super::{threads, worker};
 use crate::config::Config;
 use crate::plan::{Job, JobReport, Speed, Urgency};
-use crate::sys::mounts::{Mounts, Storage};
+use crate::predict::Item;
+use crate::sys::mounts::Mounts;
 use crate::sys::page_cache::PageCache;
-use crate::types::{DeviceNumber, FileName, Probability};
+use crate::types::{DeviceNumber, Probability};
 
 pub struct DeviceState {
     pub name: String,
@@ -97,21 +98,18 @@ impl Fetcher {
         Some(self.0.devices.under(mount, mounts).volume(mount).ok()??.uuid)
     }
 
-    /// Opens, one at a time, each of `names` that is a local file in the daemon's view.
+    /// Opens, one at a time, each local file of the job's forecast whose name is cached.
     pub fn open_each(
         &self,
+        job: &Job,
         mounts: Arc<Mounts>,
-        names: &[FileName],
-        mut take: impl FnMut(&FileName, PageCache),
+        mut take: impl FnMut(&Item, PageCache),
     ) -> io::Result<()> {
-        let view = View::own(mounts)?;
+        let places = Places::new(job, View::own(mounts)?);
         let leased = self.0.leased();
-        for name in names.iter().filter(|name| !name.is_private()) {
-            if let Some(mount) = view.mounts.holding(&name.bytes)
-                && mount.storage == Storage::Local
-                && let Ok(file) = view.open(name, mount, Reach::CachedOnly, &leased)
-            {
-                take(name, file.cache);
+        for item in job.forecast.items() {
+            if let Ok(file) = places.open(item, Reach::CachedOnly, &leased) {
+                take(item, file.cache);
             }
         }
         Ok(())

@@ -19,7 +19,7 @@ use crate::plan::{Job, Lead};
 use crate::predict::{Forecast, Item};
 use crate::sys::elf;
 use crate::sys::mounts::Storage;
-use crate::types::{Bytes, FileName, PageRange, PageSet, Rank, Scope};
+use crate::types::{FileName, PageRange, PageSet, Rank, Scope};
 
 /// In a larger directory, a file's neighbours say little of it.
 const MAX_SIBLINGS: usize = 400;
@@ -59,7 +59,10 @@ impl Scout<'_> {
 
     /// Following a lead takes reads too.
     fn has_capacity(&self, name: &FileName) -> bool {
-        let mount = self.places.mount_of(&bare(name)).filter(|it| it.storage == Storage::Local);
+        let mount = self
+            .places
+            .mount_of(&Item::named(name.clone()))
+            .filter(|it| it.storage == Storage::Local);
         let Some(mount) = mount.filter(|_| !self.control.is_cancelled()) else { return false };
         let device = self.shared.devices.under(mount, &self.places.host.mounts);
         let files = std::iter::once(name).filter_map(|name| Some(self.open(name)?.cache));
@@ -69,7 +72,7 @@ impl Scout<'_> {
     }
 
     fn open(&self, name: &FileName) -> Option<Opened> {
-        self.places.open(&bare(name), Reach::Device, &self.shared.leased()).ok()
+        self.places.open(&Item::named(name.clone()), Reach::Device, &self.shared.leased()).ok()
     }
 
     fn siblings(&self, of: &FileName) -> Vec<Item> {
@@ -177,10 +180,6 @@ impl Scout<'_> {
         });
         results.into_inner()
     }
-}
-
-fn bare(name: &FileName) -> Item {
-    speculate::guess(name.clone(), Bytes::ZERO, &PageSet::default())
 }
 
 /// Under the name that its process's open will have.

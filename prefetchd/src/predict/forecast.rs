@@ -6,6 +6,7 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
+use super::landmark::Landmark;
 use crate::types::{
     Bytes, FileId, FileName, FileStamp, Layout, Move, PageRange, PageSet, Probability, Rank,
     Sandbox, below,
@@ -71,6 +72,11 @@ pub struct Item {
 }
 
 impl Item {
+    /// A file of which only the name is known.
+    pub fn named(name: FileName) -> Self {
+        Self::file(name, Bytes::ZERO, &PageSet::default(), Rank(0), Probability::NEVER)
+    }
+
     /// A file of which all of `pages` are as likely, and needed as soon.
     pub fn file(
         name: FileName,
@@ -134,19 +140,11 @@ impl Item {
     }
 }
 
-/// A path that led to one item through a symlink. If it leads elsewhere now, there is a new version.
-#[derive(Debug)]
-pub struct Landmark {
-    pub link: FileName,
-    pub item: usize,
-    /// The part of the forecast that would move with it.
-    pub share: Probability,
-}
-
 #[derive(Debug, Default)]
 pub struct Forecast {
     items: Vec<Item>,
     index: HashMap<FileId, u32>,
+    size_planned: Bytes,
     pub layout: Arc<Layout>,
     /// The items have changed enough that the layout should be surveyed again.
     pub layout_is_stale: bool,
@@ -165,7 +163,8 @@ impl Forecast {
     pub fn new(mut items: Vec<Item>) -> Self {
         items.sort_unstable_by_key(|item| (item.rank, item.file));
         let index = items.iter().zip(0..).map(|(item, at)| (item.file, at)).collect();
-        Self { items, index, ..Self::default() }
+        let size_planned = items.iter().map(Item::size_planned).sum();
+        Self { items, index, size_planned, ..Self::default() }
     }
 
     /// In order of first use.
@@ -189,53 +188,16 @@ impl Forecast {
     /// The part of it that lies in `tree`.
     pub fn share_in(&self, tree: &[u8]) -> Probability {
         let items = self.items.iter().filter(|item| below(&item.name.bytes, tree).is_some());
-        let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
-        let part: Bytes = items.map(Item::size_planned).sum();
-        Probability::new(part.0 as f32 / whole.0.max(1) as f32)
+        self.share_of(items.map(Item::size_planned).sum())
+    }
+
+    pub fn share_of(&self, part: Bytes) -> Probability {
+        Probability::new(part.0 as f32 / self.size_planned.0.max(1) as f32)
     }
 
     /// The weightiest first.
     pub fn landmarks(&self) -> &[Landmark] {
-        self.landmarks.get_or_init(|| self.find_landmarks())
-    }
-
-    fn find_landmarks(&self) -> Vec<Landmark> {
-        const LEAST_SHARE: Probability = Probability::new(0.01);
-        const MOST_TREES: usize = 16;
-        let whole: Bytes = self.items.iter().map(Item::size_planned).sum();
-        let links =
-            self.items.iter().enumerate().filter_map(|(index, it)| Some((index, it.link.clone()?)));
-        let mut trees = HashSet::default();
-        let mut landmarks = Vec::new();
-        for (item, link) in links.chain(self.suspected_links()) {
-            let behind = &self.items[item];
-            let Some(step) = Move::between(&link.bytes, &behind.name.bytes) else { continue };
-            let share = if step.to() == &*behind.name.bytes {
-                Probability::new(behind.size_planned().0 as f32 / whole.0 as f32)
-            } else if trees.len() < MOST_TREES && trees.insert(step.clone()) {
-                self.share_in(step.to())
-            } else {
-                continue;
-            };
-            landmarks.extend((share >= LEAST_SHARE).then_some(Landmark { link, item, share }));
-        }
-        landmarks.sort_by(|a, b| b.share.get().total_cmp(&a.share.get()));
-        landmarks
-    }
-
-    /// A launcher may resolve `current` itself, which leaves only a look-up beside the tree that
-    /// holds the largest file.
-    fn suspected_links(&self) -> impl Iterator<Item = (usize, FileName)> {
-        const FIRST_ITEMS: usize = 256;
-        let largest = self.items.iter().enumerate().max_by_key(|(_, item)| item.size_planned());
-        let lookups = self.items.iter().take(FIRST_ITEMS).filter(|item| item.kind == Kind::Lookup);
-        lookups.filter_map(move |lookup| {
-            let (index, file) = largest?;
-            let within = file.name.bytes.strip_prefix(&*lookup.name.directory().bytes)?;
-            let rest = &within[within.iter().position(|&byte| byte == b'/')?..];
-            let link = FileName::new(lookup.name.scope, &[&lookup.name.bytes, rest].concat());
-            (!lookup.name.last_component().is_empty()).then_some((index, link))
-        })
+        self.landmarks.get_or_init(|| Landmark::find_all(self))
     }
 
     /// The same under new names, if `moves` concern any of it.

@@ -3,20 +3,19 @@
 use std::sync::Arc;
 
 use super::choice::Choice;
-use super::forecast::{Forecast, Limit};
+use super::forecast::Limit;
+use super::guesser::Guesser;
 use super::learned::{Keep, Known, Learned};
 use super::live::{
-    Launch, LaunchIds, Notice, Novelty, Process, Processes, Span, Started, Tracing, Usage,
+    Launch, LaunchIds, Notice, Novelty, Opening, Process, Processes, Span, Started, Tracing, Usage,
 };
-use super::sequence::{Access, Prediction};
+use super::sequence::Access;
 use crate::config::{Config, ModelKind};
 use crate::types::{
     Action, Bytes, Event, File, FileId, FileName, Invocation, LaunchId, LaunchKey, PageRange, Pid,
     ProgramId, Sandbox, Timestamp, Uid,
 };
 
-/// Guesses remembered per process, so that the same ones are not made after every open.
-const MAX_GUESSED: usize = 512;
 /// People, by the custom of login.defs.
 const LOGIN_USERS: std::ops::RangeInclusive<u32> = 1000..=60_000;
 
@@ -141,38 +140,8 @@ impl Predictor {
         self.learned.drop_transient_names(&|| self.live.programs().collect());
     }
 
-    /// What the sequence model expects after the latest open of `pid`, at most once per open.
-    pub fn guess(&mut self, pid: Pid, reach: usize) -> Vec<Prediction> {
-        let mut predictions = Vec::new();
-        let latest = self.live.process_mut(pid).and_then(|process| process.unguessed.take());
-        let Some(access) = latest else { return predictions };
-        let launches = self.live.launches_of(pid, access.user);
-        let is_foreseen = |file| {
-            let mut launches = launches.iter().filter_map(|&id| self.live.launch(id));
-            launches.any(|launch| {
-                launch.is_relied_on && !launch.is_off_course() && launch.foresees(file)
-            })
-        };
-        if !is_foreseen(access.file) {
-            self.learned.model().predict(&access, reach, &mut predictions);
-            let files = self.learned.files();
-            predictions.retain(|guess| files.contains(guess.file) && !is_foreseen(guess.file));
-        }
-        predictions
-    }
-
-    /// [`Self::guess`] as page ranges, less what has lately been guessed for the same process,
-    /// with the user that it runs as.
-    pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<(Uid, Forecast)> {
-        let mut predictions = self.guess(pid, reach);
-        let process = self.live.process_mut(pid)?;
-        if process.guessed.len() > MAX_GUESSED {
-            process.guessed.clear();
-        }
-        let floor = self.learned.config().prefetch.min_chance;
-        predictions.retain(|guess| guess.chance > floor && process.guessed.insert(guess.file));
-        let forecast = self.learned.pages_of(process.program, &predictions);
-        (!forecast.items().is_empty()).then_some((process.user, forecast))
+    pub fn guesser(&mut self) -> Guesser<'_> {
+        Guesser { learned: &mut self.learned, live: &mut self.live }
     }
 
     /// Treats all that happens from now on as one launch, named `[boot]`.
@@ -281,7 +250,7 @@ impl Predictor {
     fn open(&mut self, event: &Event, id: FileId, file: &File, is_exec: bool) {
         self.each_launch(event, |launch, notices| {
             if launch.usage.open(id, file.size, file.stamp) {
-                notices.extend(launch.note_open(file, is_exec, event.time));
+                notices.extend(launch.note_open(&Opening { id, file, is_exec }, event.time));
             }
         });
         // An exec whose opens go unseen would teach the sequence model that there are none.

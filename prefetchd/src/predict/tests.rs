@@ -69,7 +69,7 @@ impl Machine {
         }
     }
 
-    /// LearnedRanges a whole launch, and returns what was planned for it.
+    /// Runs a whole launch, and returns what was planned for it.
     fn launch(&mut self, command: &str, uses: &[Use]) -> Vec<String> {
         let (pid, started) = self.spawn(Pid(1), command);
         self.read(pid, uses);
@@ -181,7 +181,7 @@ fn a_launch_ends_when_it_goes_quiet_and_later_opens_are_left_to_the_sequence_mod
     let (pid, started) = machine.spawn(Pid(1), "/editor");
     assert_eq!(planned(&started), ["/core 0..1"]);
     machine.read(pid, &[("/core", 0..1), feature[0].clone()]);
-    let (_, guessed) = machine.predictor.guess_pages(pid, 8).unwrap();
+    let (_, guessed) = machine.predictor.guesser().pages(pid, 8).unwrap();
     assert_eq!(
         planned(&Started { forecast: Some(Arc::new(guessed)), ..started }),
         ["/dictionary 40..50"]

@@ -20,9 +20,10 @@ use crate::config::{Config, Policy};
 use crate::daemon::Driver;
 use crate::engine::Input;
 use crate::observe;
-use crate::predict::Kind;
+use crate::plan::{Job, Urgency};
+use crate::predict::{Forecast, Item, Kind};
 use crate::sys::own_cgroup::OwnCgroup;
-use crate::types::{Bytes, PageSet, Probability};
+use crate::types::{Bytes, PageSet, Probability, Uid};
 
 const TURN_MS: u8 = 10;
 /// The unit of `ru_inblock`.
@@ -181,17 +182,22 @@ impl Rig {
                 }
             }
         }
-        let names: Vec<_> = files.keys().cloned().collect();
+        let count = files.len();
+        let forecast = Forecast::new(files.keys().cloned().map(Item::named).collect());
+        let policy = self.events.driver.engine().policy();
+        let job = Job::new(Urgency::Idle, Arc::new(forecast), Uid::ROOT, policy);
         let mounts = Arc::clone(self.events.driver.observer().mounts());
-        self.events.driver.fetcher().open_each(mounts, &names, |name, file| {
+        self.events.driver.fetcher().open_each(&job, mounts, |item, file| {
             file.evict();
-            files.entry(name.clone()).and_modify(|used| *used = used.without(&file.missing(used)));
+            files
+                .entry(item.name.clone())
+                .and_modify(|used| *used = used.without(&file.missing(used)));
         })?;
         let kept = files.into_iter().filter(|(_, pages)| !pages.is_empty());
         let mut unevicted: Vec<_> = kept
             .map(|(name, pages)| Unevicted { path: name.to_string(), bytes: pages.bytes() })
             .collect();
         unevicted.sort_by(|a, b| (b.bytes, &a.path).cmp(&(a.bytes, &b.path)));
-        Ok(Eviction { files: names.len(), unevicted })
+        Ok(Eviction { files: count, unevicted })
     }
 }

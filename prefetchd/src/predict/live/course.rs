@@ -9,7 +9,7 @@ use twox_hash::XxHash3_64;
 
 use super::usage::Usage;
 use crate::predict::forecast::{Forecast, Item, Kind};
-use crate::types::{Bytes, File, FileName, Move, Probability, below};
+use crate::types::{Bytes, File, FileId, FileName, Move, Probability, below};
 
 /// Strays that a borrowed forecast is allowed, if they outnumber the opens that it foresaw.
 const BORROWED_STRAYS: u32 = 12;
@@ -44,9 +44,9 @@ pub struct Course {
 }
 
 pub struct Opening<'a> {
+    pub id: FileId,
     pub file: &'a File,
     pub is_exec: bool,
-    pub is_borrowed: bool,
 }
 
 impl Course {
@@ -59,10 +59,11 @@ impl Course {
         &mut self,
         open: &Opening,
         forecast: &Forecast,
+        is_borrowed: bool,
         usage: &Usage,
     ) -> Option<Turn> {
         let name = &open.file.name;
-        let exact = forecast.get(name.id());
+        let exact = forecast.get(open.id);
         let nearest = exact.or_else(|| self.nearest(name, forecast));
         // In a container, a file that has changed has another id.
         if nearest.is_some_and(|item| item.name.bytes == name.bytes) {
@@ -74,7 +75,7 @@ impl Course {
         if let Some(moved) = nearest.and_then(|item| self.vote(item, open, forecast, usage)) {
             return Some(Turn::Moved(moved));
         }
-        if open.is_borrowed && self.strays >= BORROWED_STRAYS.max(self.foreseen) {
+        if is_borrowed && self.strays >= BORROWED_STRAYS.max(self.foreseen) {
             return Some(Turn::Refuted);
         }
         self.note_straying(STRAY)

@@ -7,8 +7,8 @@ use super::usage::Usage;
 use crate::config::Learn;
 use crate::predict::forecast::{Forecast, Limit};
 use crate::types::{
-    Bytes, File, FileId, FileName, LaunchId, LaunchKey, Move, PageRange, Pid, Probability, Rank,
-    Sandbox, Timestamp,
+    Bytes, FileId, FileName, LaunchId, LaunchKey, Move, PageRange, Pid, Probability, Rank, Sandbox,
+    Timestamp,
 };
 
 /// So many files of a launch do not change at once unless it has been upgraded.
@@ -88,6 +88,7 @@ pub struct Ended {
     pub launch: LaunchId,
     pub key: LaunchKey,
     pub forecast: Option<Arc<Forecast>>,
+    pub sandbox: Option<Arc<Sandbox>>,
     pub usage: Usage,
     pub coverage: Coverage,
     /// Mapped files of which only residency can tell the pages.
@@ -273,23 +274,24 @@ impl Launch {
         self.course.is_off()
     }
 
-    /// Follows the first open of `file`.
-    pub fn note_open(&mut self, file: &File, is_exec: bool, time: Timestamp) -> Option<Notice> {
+    /// Follows the first open of a file.
+    pub fn note_open(&mut self, open: &Opening, time: Timestamp) -> Option<Notice> {
+        let id = open.id;
         if self.start == Some(Start::Never) && time > self.started.time {
-            self.start = Some(Start::At(file.name.id()));
+            self.start = Some(Start::At(id));
         }
         let forecast =
             self.started.forecast.as_ref().filter(|_| self.started.span == Span::Program)?;
-        let id = file.name.id();
         let learned_stamp = forecast.get(id).and_then(|item| item.stamp);
-        self.changed_files += u32::from(learned_stamp.is_some_and(|stamp| stamp != file.stamp));
+        self.changed_files +=
+            u32::from(learned_stamp.is_some_and(|stamp| stamp != open.file.stamp));
         if forecast.get(id).is_none() && forecast.whole().get(id).is_some() {
             // A roaming tree has stayed where it was.
             self.started.forecast = forecast.with_roaming.clone();
             return Some(Notice::Returned(self.id()));
         }
-        let open = Opening { file, is_exec, is_borrowed: self.started.is_borrowed };
-        let turn = self.course.note_open(&open, forecast.whole(), &self.usage)?;
+        let turn =
+            self.course.note_open(open, forecast.whole(), self.started.is_borrowed, &self.usage)?;
         Some(self.take(turn))
     }
 
@@ -335,8 +337,8 @@ impl Launch {
 
     pub fn into_ended(self, unseen: Vec<FileName>) -> Ended {
         let coverage = self.coverage();
-        let Started { launch, key, forecast, .. } = self.started;
-        Ended { launch, key, forecast, usage: self.usage, coverage, unseen }
+        let Started { launch, key, forecast, sandbox, .. } = self.started;
+        Ended { launch, key, forecast, sandbox, usage: self.usage, coverage, unseen }
     }
 
     /// Whether `share` of the pages that it used had been forecast.

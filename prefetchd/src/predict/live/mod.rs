@@ -6,7 +6,7 @@ mod processes;
 mod stalls;
 mod usage;
 
-pub use course::LEAST_MOVED_SHARE;
+pub use course::{LEAST_MOVED_SHARE, Opening};
 pub use launch::{Coverage, Ended, Launch, Notice, Novelty, Span, Start, Started, Tracing};
 pub use processes::{LaunchIds, Process, Processes};
 pub use usage::{FileUsage, RANGE_SLACK_PAGES, Usage};

@@ -26,7 +26,7 @@ pub enum Look {
 }
 
 /// Made for one input, from the parts of the engine that it needs.
-pub struct Server<'a> {
+pub struct LaunchServer<'a> {
     pub tracer: Tracer<'a>,
     pub cache: &'a mut CacheState,
     pub holdbacks: &'a mut Holdbacks,
@@ -39,7 +39,7 @@ pub struct Server<'a> {
     pub is_paused: bool,
 }
 
-impl Server<'_> {
+impl LaunchServer<'_> {
     pub fn begin(&mut self, started: &Started, was_anticipated: bool) {
         self.serving.note_start(started, self.cache.epoch());
         self.tracer.consider(started);
