@@ -34,12 +34,14 @@ static long cached(const char *path, long first, long count)
 	int fd = open(path, O_RDONLY);
 	if (fd < 0)
 		err(1, "%s", path);
-	void *pages = mmap(NULL, count * UNIT, PROT_READ, MAP_SHARED, fd, first * UNIT);
-	unsigned char resident[count];
-	if (pages == MAP_FAILED || mincore(pages, count * UNIT, resident))
+	/* From the start, since a unit need not begin a page. */
+	long end = first + count;
+	void *pages = mmap(NULL, end * UNIT, PROT_READ, MAP_SHARED, fd, 0);
+	unsigned char resident[end];
+	if (pages == MAP_FAILED || mincore(pages, end * UNIT, resident))
 		err(1, "cannot gauge %s", path);
 	long total = 0;
-	for (long unit = 0; unit < count; unit++)
+	for (long unit = first; unit < end; unit++)
 		total += resident[unit * UNIT / getpagesize()] & 1;
 	return total;
 }

@@ -1,8 +1,15 @@
 # The service from its installation to its removal, in every form of package.
 
 data_disk() { findmnt --noheadings --output SOURCE $DATA; }
-# Blocks that ext4 reads for itself do not show in mincore; those read through the device do.
-metadata_swept() { [ "$(gauge cached "$(data_disk)" 0 524288)" -ge 20 ]; }
+first_block() { filefrag -v -b4096 "$1" | awk '$1 == "0:" { print $4 + 0 }'; }
+# Blocks that ext4 reads for itself do not show in mincore; those read through the device do. ext4
+# may have read the first eight directories, since files are opened to time a disk that is mostly
+# holes, and a page of 16 KiB holds three more.
+metadata_swept() {
+	for i in $(seq 12 20); do
+		cached "$(data_disk)" "$(first_block "$DATA/$i")" 1 1 || return 1
+	done
+}
 excluded() { prefetchd explain "$1" --json | grep -q "is excluded by"; }
 # sandbox_has ro|rw PATH
 sandbox_has() {
