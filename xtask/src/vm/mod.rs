@@ -7,6 +7,7 @@ mod payload;
 mod scenario;
 
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::Instant;
 use std::{fs, thread};
 
@@ -34,7 +35,7 @@ pub struct Args {
     /// Test on these kernels, instead of each scenario's own
     #[arg(long, value_delimiter = ',')]
     kernel: Vec<Kernel>,
-    /// Test every scenario, and the service on arm64 too
+    /// Test every scenario, and some on arm64 too
     #[arg(long, conflicts_with_all = ["scenario", "kernel", "exec"])]
     matrix: bool,
     /// Run this shell command in a guest, with the daemon as /root/prefetchd, instead of the tests
@@ -65,11 +66,8 @@ impl Args {
         let mut cases = Vec::new();
         for &scenario in scenarios {
             let kernels = if self.kernel.is_empty() { scenario.kernels() } else { &self.kernel };
-            cases.extend(kernels.iter().map(|&kernel| Case { scenario, kernel }));
-        }
-        if self.matrix {
-            let service = |kernel| Case { scenario: Scenario::Service, kernel };
-            cases.extend(Kernel::of(Architecture::Arm64).map(service));
+            let arm64 = if self.matrix { scenario.arm64_kernels() } else { &[] };
+            cases.extend(kernels.iter().chain(arm64).map(|&kernel| Case { scenario, kernel }));
         }
         cases
     }
@@ -126,21 +124,22 @@ fn check_all(cases: &[Case], daemon: &Path, directory: &Path, jobs: usize) -> Re
     }
 
     step("booting the guests");
-    let mut failures = Vec::new();
-    for batch in prepared.chunks(jobs) {
-        thread::scope(|scope| {
-            let threads = Vec::from_iter(batch.iter().map(|(case, base)| {
-                (case, scope.spawn(move || case.check(base, payload, directory)))
-            }));
-            for (case, thread) in threads {
-                if let Err(error) = thread.join().expect("no guest panics") {
-                    case.report(&format!("{error:#}"));
-                    failures.push(case.name());
-                }
+    let waiting = Mutex::new(prepared.into_iter());
+    let next = || waiting.lock().expect("no guest panics").next();
+    let check_in_turn = || {
+        let mut failures = Vec::new();
+        while let Some((case, base)) = next() {
+            if let Err(error) = case.check(&base, payload, directory) {
+                case.report(&format!("{error:#}"));
+                failures.push(case.name());
             }
-        });
-    }
-    Ok(failures)
+        }
+        failures
+    };
+    Ok(thread::scope(|scope| {
+        let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(check_in_turn)).collect();
+        threads.into_iter().flat_map(|thread| thread.join().expect("no guest panics")).collect()
+    }))
 }
 
 /// One guest.

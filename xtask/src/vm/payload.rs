@@ -31,14 +31,19 @@ impl Payload {
         fs::create_dir_all(directory)?;
         let mut payload = Self(Vec::new());
         payload.add(package::deb(daemon, directory)?, "/root/prefetchd.deb");
-        payload.add(compile("subject", architecture, directory)?, "/usr/local/bin/subject");
-        payload.add(compile("gauge", architecture, directory)?, "/usr/bin/gauge");
+        payload
+            .add(compile("subject", "-static", architecture, directory)?, "/usr/local/bin/subject");
+        payload.add(compile("gauge", "-static", architecture, directory)?, "/usr/bin/gauge");
         payload.add(checks().join("common.sh"), "/root/common.sh");
         for scenario in scenarios {
             payload.add_to_home(checks().join(format!("{scenario}.sh")));
         }
         if scenarios.contains(&Scenario::Service) {
             payload.add(package::rpm(daemon, directory)?, "/root/prefetchd.rpm");
+        }
+        if scenarios.contains(&Scenario::Container) {
+            payload
+                .add(compile("subject", "-pie", architecture, directory)?, "/root/dynamic-subject");
         }
         if scenarios.contains(&Scenario::Upgrade) {
             payload.add(released_deb()?, "/root/released.deb");
@@ -69,10 +74,16 @@ fn checks() -> PathBuf {
     root().join("xtask/src/vm/checks")
 }
 
-fn compile(name: &str, architecture: Architecture, directory: &Path) -> Result<PathBuf> {
-    let program = directory.join(name);
+/// `linking` is an option of gcc.
+fn compile(
+    name: &str,
+    linking: &str,
+    architecture: Architecture,
+    directory: &Path,
+) -> Result<PathBuf> {
+    let program = directory.join(format!("{name}{linking}"));
     Command::new(architecture.install_gcc()?)
-        .args(["-O", "-Wall", "-static", "-o"])
+        .args(["-O", "-Wall", linking, "-o"])
         .args([&program, &checks().join(name).with_extension("c")])
         .run()?;
     Ok(program)

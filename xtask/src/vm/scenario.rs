@@ -21,10 +21,12 @@ pub enum Scenario {
     Btrfs,
     /// The multi-generational LRU, with a full cache
     Mglru,
-    /// lockdown=integrity
+    /// lockdown=integrity, and the refusal of lockdown=confidentiality
     Lockdown,
     /// A program under memory.max and io.max
     Limits,
+    /// A container that is learned while warm, on a kernel without tracepoints for faults on files
+    Container,
     /// From the package of 0.1.0, and from its `install`
     Upgrade,
     /// The tarball's binary on a slow disk, with no build tools
@@ -42,10 +44,19 @@ impl Scenario {
     pub fn kernels(self) -> &'static [Kernel] {
         match self {
             Self::Service => &[Kernel::V6_1, Kernel::V6_12],
-            Self::LvmOnLuks | Self::Lockdown | Self::Upgrade => &[Kernel::V6_1],
+            Self::LvmOnLuks | Self::Lockdown | Self::Container | Self::Upgrade => &[Kernel::V6_1],
             Self::Thin | Self::Btrfs | Self::Mglru | Self::Limits | Self::Tarball => {
                 &[Kernel::V6_12]
             }
+        }
+    }
+
+    /// Those that the matrix adds.
+    pub fn arm64_kernels(self) -> &'static [Kernel] {
+        match self {
+            Self::Service => &[Kernel::V6_1Arm64, Kernel::V6_12Arm64Pages16k],
+            Self::Container | Self::Tarball => &[Kernel::V6_1Arm64],
+            _ => &[],
         }
     }
 
@@ -75,8 +86,15 @@ impl Scenario {
                  cryptopts=target=encrypted,source=/dev/vda,key=/luks.key,luks",
             ),
             Self::Btrfs => moved_to("root=LABEL=system rootflags=subvol=root,compress=zstd:1"),
-            Self::Thin | Self::Mglru | Self::Limits => boots("", &["learn", "prefetch"]),
-            Self::Lockdown => boots("lockdown=integrity", &["learn", "prefetch"]),
+            Self::Thin | Self::Mglru | Self::Limits | Self::Container => {
+                boots("", &["learn", "prefetch"])
+            }
+            Self::Lockdown => {
+                let mut all =
+                    boots("lockdown=integrity", &["learn_locked_down", "prefetch_locked_down"]);
+                all.extend(boots("lockdown=confidentiality", &["refuse"]));
+                all
+            }
             Self::Upgrade => boots(
                 "",
                 &["learn", "upgrade", "install_released_binary", "upgrade_binary", "remove_binary"],
