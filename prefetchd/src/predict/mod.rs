@@ -7,7 +7,6 @@
 mod choice;
 mod forecast;
 mod guesser;
-mod landmark;
 pub mod learned;
 mod live;
 mod predictor;
@@ -15,8 +14,7 @@ pub mod sequence;
 #[cfg(test)]
 mod tests;
 
-pub use self::forecast::{Forecast, Item, Kind, Limit, RankedRange};
-pub use self::landmark::Landmark;
+pub use self::forecast::{Forecast, Item, Kind, Landmark, Limit, RankedRange};
 pub use self::learned::{Expectation, Keep, Learned, Reason, Snapshot};
 pub use self::live::{Ended, Notice, Novelty, Span, Start, Started, Tracing, Usage};
 pub use self::predictor::Predictor;
