@@ -75,6 +75,11 @@ impl Jobs {
         self.running.values().any(|job| Arc::ptr_eq(&job.forecast, forecast))
     }
 
+    pub fn has_room_for(&self, user: Uid) -> bool {
+        let own = self.running.values().filter(|job| job.user == user).count();
+        self.len() < MAX_JOBS && own < MAX_JOBS_PER_USER
+    }
+
     /// Holds the job to what its user has left of their allowance.
     pub fn admit(
         &mut self,
@@ -83,8 +88,7 @@ impl Jobs {
         epoch: Epoch,
         now: Timestamp,
     ) -> Result<Command, Holdback> {
-        let own = self.running.values().filter(|other| other.user == job.user).count();
-        if self.len() >= MAX_JOBS || own >= MAX_JOBS_PER_USER {
+        if !self.has_room_for(job.user) {
             return Err(Holdback::Crowded);
         }
         let per_minute = job.policy.config.prefetch.max_per_user_minute;

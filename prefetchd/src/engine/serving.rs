@@ -122,7 +122,10 @@ impl Serving {
         forecast_of: impl FnOnce(&Started) -> Option<Arc<Forecast>>,
     ) -> Option<Started> {
         let boot = self.boot.as_mut()?;
-        if boot.replayed == Some(epoch.mount_changes) || jobs.is_serving(boot.started.launch) {
+        // A boot starts many programs at once, and a replay that they crowded out would be lost.
+        let must_wait =
+            jobs.is_serving(boot.started.launch) || !jobs.has_room_for(boot.started.key.user);
+        if boot.replayed == Some(epoch.mount_changes) || must_wait {
             return None;
         }
         let forecast = forecast_of(&boot.started)?;

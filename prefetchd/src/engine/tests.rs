@@ -338,3 +338,22 @@ fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
     machine.wait(1);
     assert!(machine.engine.wakes().reasons().is_empty());
 }
+
+#[test]
+fn a_boot_whose_state_comes_amid_a_crowd_of_jobs_is_replayed_once_there_is_room() {
+    let mut before = Machine::new(NO_ANTICIPATION);
+    before.tell(Input::Boot);
+    before.run("/service", "/data");
+    before.tell(Input::EndLaunches);
+
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run("/app", "/other");
+    machine.tell(Input::Boot);
+    (0..20).for_each(|_| _ = machine.exec(Pid(1), "/app"));
+    machine.tell(Input::Merge(Box::new(before.engine.learned().snapshot(before.now))));
+    machine.tell(Input::Tick);
+    assert!(!machine.jobs.iter().any(|(_, job)| job.owns_the_load), "there was room at once");
+    machine.answer(true);
+    machine.tell(Input::Tick);
+    assert!(machine.jobs.iter().any(|(_, job)| job.owns_the_load));
+}
