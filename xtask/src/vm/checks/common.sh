@@ -8,6 +8,7 @@ fail() {
 	echo "FAILED: $*"
 	prefetchd status || true
 	prefetchd explain subject || true
+	prefetchd explain boot || true
 	journalctl --boot --no-pager --lines=60 --output=short-monotonic --unit='prefetchd*'
 	exit 1
 }

@@ -115,7 +115,7 @@ prepare_boot_work() {
 	cat >/etc/systemd/system/boot-work.service <<-END
 		[Unit]
 		ConditionPathExists=!/etc/idle
-		After=prefetchd.service
+		RequiresMountsFor=/var
 		[Service]
 		Type=oneshot
 		ExecStart=/usr/local/bin/boot-work use /srv/boot
@@ -123,12 +123,20 @@ prepare_boot_work() {
 		WantedBy=multi-user.target
 	END
 	systemctl --quiet enable boot-work.service
-	# Habit would bring the files in as well.
-	printf '[anticipate]\nnever = ["/usr/local/bin/*"]\n[learn]\nwindow = "30s"\n' | configure
-	echo 'cpu_budget = "100%"' >>/etc/prefetchd/conf.d/test.toml
+	let_boot_last 1h
 }
 
-# From the next boot on, /var is a disk that is mounted only once the daemon is ready.
+# let_boot_last DURATION. On a crowded host, the daemon's start and the mount of /var can take
+# longer than the usual limits, and a boot that has ended is neither learned nor replayed.
+let_boot_last() {
+	configure <<-END
+		# Habit would bring the files in as well.
+		anticipate.never = ["/usr/local/bin/*"]
+		learn = { cpu_budget = "100%", window = "$1", quiet = "$1" }
+	END
+}
+
+# From the next boot on, /var is a disk that is mounted only once the daemon answers.
 prepare_late_var() {
 	systemctl stop prefetchd.service
 	format -L var "$(disk second)"
@@ -136,9 +144,19 @@ prepare_late_var() {
 	cp -a /var/. /mnt
 	umount /mnt
 	rm -r $STATE
+	# It answers once its probes are awake, which on a crowded host is seconds after it has started.
+	# And a mount that was ordered after the daemon itself would keep it from being stopped first.
+	cat >/etc/systemd/system/daemon-answers.service <<-END
+		[Unit]
+		DefaultDependencies=no
+		[Service]
+		Type=oneshot
+		ExecStart=/bin/sh -c 'until prefetchd status >/dev/null 2>&1; do sleep 1; done'
+	END
 	cat >/etc/systemd/system/var.mount <<-END
 		[Unit]
-		After=prefetchd.service
+		Wants=daemon-answers.service
+		After=daemon-answers.service
 		[Mount]
 		What=/dev/disk/by-label/var
 		Where=/var
@@ -151,12 +169,15 @@ prepare_late_var() {
 third_boot() {
 	check "the service starts before a late /var" eventually running
 	check "and then finds its state there" eventually learned subject $DATA
+	let_boot_last 30s
+	systemctl reload prefetchd.service
 	check "the boot is learned" eventually learned boot /srv/boot
 	cp /usr/local/bin/subject /usr/local/bin/last-minute
 	mount_data
 	teach last-minute use $DATA
 	check "another program is learned" eventually learned last-minute $DATA
 	touch /etc/idle
+	let_boot_last 1h
 }
 
 last_boot() {
