@@ -212,13 +212,17 @@ fn a_habit_is_anticipated_after_a_lull_and_again_after_a_busy_disk() {
     assert_eq!(machine.engine.ledger().anticipated().read, USED.bytes());
 }
 
-#[test]
-fn the_boot_is_replayed_once_more_for_each_mount() {
+fn after_one_boot() -> Machine {
     let mut machine = Machine::new(NO_ANTICIPATION);
     machine.tell(Input::Boot);
     machine.run("/service", "/data");
     machine.tell(Input::EndLaunches);
+    machine
+}
 
+#[test]
+fn the_boot_is_replayed_once_more_for_each_mount() {
+    let mut machine = after_one_boot();
     machine.tell(Input::Boot);
     let mut replays = 0;
     for has_mounted in [false, false, true, false] {
@@ -341,11 +345,7 @@ fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
 
 #[test]
 fn a_boot_whose_state_comes_amid_a_crowd_of_jobs_is_replayed_once_there_is_room() {
-    let mut before = Machine::new(NO_ANTICIPATION);
-    before.tell(Input::Boot);
-    before.run("/service", "/data");
-    before.tell(Input::EndLaunches);
-
+    let before = after_one_boot();
     let mut machine = Machine::new(NO_ANTICIPATION);
     machine.run("/app", "/other");
     machine.tell(Input::Boot);
