@@ -103,6 +103,8 @@ fn pages(offset: u64, size_bytes: u64) -> PageRange {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     fn parse_bytes(file: &[u8]) -> Option<Dynamic> {
@@ -116,5 +118,18 @@ mod tests {
         assert!(dynamic.needed.iter().any(|name| name.starts_with(b"libc.")));
         assert!((1..shell.len() as u64 / 2).contains(&dynamic.relocated.bytes().0));
         assert_eq!(parse_bytes(b"#!/bin/sh\n"), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn a_damaged_file_yields_a_bounded_answer_or_none(
+            damage in prop::collection::vec((0..1024usize, any::<u8>()), 0..64),
+        ) {
+            let mut file = std::fs::read("/bin/sh").unwrap();
+            damage.into_iter().for_each(|(offset, byte)| file[offset] = byte);
+            prop_assert!(parse_bytes(&file).is_none_or(|it| it.needed.len() <= MAX_NEEDED));
+        }
     }
 }
