@@ -24,7 +24,7 @@ use self::report::Report;
 use self::rig::Rig;
 use self::rig::daemon::Build;
 use self::sections::{
-    Strategy, anticipate, boot, containers, harm, launch, models, overhead, simulator, storm,
+    Strategy, anticipate, boot, containers, harm, launch, mix, models, overhead, simulator, storm,
     versions,
 };
 
@@ -42,6 +42,8 @@ pub struct Args {
 enum Section {
     /// Cold launches with each strategy, side by side
     Launch(launch::Args),
+    /// Many programs under one long-lived daemon, and what that costs the rest
+    Mix(mix::Args),
     /// The programs in a new container each time
     Containers(containers::Args),
     /// The first launch of a new version
@@ -159,6 +161,7 @@ fn chosen<T: Copy>(asked: &[T], usual: &[T]) -> Vec<T> {
 pub fn run(Args { section, options }: Args) -> Result<()> {
     match section.unwrap_or(Section::Launch(launch::Args::default())) {
         Section::Launch(args) => measure(options, "launch", |rig, report| args.run(rig, report)),
+        Section::Mix(args) => measure(options, "mix", |rig, report| args.run(rig, report)),
         Section::Containers(args) => {
             measure(options, "containers", |rig, report| args.run(rig, report))
         }

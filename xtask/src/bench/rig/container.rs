@@ -30,9 +30,7 @@ pub fn ensure_watched(rig: &Rig, stage: &Stage) -> Result<()> {
 
 fn run(rig: &Rig, stage: &Stage, argv: &[&str]) -> Result<Sample> {
     let container = Container::create(rig, stage, argv)?;
-    let mut run = container.runc();
-    run.args(["run", "--bundle"]).arg(&container.bundle).arg(&container.id);
-    stage.sample(|| Launch::start(rig, run, None, &rig.watched)?.finish())
+    stage.sample(|| container.start(rig)?.finish())
 }
 
 /// From the root of cgroup v2.
@@ -40,7 +38,7 @@ fn watched_path(rig: &Rig) -> Result<&Path> {
     Ok(rig.watched.path.strip_prefix(rig.top.path.parent().context("no cgroup root")?)?)
 }
 
-struct Container {
+pub struct Container {
     id: String,
     bundle: PathBuf,
     parent_cgroup: PathBuf,
@@ -48,7 +46,7 @@ struct Container {
 }
 
 impl Container {
-    fn create(rig: &Rig, stage: &Stage, argv: &[&str]) -> Result<Self> {
+    pub fn create(rig: &Rig, stage: &Stage, argv: &[&str]) -> Result<Self> {
         let bundle = rig.new_directory("container")?;
         let id = format!("{:016x}", fastrand::u64(..));
         let parent_cgroup = watched_path(rig)?.to_owned();
@@ -61,6 +59,12 @@ impl Container {
             configuration(argv, &stage.home, &cgroup).to_string(),
         )?;
         Ok(Self { id, parent_cgroup, _overlay: Mount::overlay(&stage.root, &bundle)?, bundle })
+    }
+
+    pub fn start<'a>(&self, rig: &'a Rig) -> Result<Launch<'a>> {
+        let mut run = self.runc();
+        run.args(["run", "--bundle"]).arg(&self.bundle).arg(&self.id);
+        Launch::start(rig, run, None, &rig.watched)
     }
 
     /// runc makes the parents of a container's cgroup in each v1 hierarchy, and leaves them.

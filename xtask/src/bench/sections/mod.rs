@@ -5,6 +5,7 @@ pub mod boot;
 pub mod containers;
 pub mod harm;
 pub mod launch;
+pub mod mix;
 pub mod models;
 pub mod overhead;
 pub mod simulator;
@@ -33,6 +34,8 @@ pub enum Strategy {
     BaselineWarm,
     /// prefetchd, with nothing learned.
     Unseen,
+    /// The baseline, with nothing learned.
+    BaselineUnseen,
     /// prefetchd's first launch on a copy of the image, with imported profiles.
     Imported,
     Preload,

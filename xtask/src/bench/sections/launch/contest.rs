@@ -205,11 +205,15 @@ impl<'a> Contest<'a> {
             | Strategy::Baseline
             | Strategy::LearnedWarm
             | Strategy::BaselineWarm
-            | Strategy::Unseen => {
+            | Strategy::Unseen
+            | Strategy::BaselineUnseen => {
                 stage.make_cold_for(program)?;
                 let lesson = Lesson::of(strategy);
                 let learned = lesson.map(|lesson| &self.lessons.states[&lesson]);
-                let build = lesson.map_or(Build::Current, Lesson::build);
+                let build = match strategy {
+                    Strategy::BaselineUnseen => Build::Baseline,
+                    _ => lesson.map_or(Build::Current, Lesson::build),
+                };
                 let daemon = Daemon::start_build(rig, build, settings, learned)?;
                 account(&daemon, strategy, || launch(stage, &rig.watched))
             }

@@ -7,7 +7,8 @@ mod timeline;
 
 use anyhow::Result;
 
-use self::contest::{Contest, Lessons};
+use self::contest::Contest;
+pub use self::contest::Lessons;
 pub use self::scores::Scores;
 use super::Strategy;
 use crate::bench::cache::Filesystem;
@@ -47,11 +48,10 @@ impl Args {
                 let title = format!("{} on {}", name_of(filesystem), name_of(disk));
                 report.heading(&title)?;
                 report.attempt(&title, |report| {
-                    let contest = Contest::new(rig, &selection, &mut lessons)?;
                     if self.timeline {
-                        return contest.follow(report);
+                        return Contest::new(rig, &selection, &mut lessons)?.follow(report);
                     }
-                    targets::judge(&selection, &contest.hold(report)?, report)
+                    judge(rig, &selection, &mut lessons, report)
                 })?;
             }
         }
@@ -72,6 +72,16 @@ impl Args {
         strategies.dedup();
         strategies
     }
+}
+
+/// Holds one contest, and its figures against their targets.
+pub fn judge(
+    rig: &Rig,
+    selection: &Selection,
+    lessons: &mut Lessons,
+    report: &mut Report,
+) -> Result<()> {
+    targets::judge(selection, &Contest::new(rig, selection, lessons)?.hold(report)?, report)
 }
 
 /// Holds one contest for another section, which has targets of its own.

@@ -104,6 +104,7 @@ impl Judge<'_> {
             [LearnedWarm, None],
             [LearnedWarm, BaselineWarm],
             [Unseen, None],
+            [Unseen, BaselineUnseen],
         ] {
             let what =
                 format!("Time, {} over {}, beyond the spread", name_of(ours), name_of(theirs));
@@ -145,10 +146,12 @@ impl Judge<'_> {
             };
             let saved = cold - served;
             let said = scores.median(program, Prefetchd, |it| it.wait_saved_seconds);
-            let error = said.map(|said| (said / saved - 1.0).abs() * 100.0);
-            let note = format!("said {:.2} s, measured {saved:.2} s", said.unwrap_or(f64::NAN));
+            // The daemon says nothing where it has not seen the launch unaided.
+            let Some(said) = said.filter(|&said| said != 0.0) else { continue };
+            let note = format!("said {said:.2} s, measured {saved:.2} s");
             let what = format!("Error of \"Wait saved\", {}", name_of(program));
-            report.check_reported(&what, error, "%", Target::AtMost(30.0), &note)?;
+            let factor = (said / saved).max(saved / said).abs();
+            report.check(&what, factor, "×", Target::AtMost(2.0), &note)?;
         }
         let all = |strategy, figure| -> Vec<f64> {
             selection

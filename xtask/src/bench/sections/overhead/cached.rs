@@ -2,11 +2,11 @@
 
 use std::cell::Cell;
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::turns::{Side, States, Times, Wakefulness, fastest_third};
+use super::turns::{Side, States, Times, Wakefulness};
 use crate::bench::cache::{Filesystem, empty_ext4};
 use crate::bench::disk::DiskKind;
 use crate::bench::report::{Report, Target};
@@ -20,8 +20,8 @@ pub const EACH: Target = Target::AtMost(5.0);
 pub const ON_AVERAGE: Target = Target::AtMost(2.0);
 const LEARNING_RUNS: usize = 8;
 /// Runs that a daemon sees between its start and the steady state.
-const SETTLING_RUNS: usize = 4;
-const RUNS_IN_A_TURN: usize = 8;
+const SETTLING_RUNS: usize = 2;
+const TURN: Duration = Duration::from_secs(10);
 const REDIS_SOCKET: &str = "/root/redis.socket";
 
 #[derive(Clone, Copy)]
@@ -142,50 +142,33 @@ fn start_redis(stage: &Stage, cgroup: &Cgroup) -> Result<()> {
 }
 
 pub fn steady(rig: &Rig, work: &CachedWork, report: &mut Report) -> Result<()> {
-    let runs = rig.options.scaled(RUNS_IN_A_TURN, 1);
-    compare(
-        rig,
-        work,
-        report,
-        "Steady",
-        Turn { usual_rounds: 6, settling_runs: SETTLING_RUNS.min(runs), runs },
-    )
+    compare(rig, work, report, "Steady", rig.options.scaled(SETTLING_RUNS, 1))
 }
 
 pub fn restart(rig: &Rig, work: &CachedWork, report: &mut Report) -> Result<()> {
-    compare(
-        rig,
-        work,
-        report,
-        "After a restart",
-        Turn { usual_rounds: 48, settling_runs: 0, runs: 1 },
-    )
+    compare(rig, work, report, "After a start", 0)
 }
 
-struct Turn {
-    usual_rounds: usize,
-    settling_runs: usize,
-    runs: usize,
-}
-
+/// Every side has the same `settling_runs` before its turn is timed, daemon or not.
 fn compare(
     rig: &Rig,
     work: &CachedWork,
     report: &mut Report,
     case: &str,
-    turn: Turn,
+    settling_runs: usize,
 ) -> Result<()> {
     let mut states = work.states.clone();
-    let mut times = Times::new(fastest_third);
+    let mut times = Times::default();
     let mut wakefulness = Wakefulness::default();
-    for side in Side::turns(rig, turn.usual_rounds) {
+    for side in Side::turns(rig, 6) {
         states.take_turn(rig, side, "", |daemon| {
-            if daemon.is_some() {
-                (0..turn.settling_runs).try_for_each(|_| work.run(&ALL_TASKS).map(drop))?;
-            }
+            (0..settling_runs).try_for_each(|_| work.run(&ALL_TASKS).map(drop))?;
             wakefulness.during(side, daemon, || {
-                (0..turn.runs)
-                    .try_for_each(|_| work.run(&ALL_TASKS).map(|runs| times.add(side, runs)))
+                let start = Instant::now();
+                while start.elapsed() < TURN {
+                    times.add(side, work.run(&ALL_TASKS)?);
+                }
+                Ok(())
             })
         })?;
     }

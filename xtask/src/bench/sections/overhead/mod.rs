@@ -29,7 +29,7 @@ pub struct Args {
 enum Part {
     /// Five cached workloads and a large write, beside a daemon that has settled
     Steady,
-    /// The same, straight after the daemon's start
+    /// The same, in the ten seconds after the daemon's start
     Restart,
     /// The five workloads, while another program launches cold every 30 s
     Neighbour,
@@ -72,6 +72,11 @@ impl Args {
         }
         Ok(())
     }
+}
+
+/// The parts that `mix` judges too.
+pub fn cached_work(rig: &Rig, report: &mut Report) -> Result<()> {
+    Args { parts: vec![Part::Steady, Part::Restart, Part::Stream] }.run(rig, report)
 }
 
 /// Parts that follow one another set the workloads up, and teach them, only once.

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::cached::{CachedWork, FIVE_TASKS, Task};
+use super::cached::{CachedWork, FIVE_TASKS, ON_AVERAGE, Task};
 use super::turns::{Side, Times, Wakefulness};
 use crate::bench::chosen;
 use crate::bench::disk::DiskKind;
 use crate::bench::programs::Program;
-use crate::bench::report::{Report, Target, mean};
+use crate::bench::report::{Report, Target};
 use crate::bench::rig::daemon::NO_ANTICIPATION;
 use crate::bench::rig::stage::Stage;
 use crate::bench::rig::{Rig, name_of, page_cache};
@@ -34,7 +34,7 @@ pub fn cold_launches(rig: &Rig, work: &CachedWork, report: &mut Report) -> Resul
         stage.launch_program(program, &cgroup).map(drop)
     })?;
 
-    let mut times = Times::new(mean);
+    let mut times = Times::default();
     let mut wakefulness = Wakefulness::default();
     for side in Side::turns(rig, 3) {
         stage.make_cold_for(program)?;
@@ -60,8 +60,8 @@ pub fn stream(rig: &Rig, work: &CachedWork, report: &mut Report) -> Result<()> {
     let mut stage = cold_stage(rig, chosen(&rig.options.disk, &[DiskKind::Own])[0])?;
     let cgroup = rig.watched.child("stream")?;
     let reader = Workload::read_files(rig, &files_to_stream(rig, &stage)?)?;
-    let mut own_times = Times::new(mean);
-    let mut bystanders = Times::new(mean);
+    let mut own_times = Times::default();
+    let mut bystanders = Times::default();
     let mut wakefulness = Wakefulness::default();
     for side in Side::turns(rig, 6) {
         stage.make_cold()?;
@@ -83,7 +83,7 @@ pub fn stream(rig: &Rig, work: &CachedWork, report: &mut Report) -> Result<()> {
     wakefulness.report(report, case)?;
     let case = "Beside the stream";
     bystanders.report_each(report, case, Target::None)?;
-    bystanders.report_mean(report, case, &FIVE_TASKS.map(Task::name), SLOWER_BY)
+    bystanders.report_mean(report, case, &FIVE_TASKS.map(Task::name), ON_AVERAGE)
 }
 
 /// Files of the kernel's tree in no order, enough to keep this disk reading for a while.

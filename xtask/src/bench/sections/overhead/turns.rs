@@ -71,28 +71,14 @@ impl States {
     }
 }
 
-/// Reduces a side's runs of one workload to one time.
-pub type Summary = fn(&[f64]) -> f64;
-
-/// Noise only ever adds time. This hides a cost that comes now and then too, so where such a cost
-/// is the question, take the mean of all runs.
-pub fn fastest_third(seconds: &[f64]) -> f64 {
-    let mut sorted = seconds.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    mean(&sorted[..sorted.len().div_ceil(3)])
-}
-
-/// The seconds of each run, by workload and side.
+/// The seconds of each run, by workload and side. All runs count, since the fastest would hide a
+/// cost that comes now and then.
+#[derive(Default)]
 pub struct Times {
-    summary: Summary,
     runs: BTreeMap<String, BTreeMap<Side, Vec<f64>>>,
 }
 
 impl Times {
-    pub fn new(summary: Summary) -> Self {
-        Self { summary, runs: BTreeMap::new() }
-    }
-
     pub fn add(&mut self, side: Side, runs: impl IntoIterator<Item = (String, f64)>) {
         for (workload, seconds) in runs {
             self.runs.entry(workload).or_default().entry(side).or_default().push(seconds);
@@ -100,7 +86,7 @@ impl Times {
     }
 
     fn seconds(&self, workload: &str, side: Side) -> Option<f64> {
-        Some((self.summary)(self.runs.get(workload)?.get(&side)?))
+        Some(mean(self.runs.get(workload)?.get(&side)?))
     }
 
     /// How much longer these workloads take than without a daemon, on average.
@@ -189,7 +175,13 @@ impl Wakefulness {
     pub fn report(&self, report: &mut Report, case: &str) -> Result<()> {
         let percent = self.awake_seconds.map(|awake| awake / self.measured_seconds * 100.0);
         let detail = format!("of {:.0} s", self.measured_seconds);
-        report.check_reported(&format!("{case}: probes awake"), percent, "%", Target::None, &detail)
+        report.check_reported(
+            &format!("{case}: system calls hooked"),
+            percent,
+            "%",
+            Target::None,
+            &detail,
+        )
     }
 }
 
@@ -198,15 +190,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_side_is_the_mean_of_its_fastest_third() {
-        assert_eq!(fastest_third(&[9.0, 1.0, 8.0, 2.0, 7.0, 6.0]), 1.5);
-        assert_eq!(fastest_third(&[4.0]), 4.0);
-    }
-
-    #[test]
     fn workloads_weigh_the_same_whatever_their_length() {
         let names = ["short".to_owned(), "long".to_owned()];
-        let mut times = Times::new(fastest_third);
+        let mut times = Times::default();
         times.add(Side::Without, names.clone().into_iter().zip([1.0, 100.0]));
         times.add(Side::Control, names.clone().into_iter().zip([1.5, 100.0]));
         assert_eq!(times.slower_percent(&names, Side::Control), Some(25.0));

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::cached::{EACH, ON_AVERAGE};
-use super::turns::{Side, States, Times, Wakefulness, fastest_third};
+use super::turns::{Side, States, Times, Wakefulness};
 use crate::bench::disk::DiskKind;
 use crate::bench::programs::FIVE_AND_BUILD;
 use crate::bench::report::Report;
@@ -24,16 +24,13 @@ pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
     let lessons = rig.options.learning_launches();
     let mut states = States::default().teach(rig, "", lessons, || launch_each().map(drop))?;
 
-    let mut restarted = Times::new(fastest_third);
-    let mut steady = Times::new(fastest_third);
+    let mut restarted = Times::default();
+    let mut steady = Times::default();
     let mut wakefulness = Wakefulness::default();
     for side in Side::turns(rig, 12) {
         states.take_turn(rig, side, "", |daemon| {
-            let first = launch_each()?;
-            restarted.add(side, first.clone());
-            // Without a daemon, a first launch is like any other.
-            let again = daemon.map(|_| wakefulness.during(side, daemon, launch_each));
-            steady.add(side, again.transpose()?.unwrap_or(first));
+            restarted.add(side, launch_each()?);
+            steady.add(side, wakefulness.during(side, daemon, launch_each)?);
             Ok(())
         })?;
     }
