@@ -11,7 +11,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use super::process::release_free_memory;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
-use crate::fetch::{Fetcher, JobControl, Monitor};
+use crate::fetch::{Fetcher, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
@@ -26,7 +26,6 @@ pub struct Driver {
     engine: Engine,
     observer: Observer,
     fetcher: Fetcher,
-    jobs: HashMap<JobId, Arc<JobControl>>,
     answers: UnboundedSender<Input>,
     /// Each inquiry in progress holds a copy.
     inquiries: Arc<()>,
@@ -55,7 +54,6 @@ impl Driver {
             fetcher: Fetcher::new(Arc::clone(observer.maps())),
             overlays: overlays(observer.mounts()).map(identity).collect(),
             observer,
-            jobs: HashMap::default(),
             answers,
             inquiries: Arc::default(),
             is_behind: false,
@@ -182,9 +180,6 @@ impl Driver {
     }
 
     fn tell_at(&mut self, input: Input, now: Timestamp) {
-        if let Input::Fetched(id, _) = &input {
-            self.jobs.remove(id);
-        }
         for command in self.engine.handle(input, now) {
             self.carry_out(command);
         }
@@ -194,10 +189,6 @@ impl Driver {
         let maps = self.observer.maps();
         match command {
             Command::Start(id, job) => self.start_job(id, job),
-            Command::Cancel(id) => self.jobs.get(&id).into_iter().for_each(|job| job.cancel()),
-            Command::Progress(id, progress) => {
-                self.jobs.get(&id).into_iter().for_each(|job| job.set_progress(progress));
-            }
             Command::WatchEvictions => maps.watch_evictions(),
             Command::SetAwake(true) => self.observer.set_awake(true),
             Command::SetAwake(false) => {
@@ -220,13 +211,10 @@ impl Driver {
         let done = move |report| drop(answers.send(Input::Fetched(id, report)));
         let answers = self.answers.clone();
         let on_reading = move || drop(answers.send(Input::Reading(id)));
-        match self.fetcher.start(job, Arc::clone(self.observer.mounts()), on_reading, done.clone())
-        {
-            Ok(control) => drop(self.jobs.insert(id, control)),
-            Err(error) => {
-                tracing::debug!("cannot start a job: {error}");
-                done(JobReport { holdbacks: vec![Holdback::Crowded], ..JobReport::default() });
-            }
+        let mounts = Arc::clone(self.observer.mounts());
+        if let Err(error) = self.fetcher.start(job, mounts, on_reading, done.clone()) {
+            tracing::debug!("cannot start a job: {error}");
+            done(JobReport { holdbacks: vec![Holdback::Crowded], ..JobReport::default() });
         }
     }
 

@@ -13,7 +13,7 @@ use super::cache::{CacheState, Epoch};
 use super::message::Command;
 use crate::config::Policy;
 use crate::plan::anticipate::{self, Backoff, Candidate};
-use crate::plan::{Holdback, Job, Urgency};
+use crate::plan::{Holdback, Job, JobKind};
 use crate::predict::{Expectation, Learned, Reason};
 use crate::types::{Bytes, LaunchKey, Probability, Timestamp};
 
@@ -179,12 +179,8 @@ impl Anticipation {
         let mut waiting = std::iter::from_fn(|| self.queue.pop_front());
         let Candidate { expectation, forecast } =
             waiting.find(|it| !cache.is_warm(&it.forecast))?;
-        let job = Job {
-            may_survey: true,
-            spares_the_cache: self.is_churning,
-            ..Job::new(Urgency::Idle, forecast, expectation.key.user, policy)
-        };
-        Some((expectation.key, job))
+        let kind = if self.is_churning { JobKind::Refill } else { JobKind::Anticipation };
+        Some((expectation.key, Job::new(kind, forecast, expectation.key.user, policy)))
     }
 
     fn schedule(&mut self, time: Timestamp) {

@@ -19,7 +19,7 @@ use super::tracer::Tracer;
 use super::wakes::Wakes;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
-use crate::plan::{Job, JobReport, Urgency};
+use crate::plan::{Job, JobKind, JobReport};
 use crate::predict::{Ended, Forecast, Item, Keep, Learned, Notice, Predictor, Started};
 use crate::types::{Action, Bytes, Event, LaunchKey, Pid, Probability, Timestamp};
 
@@ -92,7 +92,7 @@ impl Engine {
             Input::Boot => self.predictor.begin_boot(now),
             Input::Pause(duration) => {
                 self.paused_until = Some(now + duration.unwrap_or(Duration::MAX));
-                self.jobs.cancel(|_| true, &mut self.commands);
+                self.jobs.cancel(|_| true);
             }
             Input::Resume => {
                 self.paused_until = None;
@@ -118,7 +118,7 @@ impl Engine {
         let revision = self.learned().revision();
         self.predictor.forget(keys, keep);
         if self.learned().revision() != revision {
-            self.jobs.cancel(|_| true, &mut self.commands);
+            self.jobs.cancel(|_| true);
             self.act_on_notices();
             self.ledger.forget_names();
             self.anticipation = Anticipation::default();
@@ -233,7 +233,7 @@ impl Engine {
             }
             Action::Cold { is_sustained } => self.launch_server().note_cold(event, *is_sustained),
             Action::Exit => {
-                self.jobs.cancel(|purpose| purpose == Purpose::Guess(pid), &mut self.commands);
+                self.jobs.cancel(|purpose| purpose == Purpose::Guess(pid));
                 self.wakes.episodes().expire(Some(pid), self.now);
             }
             Action::Touch { .. } | Action::Miss { .. } | Action::Lookup(_)
@@ -255,10 +255,7 @@ impl Engine {
     fn tick(&mut self) {
         self.predictor.advance(self.now);
         self.act_on_notices();
-        self.jobs.report_progress(
-            |id| Some(self.predictor.live().launch(id)?.usage.progress()),
-            &mut self.commands,
-        );
+        self.jobs.report_progress(|id| Some(self.predictor.live().launch(id)?.usage.progress()));
         for pid in self.guesses.take_openers() {
             self.guess_for(pid);
         }
@@ -281,7 +278,7 @@ impl Engine {
     /// The caller forgets what the new settings exclude.
     fn reconfigure(&mut self, policy: Policy) {
         if self.policy.config.differs_in_exclusions(&policy.config) {
-            self.jobs.cancel(|_| true, &mut self.commands);
+            self.jobs.cancel(|_| true);
         }
         self.predictor.learned_mut().reconfigure(&policy.config);
         self.predictor.set_full_stream(policy.config.wants_full_stream());
@@ -310,15 +307,14 @@ impl Engine {
     fn launch_started(&mut self, started: &Started) {
         self.ledger.start(started);
         self.anticipation.await_lull(started.time);
-        self.jobs.cancel(|it| it == Purpose::Anticipation(started.key), &mut self.commands);
+        self.jobs.cancel(|it| it == Purpose::Anticipation(started.key));
         let was_anticipated = self.anticipation.has_read_for(started.key);
         self.launch_server().begin(started, was_anticipated);
     }
 
     fn launch_ended(&mut self, ended: Ended) {
         self.launch_server().stop(ended.launch);
-        self.jobs
-            .cancel(|purpose| purpose == Purpose::Speculation(ended.launch), &mut self.commands);
+        self.jobs.cancel(|purpose| purpose == Purpose::Speculation(ended.launch));
         self.speculation.note_end(ended.launch);
         self.serving.note_end(ended.launch);
         self.wakes.release(ended.launch);
@@ -344,7 +340,7 @@ impl Engine {
         // A container may have gone by now, but its image's layers have not.
         let job = Job {
             sandbox: ended.sandbox.clone(),
-            ..Job::new(Urgency::Idle, Arc::new(forecast), ended.key.user, &self.policy)
+            ..Job::new(JobKind::Anticipation, Arc::new(forecast), ended.key.user, &self.policy)
         };
         self.commands.push(Command::SampleResidency(ended.key, job, ours));
     }
@@ -360,7 +356,7 @@ impl Engine {
         let job = Job {
             under_way: self.jobs.launch_forecasts(),
             process: Some(pid),
-            ..Job::new(Urgency::Guess, Arc::new(forecast), user, &self.policy)
+            ..Job::new(JobKind::Guess, Arc::new(forecast), user, &self.policy)
         };
         self.commands.push(Command::Serve(pid, self.now + SERVED_FOR));
         // A refusal shows among the holdbacks, and the guess is not worth a second try.
@@ -387,7 +383,7 @@ impl Engine {
                 .name(key.program.0)
                 .is_some_and(|it| !self.policy.filter.never_warm(&it.bytes))
         {
-            let job = Job::new(Urgency::Launch, forecast, key.user, &self.policy);
+            let job = Job::new(JobKind::Image, forecast, key.user, &self.policy);
             // If it is refused, the exec will be served all the same.
             let _ = self.launch_server().start_job(Purpose::Anticipation(key), job);
         }

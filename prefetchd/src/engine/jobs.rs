@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::allowance::Allowances;
 use super::cache::Epoch;
 use super::message::{Command, JobId};
-use crate::plan::{Holdback, Job};
+use crate::plan::{Holdback, Job, JobControl};
 use crate::predict::Forecast;
 use crate::types::{Bytes, LaunchId, LaunchKey, Pid, Rank, Timestamp, Uid};
 
@@ -37,8 +37,7 @@ pub struct Running {
     /// When it began, unless it left part of its forecast to other jobs.
     pub epoch: Option<Epoch>,
     user: Uid,
-    is_cancelled: bool,
-    progress: Rank,
+    control: Arc<JobControl>,
 }
 
 #[derive(Default)]
@@ -100,8 +99,7 @@ impl Jobs {
             forecast: Arc::clone(&job.forecast),
             epoch: job.under_way.is_empty().then_some(epoch),
             user: job.user,
-            is_cancelled: false,
-            progress: Rank::default(),
+            control: Arc::clone(&job.control),
         };
         self.running.insert(id, running);
         Ok(Command::Start(id, job))
@@ -113,26 +111,17 @@ impl Jobs {
         Some(job)
     }
 
-    pub fn cancel(&mut self, matches: impl Fn(Purpose) -> bool, commands: &mut Vec<Command>) {
-        for (&id, job) in &mut self.running {
-            if !job.is_cancelled && matches(job.purpose) {
-                job.is_cancelled = true;
-                commands.push(Command::Cancel(id));
-            }
-        }
+    pub fn cancel(&self, matches: impl Fn(Purpose) -> bool) {
+        self.running
+            .values()
+            .filter(|job| matches(job.purpose))
+            .for_each(|job| job.control.cancel());
     }
 
-    pub fn report_progress(
-        &mut self,
-        progress_of: impl Fn(LaunchId) -> Option<Rank>,
-        commands: &mut Vec<Command>,
-    ) {
-        for (&id, job) in &mut self.running {
-            if let Some(progress) = job.purpose.launch().and_then(&progress_of)
-                && progress != job.progress
-            {
-                job.progress = progress;
-                commands.push(Command::Progress(id, progress));
+    pub fn report_progress(&self, progress_of: impl Fn(LaunchId) -> Option<Rank>) {
+        for job in self.running.values() {
+            if let Some(progress) = job.purpose.launch().and_then(&progress_of) {
+                job.control.set_progress(progress);
             }
         }
     }
@@ -143,11 +132,11 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::plan::Urgency;
+    use crate::plan::JobKind;
     use crate::testing::forecast_of;
 
     fn admit(jobs: &mut Jobs, user: u32, now: Timestamp) -> Result<(JobId, Bytes), Holdback> {
-        let job = Job::new(Urgency::Guess, forecast_of(&["/a"]), Uid(user), &Arc::default());
+        let job = Job::new(JobKind::Guess, forecast_of(&["/a"]), Uid(user), &Arc::default());
         match jobs.admit(Purpose::Guess(Pid(1)), job, Epoch::default(), now)? {
             Command::Start(id, job) => Ok((id, job.budget)),
             other => panic!("{other:?}"),

@@ -14,7 +14,7 @@ use super::tracer::Tracer;
 use super::wakes::WakeReason;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
-use crate::plan::{Holdback, Job, JobReport, select};
+use crate::plan::{Holdback, Job, JobKind, JobReport, select};
 use crate::predict::{Span, Started, Tracing};
 use crate::types::{Bytes, Event, LaunchId, LaunchKey};
 
@@ -70,8 +70,13 @@ impl LaunchServer<'_> {
         if look == Look::AtASample && (self.cache.is_warm(forecast) || is_being_checked) {
             self.ledger.note_outcome(launch, Outcome::Cached);
         } else {
-            let job = self.serving.job(started, forecast, epoch, self.jobs, self.policy);
-            let job = Job { looks_at_everything: look == Look::AtEverything, ..job };
+            let kind = match look {
+                _ if started.span == Span::Boot => JobKind::Boot,
+                _ if started.is_borrowed => JobKind::Borrowed,
+                Look::AtEverything => JobKind::Recheck,
+                Look::AtASample => JobKind::Launch,
+            };
+            let job = self.serving.job(kind, started, forecast, epoch, self.jobs, self.policy);
             if let Err(reason) = self.start_job(Purpose::Launch { launch, key, exec: time }, job) {
                 return self.ledger.note_outcome(launch, Outcome::Refused(reason));
             }
@@ -94,7 +99,7 @@ impl LaunchServer<'_> {
     }
 
     pub fn stop(&mut self, launch: LaunchId) {
-        self.jobs.cancel(|purpose| purpose.launch() == Some(launch), self.tracer.commands);
+        self.jobs.cancel(|purpose| purpose.launch() == Some(launch));
         self.serving.note_unserved(launch);
     }
 

@@ -8,7 +8,7 @@ use crate::config::Policy;
 use crate::plan::{Job, JobReport};
 use crate::predict::Snapshot;
 use crate::types::{
-    DeviceNumber, Event, FileId, LaunchKey, PageSet, Pid, ProgramId, Rank, Timestamp, VolumeLayout,
+    DeviceNumber, Event, FileId, LaunchKey, PageSet, Pid, ProgramId, Timestamp, VolumeLayout,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -53,9 +53,6 @@ pub enum Input {
 #[derive(Debug)]
 pub enum Command {
     Start(JobId, Job),
-    Cancel(JobId),
-    /// How far the job's launch has come.
-    Progress(JobId, Rank),
     /// Report the next eviction.
     WatchEvictions,
     /// Attach the probes on system calls and faults, or detach them.

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::cache::Epoch;
 use super::jobs::Jobs;
 use crate::config::Policy;
-use crate::plan::{Job, Urgency};
+use crate::plan::{Job, JobKind};
 use crate::predict::{Forecast, Span, Started};
 use crate::types::{LaunchId, Timestamp};
 
@@ -37,6 +37,7 @@ impl Serving {
     /// The job for `started`, which leaves out what enclosing launches have seen to.
     pub fn job(
         &self,
+        kind: JobKind,
         started: &Started,
         forecast: &Arc<Forecast>,
         epoch: Epoch,
@@ -53,15 +54,10 @@ impl Serving {
         };
         let under_way: Vec<_> = under_way.filter(is_within_reach).collect();
         Job {
-            has_guessed_names: forecast.has_guessed_names
-                || (started.is_borrowed && started.program.is_private()),
             sandbox: started.sandbox.clone(),
-            // What is left to another job may not be cached yet, and a survey would read it piecemeal.
-            may_survey: !started.is_borrowed && started.moves.is_empty() && under_way.is_empty(),
             under_way,
             process: Some(started.pid),
-            owns_the_load: started.span == Span::Boot,
-            ..Job::new(Urgency::Launch, Arc::clone(forecast), started.key.user, policy)
+            ..Job::new(kind, Arc::clone(forecast), started.key.user, policy)
         }
     }
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::account::{Delivery, STRETCH};
 use crate::config::Policy;
 use crate::plan::speculate::{self, Miss, Trail};
-use crate::plan::{Job, Urgency};
+use crate::plan::{Job, JobKind};
 use crate::predict::{Forecast, Predictor, Span, Tracing, Usage};
 use crate::types::{Bytes, Event, FileId, LaunchId, PageRange, Pid};
 
@@ -94,7 +94,7 @@ impl Speculation {
             let process = process.filter(|_| budget > Bytes::ZERO)?;
             following.jobs += 1;
             let job = Job::new(
-                Urgency::Speculation,
+                JobKind::Speculation,
                 Arc::new(Forecast::new(items)),
                 process.user,
                 policy,
@@ -105,8 +105,6 @@ impl Speculation {
                     leads,
                     process: following.pid,
                     sandbox: process.sandbox.clone(),
-                    has_guessed_names: true,
-                    looks_at_everything: true,
                     budget: budget.min(job.budget),
                     ..job
                 },

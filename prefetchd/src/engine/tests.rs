@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::Policy;
-use crate::plan::{Holdback, Job, JobReport, Speed, Urgency};
+use crate::plan::{Holdback, Job, JobKind, JobReport, Speed};
 use crate::types::{
     Action, Bytes, DeviceClass, Event, File, FileName, FileStamp, Invocation, PageRange, Pid,
     Timestamp, Uid,
@@ -127,7 +127,7 @@ fn a_known_launch_gets_a_job_and_what_it_uses_is_counted() {
     assert_eq!(machine.latest_outcome(), "learning");
 
     let pid = machine.exec(Pid(1), "/app");
-    assert_eq!(machine.jobs[0].1.urgency, Urgency::Launch);
+    assert_eq!(machine.jobs[0].1.kind, JobKind::Launch);
     machine.answer(true);
     machine.read(pid, "/data");
     machine.exit(pid);
@@ -178,8 +178,7 @@ fn a_job_is_cancelled_when_its_launch_ends_and_a_pause_starts_none() {
     let pid = machine.exec(Pid(1), "/app");
     machine.read(pid, "/data");
     machine.exit(pid);
-    let id = machine.jobs[0].0;
-    assert!(machine.commands.iter().any(|it| matches!(*it, Command::Cancel(job) if job == id)));
+    assert!(machine.jobs[0].1.control.is_cancelled());
 
     machine.jobs.clear();
     machine.tell(Input::Pause(Some(Duration::from_secs(10))));
@@ -199,7 +198,7 @@ fn a_habit_is_anticipated_after_a_lull_and_again_after_a_busy_disk() {
     assert!(machine.jobs.is_empty());
     machine.wait(2);
     let (id, job) = machine.jobs.remove(0);
-    assert_eq!(job.urgency, Urgency::Idle);
+    assert_eq!(job.kind, JobKind::Refill);
 
     let holdbacks = vec![Holdback::Busy("sda".into())];
     let busy = JobReport { was_cold: true, is_finished: true, holdbacks, ..JobReport::default() };
@@ -230,7 +229,7 @@ fn the_boot_is_replayed_once_more_for_each_mount() {
             machine.tell(Input::MountsChanged);
         }
         machine.tell(Input::Tick);
-        replays += machine.jobs.iter().filter(|(_, job)| job.owns_the_load).count();
+        replays += machine.jobs.iter().filter(|(_, job)| job.kind == JobKind::Boot).count();
         machine.answer(true);
     }
     assert_eq!(replays, 2);
@@ -352,8 +351,11 @@ fn a_boot_whose_state_comes_amid_a_crowd_of_jobs_is_replayed_once_there_is_room(
     (0..20).for_each(|_| _ = machine.exec(Pid(1), "/app"));
     machine.tell(Input::Merge(Box::new(before.engine.learned().snapshot(before.now))));
     machine.tell(Input::Tick);
-    assert!(!machine.jobs.iter().any(|(_, job)| job.owns_the_load), "there was room at once");
+    assert!(
+        !machine.jobs.iter().any(|(_, job)| job.kind == JobKind::Boot),
+        "there was room at once"
+    );
     machine.answer(true);
     machine.tell(Input::Tick);
-    assert!(machine.jobs.iter().any(|(_, job)| job.owns_the_load));
+    assert!(machine.jobs.iter().any(|(_, job)| job.kind == JobKind::Boot));
 }

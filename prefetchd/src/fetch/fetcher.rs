@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 use std::thread;
 
-use super::control::JobControl;
 use super::leads::Scout;
 use super::monitor::Monitor;
 use super::places::Places;
@@ -12,7 +11,7 @@ use super::task::{Shared, Task};
 use super::view::{Reach, View};
 use super::{threads, worker};
 use crate::config::Config;
-use crate::plan::{Job, JobReport, Speed, Urgency};
+use crate::plan::{Job, JobReport, Speed};
 use crate::predict::Item;
 use crate::sys::mounts::Mounts;
 use crate::sys::page_cache::PageCache;
@@ -56,25 +55,21 @@ impl Fetcher {
         mounts: Arc<Mounts>,
         on_reading: impl Fn() + Send + Sync + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
-    ) -> io::Result<Arc<JobControl>> {
+    ) -> io::Result<()> {
         let shared = Arc::clone(&self.0);
         let host = View::own(mounts)?;
-        let control = Arc::new(JobControl::default());
-        let steering = Arc::clone(&control);
         let work = move || {
-            if job.urgency == Urgency::Idle {
+            if job.kind.is_idle() {
                 threads::use_idle_io_priority();
             }
             let places = Places::new(&job, host);
             if !job.leads.is_empty() {
-                let scout =
-                    Scout { job: &job, shared: &shared, control: &control, places: &places };
+                let scout = Scout { job: &job, shared: &shared, places: &places };
                 job.forecast = scout.forecast();
             }
-            done(worker::perform(Task::new(&job, &shared, &control, places, &on_reading)));
+            done(worker::perform(Task::new(&job, &shared, places, &on_reading)));
         };
-        thread::Builder::new().name("fetch".to_owned()).spawn(work)?;
-        Ok(steering)
+        thread::Builder::new().name("fetch".to_owned()).spawn(work).map(drop)
     }
 
     /// Each device whose speed is known.

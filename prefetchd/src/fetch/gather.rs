@@ -6,7 +6,7 @@ use super::device::Device;
 use super::leases::Leased;
 use super::task::Task;
 use super::view::{Reach, Unopened};
-use crate::plan::{Conditions, Filesystem, Speed, Urgency, select};
+use crate::plan::{Conditions, Filesystem, JobKind, Speed, select};
 use crate::predict::Item;
 use crate::sys::ext4::Volume;
 use crate::sys::mounts::{Mount, Storage};
@@ -39,7 +39,7 @@ pub fn is_cold(task: &Task) -> bool {
     let leased = task.shared.leased();
     let stride = (job.forecast.items().len() / (2 * SAMPLED_FILES)).max(1);
     let is_sampled = |&(index, item): &(usize, &Item)| {
-        job.looks_at_everything || index % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM
+        job.kind.looks_at_everything() || index % stride == 0 || item.size >= ALWAYS_SAMPLED_FROM
     };
     job.likely_items().filter(is_sampled).any(|(_, item)| item_is_cold(task, item, &leased))
 }
@@ -53,7 +53,7 @@ fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
         return !wanted.is_empty();
     }
     if wanted.is_empty() {
-        return job.urgency != Urgency::Guess && has_cold_name(task, item);
+        return job.kind != JobKind::Guess && has_cold_name(task, item);
     }
     let opened = task.open(item, Reach::CachedOnly, leased);
     let has_changed = match &opened {
@@ -63,7 +63,7 @@ fn item_is_cold(task: &Task, item: &Item, leased: &Leased) -> bool {
     task.report().has_changed |= has_changed;
     match opened {
         // Its pages never show, so it goes by its name until the launch is seen to miss.
-        Ok(_) if mount.has_own_cache() => job.looks_at_everything,
+        Ok(_) if mount.has_own_cache() => job.kind.looks_at_everything(),
         Ok(opened) => opened.cache.lacks_any(&item.adapt(wanted, opened.cache.size)),
         Err(unopened) => unopened == Unopened::NameNotCached,
     }
@@ -85,7 +85,7 @@ pub fn conditions(task: &Task) -> (Conditions, Vec<Source>) {
         places[index] = Some(place);
     }
     let memory = task.shared.memory.with_limits(job.process);
-    let is_on_battery = job.urgency == Urgency::Idle && power::is_on_battery(root());
+    let is_on_battery = job.kind.is_idle() && power::is_on_battery(root());
     let (filesystems, sources) =
         mounts.iter().map(|(mount, items)| filesystem(task, mount, items)).unzip();
     (Conditions { memory, is_on_battery, filesystems, places }, sources)
@@ -97,14 +97,14 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     let device = shared.devices.under(mount, &task.places.host.mounts);
     let is_remote = mount.storage == Storage::Remote;
     let may_be_asleep =
-        job.urgency == Urgency::Idle && device.may_be_asleep(&config.devices, &*shared.monitor);
+        job.kind.is_idle() && device.may_be_asleep(&config.devices, &*shared.monitor);
     let may_touch = !is_remote && !may_be_asleep && !job.policy.is_dry_run;
     let has_cold_names = may_touch && has_cold_names(task, items);
     if has_cold_names && items.len() >= COLD_FROM_NAMES {
         task.announce();
     }
     let may_sweep =
-        has_cold_names && config.prefetch.metadata_sweep && job.urgency != Urgency::Speculation;
+        has_cold_names && config.prefetch.metadata_sweep && job.kind != JobKind::Speculation;
     let stored = task.places.host.mounts.storing(mount);
     let volume = if may_sweep { open_volume(task, &device, stored) } else { None };
     let speed = if may_touch {

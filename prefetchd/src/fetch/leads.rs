@@ -8,7 +8,6 @@ use foldhash::HashSet;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use parking_lot::Mutex;
 
-use super::control::JobControl;
 use super::places::Places;
 use super::task::Shared;
 use super::threads;
@@ -29,7 +28,6 @@ const MAX_SEARCHED_DIRECTORIES: usize = 8;
 pub struct Scout<'a> {
     pub job: &'a Job,
     pub shared: &'a Shared,
-    pub control: &'a JobControl,
     pub places: &'a Places,
 }
 
@@ -63,7 +61,7 @@ impl Scout<'_> {
             .places
             .mount_of(&Item::named(name.clone()))
             .filter(|it| it.storage == Storage::Local);
-        let Some(mount) = mount.filter(|_| !self.control.is_cancelled()) else { return false };
+        let Some(mount) = mount.filter(|_| !self.job.control.is_cancelled()) else { return false };
         let device = self.shared.devices.under(mount, &self.places.host.mounts);
         let files = std::iter::once(name).filter_map(|name| Some(self.open(name)?.cache));
         let speed = device.speed(&self.job.policy.config.devices, files);
@@ -174,7 +172,8 @@ impl Scout<'_> {
         let results = Mutex::new(Vec::new());
         let count = self.job.policy.config.prefetch.threads.min(inputs.len().div_ceil(2));
         threads::share(inputs, count, |inputs| {
-            for result in inputs.take_while(|_| !self.control.is_cancelled()).filter_map(&work) {
+            for result in inputs.take_while(|_| !self.job.control.is_cancelled()).filter_map(&work)
+            {
                 results.lock().push(result);
             }
         });

@@ -1,7 +1,6 @@
 //! Gathers the conditions for a plan, and carries it out. Everything here blocks, so each job has
 //! a thread of its own.
 
-mod control;
 mod device;
 mod fetcher;
 #[cfg(any(test, fuzzing))]
@@ -28,7 +27,6 @@ mod view;
 mod walk;
 mod worker;
 
-pub use self::control::JobControl;
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;
 pub use self::remote::serve as serve_remote;

@@ -37,7 +37,7 @@ impl Places {
             host,
             policy: Arc::clone(&job.policy),
             user: job.user,
-            has_guessed_names: job.has_guessed_names,
+            has_guessed_names: job.has_guessed_names(),
             process: job.process,
             process_view: OnceLock::new(),
             sandbox: job.sandbox.clone(),

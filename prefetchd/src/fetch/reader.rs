@@ -16,7 +16,7 @@ use super::view::{Reach, Unopened};
 use super::walk::Walker;
 use crate::plan::elevator::{self, Request};
 use crate::plan::pace::{self, Depth};
-use crate::plan::{Metadata, Queue, Speed, Step, Urgency, order};
+use crate::plan::{Metadata, Queue, Speed, Step, order};
 use crate::predict::Kind;
 use crate::sys::extents;
 use crate::sys::page_cache::PageCache;
@@ -40,7 +40,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(task: &'a Task<'a>, source: &'a Source, speed: Speed, queue: &'a Queue) -> Self {
-        let depth = Depth::new(task.job.urgency, speed.class);
+        let depth = Depth::new(task.job.kind, speed.class);
         let throttle = Throttle::new(task, &source.device, speed, depth);
         Self { task, source, queue, throttle, speed, slow_opens: 0.into(), last: Mutex::default() }
     }
@@ -102,7 +102,7 @@ impl<'a> Reader<'a> {
         let steps = threads::Turns::new(&self.queue.steps);
         let worthwhile = self.queue.steps.len().div_ceil(STEPS_PER_THREAD);
         let most = self.task.job.policy.config.prefetch.threads;
-        let may_widen = self.task.job.urgency == Urgency::Launch && self.queue.threads < most;
+        let may_widen = self.task.job.kind.is_urgent() && self.queue.threads < most;
         let work = |stops_to_widen: bool| {
             let mut walkers = [None, None];
             while !(stops_to_widen && self.slow_opens.load(Relaxed) >= SLOW_OPENS)
@@ -153,7 +153,7 @@ impl<'a> Reader<'a> {
         if least <= limits.threshold {
             self.throttle.note_busy();
         }
-        chance > limits.threshold && !pace::has_passed(self.task.control.progress(), step.rank)
+        chance > limits.threshold && !pace::has_passed(self.task.job.control.progress(), step.rank)
     }
 
     fn reach(&self) -> Reach {

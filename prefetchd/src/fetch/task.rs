@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::control::JobControl;
 use super::device::Devices;
 use super::leases::{Leased, Leases};
 use super::links;
@@ -50,7 +49,6 @@ impl Shared {
 pub struct Task<'a> {
     pub job: &'a Job,
     pub shared: &'a Shared,
-    pub control: &'a JobControl,
     pub places: Places,
     links_checked: Once,
     report: Mutex<JobReport>,
@@ -63,14 +61,12 @@ impl<'a> Task<'a> {
     pub fn new(
         job: &'a Job,
         shared: &'a Shared,
-        control: &'a JobControl,
         places: Places,
         on_reading: &'a (dyn Fn() + Sync),
     ) -> Self {
         Self {
             job,
             shared,
-            control,
             places,
             links_checked: Once::new(),
             report: Mutex::default(),
@@ -81,7 +77,7 @@ impl<'a> Task<'a> {
     }
 
     pub fn goes_on(&self) -> bool {
-        !self.control.is_cancelled()
+        !self.job.control.is_cancelled()
     }
 
     pub fn item(&self, index: usize) -> &'a Item {
@@ -130,7 +126,7 @@ impl<'a> Task<'a> {
             let moves = links::moves(self.job, &self.places, least_share, reach);
             if !moves.is_empty() {
                 self.report().moves = moves;
-                self.control.cancel();
+                self.job.control.cancel();
             }
         });
     }

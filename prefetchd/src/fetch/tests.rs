@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 use tempfile::NamedTempFile;
 
 use super::{Fetcher, Monitor};
-use crate::plan::{Holdback, Job, JobReport, Urgency};
+use crate::plan::{Holdback, Job, JobKind, JobReport};
 use crate::sys::mounts::Mounts;
 use crate::testing::forecast_of;
 use crate::types::{Bytes, Demand, DeviceNumber, Uid};
@@ -44,8 +44,8 @@ impl UncachedFile {
 
     fn serve(&self, has_missed: bool) -> JobReport {
         let forecast = forecast_of(&[self.file.path().to_str().unwrap()]);
-        let job = Job::new(Urgency::Launch, forecast, Uid::ROOT, &Arc::default());
-        let job = Job { looks_at_everything: has_missed, ..job };
+        let kind = if has_missed { JobKind::Recheck } else { JobKind::Launch };
+        let job = Job::new(kind, forecast, Uid::ROOT, &Arc::default());
         let (sender, reports) = mpsc::channel();
         let done = move |report| sender.send(report).unwrap();
         self.fetcher.start(job, Arc::clone(&self.mounts), || {}, done).unwrap();

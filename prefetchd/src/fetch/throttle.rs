@@ -9,7 +9,7 @@ use super::device::Device;
 use super::leases::Leased;
 use super::task::Task;
 use crate::plan::pace::{self, Await, Depth, RECHECK, Verdict};
-use crate::plan::{Holdback, Speed, Urgency, memory};
+use crate::plan::{Holdback, Speed, memory};
 use crate::sys::io_limits::{self, IoLimit};
 use crate::sys::page_cache::PageCache;
 use crate::sys::pseudo_file::root;
@@ -93,7 +93,7 @@ impl<'a> Throttle<'a> {
 
     fn utilisation(&self) -> Probability {
         let shared = self.task.shared;
-        if self.task.job.urgency == Urgency::Idle && shared.cold_launches.load(Relaxed) > 0 {
+        if self.task.job.kind.is_idle() && shared.cold_launches.load(Relaxed) > 0 {
             return Probability::CERTAIN;
         }
         self.device.utilisation(self.speed, &*shared.monitor)

@@ -7,7 +7,7 @@ use super::reader::Reader;
 use super::task::Task;
 use super::view::Reach;
 use super::{gather, remote, survey, threads};
-use crate::plan::{self, JobReport, Metadata, Plan, Urgency};
+use crate::plan::{self, JobReport, Metadata, Plan};
 use crate::types::Probability;
 
 const MUCH: Probability = Probability::new(0.1);
@@ -18,13 +18,13 @@ pub fn perform(task: Task) -> JobReport {
     let was_cold = gather::is_cold(&task);
     let plan = if was_cold { fetch(&task) } else { Plan::default() };
     // An old version may well be cached while the new one is not.
-    let may_read = job.urgency == Urgency::Launch && !job.policy.is_dry_run;
+    let may_read = job.kind.is_urgent() && !job.policy.is_dry_run;
     task.check_links(MUCH, if may_read { Reach::Device } else { Reach::CachedOnly });
     let is_finished = task.goes_on();
     let elapsed = start.elapsed();
 
     let lacks_layout = plan.queues.iter().any(|queue| queue.metadata == Metadata::NeedsSurvey);
-    let wants_survey = job.may_survey
+    let wants_survey = job.may_survey()
         && job.policy.config.prefetch.metadata_sweep
         && !job.policy.is_dry_run
         && (lacks_layout || job.forecast.layout_is_stale);
@@ -36,7 +36,7 @@ pub fn perform(task: Task) -> JobReport {
 
 /// Makes a plan and carries it out, each filesystem on a thread of its own.
 fn fetch(task: &Task) -> Plan {
-    let launches = usize::from(task.job.urgency == Urgency::Launch);
+    let launches = usize::from(task.job.kind.is_urgent());
     task.shared.cold_launches.fetch_add(launches, Relaxed);
     let (conditions, sources) = gather::conditions(task);
     let plan = plan::plan(task.job, &conditions);

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::control::JobControl;
 use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
@@ -13,16 +14,44 @@ use crate::types::{
     Bytes, FileId, FileName, Layout, Move, PageSet, Pid, Probability, Sandbox, Timestamp, Uid,
 };
 
+/// Why a job reads. How it looks, plans and paces itself follows from this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// A program is waiting for these very pages: keep the device's queue full.
+pub enum JobKind {
+    /// A launch, from its own profile. A sample of its files tells whether it is cached.
     Launch,
-    /// A launch without a profile may want them: many at once, but never waiting for a busy device.
+    /// A launch for which a cached sample proves nothing, as when it misses all the same.
+    Recheck,
+    /// A launch, from another launch's profile.
+    Borrowed,
+    /// The boot. All the load on a device is its own.
+    Boot,
+    /// The usual launch of a container image that has just been mounted. It has no process yet.
+    Image,
+    /// Files that a launch without a profile may want.
     Speculation,
-    /// A running program may want them: small steps, so that its own reads get in between.
+    /// Files that the sequence model expects a running program to open next.
     Guess,
-    /// Nobody is waiting: small steps at idle priority, and only while the device is idle too.
-    Idle,
+    /// A launch that is expected, but has not begun.
+    Anticipation,
+    /// Anticipation while pages are being evicted as it is, so it fills only free memory.
+    Refill,
+}
+
+impl JobKind {
+    /// A program waits for these very pages, so the job keeps the device's queue full.
+    pub fn is_urgent(self) -> bool {
+        matches!(self, Self::Launch | Self::Recheck | Self::Borrowed | Self::Boot | Self::Image)
+    }
+
+    /// No program waits, so the job reads at idle I/O priority, and only from an idle device.
+    pub fn is_idle(self) -> bool {
+        matches!(self, Self::Anticipation | Self::Refill)
+    }
+
+    /// Whether every file is looked at to tell if the job is cached, and not only a sample.
+    pub fn looks_at_everything(self) -> bool {
+        matches!(self, Self::Recheck | Self::Borrowed | Self::Speculation)
+    }
 }
 
 /// A file that says where to look for more.
@@ -36,7 +65,7 @@ pub enum Lead {
 
 #[derive(Clone, Debug)]
 pub struct Job {
-    pub urgency: Urgency,
+    pub kind: JobKind,
     pub forecast: Arc<Forecast>,
     /// What these lead to is added to the forecast.
     pub leads: Vec<Lead>,
@@ -48,41 +77,48 @@ pub struct Job {
     pub process: Option<Pid>,
     /// Without a process, private names are found in its layers.
     pub sandbox: Option<Arc<Sandbox>>,
-    /// Nobody has been seen to open these very files, so they must be ones that `user` may read.
-    pub has_guessed_names: bool,
-    /// The launch is missing, so a sample that is cached proves nothing.
-    pub looks_at_everything: bool,
-    /// Whether a missing or stale layout is worth finding.
-    pub may_survey: bool,
-    /// During a boot, all the load on a device is the launch's own.
-    pub owns_the_load: bool,
-    /// Pages are being evicted as it is, so only free memory may be filled.
-    pub spares_the_cache: bool,
     pub threshold: Threshold,
     pub budget: Bytes,
     pub policy: Arc<Policy>,
+    /// Shared with the engine, and between clones.
+    pub control: Arc<JobControl>,
 }
 
 impl Job {
     /// A job with what all have in common, for the caller to adjust.
-    pub fn new(urgency: Urgency, forecast: Arc<Forecast>, user: Uid, policy: &Arc<Policy>) -> Self {
+    pub fn new(kind: JobKind, forecast: Arc<Forecast>, user: Uid, policy: &Arc<Policy>) -> Self {
         let prefetch = &policy.config.prefetch;
         Self {
-            urgency,
+            kind,
             sandbox: forecast.sandbox.clone(),
-            has_guessed_names: forecast.has_guessed_names,
             forecast,
             leads: Vec::new(),
             under_way: Vec::new(),
             user,
             process: None,
-            looks_at_everything: false,
-            may_survey: false,
-            owns_the_load: false,
-            spares_the_cache: false,
             threshold: Threshold { floor: prefetch.min_chance, eviction_cost: Probability::NEVER },
             budget: prefetch.max_per_launch,
             policy: Arc::clone(policy),
+            control: Arc::default(),
+        }
+    }
+
+    /// Nobody has been seen to open these very files, so they must be ones that `user` may read.
+    pub fn has_guessed_names(&self) -> bool {
+        let is_enclosed = self.sandbox.as_ref().is_some_and(|sandbox| sandbox.is_closed());
+        self.forecast.has_guessed_names
+            || self.kind == JobKind::Speculation
+            || (self.kind == JobKind::Borrowed && is_enclosed)
+    }
+
+    /// Whether a missing or stale layout is worth finding.
+    pub fn may_survey(&self) -> bool {
+        match self.kind {
+            // What is left to another job may not be cached yet, and a survey would read it piecemeal.
+            JobKind::Launch | JobKind::Recheck | JobKind::Boot => {
+                self.under_way.is_empty() && !self.forecast.has_guessed_names
+            }
+            kind => kind.is_idle(),
         }
     }
 

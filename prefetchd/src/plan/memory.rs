@@ -1,14 +1,14 @@
 //! How much may be read without causing swapping or pushing out pages in use.
 
 use super::conditions::MemoryState;
-use super::job::Job;
+use super::job::{Job, JobKind};
 use crate::config::Memory;
 use crate::types::{Bytes, Pool, Probability};
 
 /// What `job` may read: the least that any pool allows.
 pub fn room_for(job: &Job, memory: &MemoryState) -> Bytes {
     let spared = |&pool: &Pool| {
-        if job.spares_the_cache { Pool { idle_cache: Bytes::ZERO, ..pool } } else { pool }
+        if job.kind == JobKind::Refill { Pool { idle_cache: Bytes::ZERO, ..pool } } else { pool }
     };
     let limits = &job.policy.config.memory;
     let rooms = memory.pools.iter().map(|pool| room(spared(pool), memory.pressure, limits));

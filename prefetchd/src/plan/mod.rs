@@ -3,6 +3,7 @@
 
 pub mod anticipate;
 mod conditions;
+mod control;
 pub mod elevator;
 mod job;
 pub mod memory;
@@ -15,7 +16,8 @@ mod speed;
 pub mod threshold;
 
 pub use self::conditions::{Conditions, Filesystem, MemoryState};
-pub use self::job::{Holdback, Job, JobReport, Lead, Urgency};
+pub use self::control::JobControl;
+pub use self::job::{Holdback, Job, JobKind, JobReport, Lead};
 pub use self::order::Step;
 pub use self::planner::{Metadata, Plan, Queue, plan};
 pub use self::speed::Speed;

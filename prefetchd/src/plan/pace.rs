@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::job::{Job, Urgency};
+use super::job::{Job, JobKind};
 use crate::types::{Bytes, DeviceClass, Probability, Rank};
 
 /// How long a reading of the load and the memory is good for.
@@ -37,15 +37,16 @@ pub enum Verdict {
 
 /// `utilisation` is by others, and `waited` is how long the answer has been [`Verdict::Wait`].
 pub fn verdict(job: &Job, utilisation: Probability, waited: Duration) -> Verdict {
-    let utilisation = if job.owns_the_load { Probability::NEVER } else { utilisation };
+    let utilisation = if job.kind == JobKind::Boot { Probability::NEVER } else { utilisation };
     let threshold = job.threshold.at(utilisation);
-    let is_clear = match job.urgency {
-        Urgency::Idle => utilisation < IDLE_BELOW,
-        _ => job.likely_items().take(16).any(|(_, item)| item.chance > threshold),
+    let is_clear = if job.kind.is_idle() {
+        utilisation < IDLE_BELOW
+    } else {
+        job.likely_items().take(16).any(|(_, item)| item.chance > threshold)
     };
     if is_clear {
         Verdict::GoOn(threshold)
-    } else if job.urgency == Urgency::Launch && waited <= PATIENCE {
+    } else if job.kind.is_urgent() && waited <= PATIENCE {
         Verdict::Wait
     } else {
         Verdict::Stop
@@ -82,10 +83,10 @@ pub struct Depth {
 }
 
 impl Depth {
-    pub fn new(urgency: Urgency, class: DeviceClass) -> Self {
-        let is_background = matches!(urgency, Urgency::Guess | Urgency::Idle);
+    pub fn new(kind: JobKind, class: DeviceClass) -> Self {
+        let is_background = kind == JobKind::Guess || kind.is_idle();
         let batch = match class {
-            _ if urgency != Urgency::Launch => Some(BACKGROUND_BATCH),
+            _ if !kind.is_urgent() => Some(BACKGROUND_BATCH),
             DeviceClass::Spinning => Some(Bytes::mib(8)),
             DeviceClass::Limited => Some(Bytes::mib(1)),
             DeviceClass::Fast => None,
@@ -133,22 +134,22 @@ mod tests {
 
     #[test]
     fn on_a_busy_disk_a_launch_waits_for_a_while_and_the_rest_stop_at_once() {
-        let verdict = |urgency, utilisation, waited_s| {
-            let job = Job::new(urgency, forecast_of(&["/a"]), Uid::ROOT, &Arc::default());
+        let verdict = |kind, utilisation, waited_s| {
+            let job = Job::new(kind, forecast_of(&["/a"]), Uid::ROOT, &Arc::default());
             verdict(&job, Probability::new(utilisation), Duration::from_secs(waited_s))
         };
-        assert_eq!(verdict(Urgency::Launch, 0.5, 0), Verdict::GoOn(Probability::new(0.5)));
-        assert_eq!(verdict(Urgency::Launch, 1.0, 9), Verdict::Wait);
-        assert_eq!(verdict(Urgency::Launch, 1.0, 11), Verdict::Stop);
-        assert_eq!(verdict(Urgency::Guess, 1.0, 0), Verdict::Stop);
-        assert_eq!(verdict(Urgency::Idle, 0.1, 0), Verdict::Stop);
-        assert_eq!(verdict(Urgency::Idle, 0.0, 0), Verdict::GoOn(Probability::new(0.3)));
+        assert_eq!(verdict(JobKind::Launch, 0.5, 0), Verdict::GoOn(Probability::new(0.5)));
+        assert_eq!(verdict(JobKind::Launch, 1.0, 9), Verdict::Wait);
+        assert_eq!(verdict(JobKind::Launch, 1.0, 11), Verdict::Stop);
+        assert_eq!(verdict(JobKind::Guess, 1.0, 0), Verdict::Stop);
+        assert_eq!(verdict(JobKind::Anticipation, 0.1, 0), Verdict::Stop);
+        assert_eq!(verdict(JobKind::Anticipation, 0.0, 0), Verdict::GoOn(Probability::new(0.3)));
     }
 
     #[test]
     fn batches_grow_while_that_does_not_make_them_slower() {
         let settled = |time_for: fn(Bytes) -> u64| {
-            let mut depth = Depth::new(Urgency::Launch, DeviceClass::Limited);
+            let mut depth = Depth::new(JobKind::Launch, DeviceClass::Limited);
             let batch = |depth: &Depth| depth.largest_request(Bytes::mib(99));
             (0..20).for_each(|_| depth.note_batch(Duration::from_millis(time_for(batch(&depth)))));
             batch(&depth)
@@ -160,7 +161,7 @@ mod tests {
 
     #[test]
     fn background_reads_keep_half_a_megabyte_outstanding_on_any_device() {
-        let mut depth = Depth::new(Urgency::Idle, DeviceClass::Fast);
+        let mut depth = Depth::new(JobKind::Anticipation, DeviceClass::Fast);
         let waits = [(); 4].map(|()| depth.after_request(Bytes::kib(256)));
         assert_eq!(waits, [Await::Nothing, Await::ThisRequest, Await::Nothing, Await::ThisRequest]);
         assert_eq!(depth.largest_request(Bytes::mib(1)), Bytes::kib(512));

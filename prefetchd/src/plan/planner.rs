@@ -1,7 +1,7 @@
 //! From a job and the present conditions to what each filesystem is asked for, and in what order.
 
 use super::conditions::{Conditions, Filesystem};
-use super::job::{Holdback, Job, Urgency};
+use super::job::{Holdback, Job, JobKind};
 use super::order::{self, Step};
 use super::{memory, select, speculate};
 use crate::predict::RankedRange;
@@ -45,7 +45,7 @@ pub enum Metadata {
 
 pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     let refusal = |reason| Plan { queues: Vec::new(), holdbacks: vec![reason] };
-    let may_drain = job.urgency != Urgency::Idle || job.policy.config.anticipate.on_battery;
+    let may_drain = !job.kind.is_idle() || job.policy.config.anticipate.on_battery;
     if conditions.is_on_battery && !may_drain {
         return refusal(Holdback::Battery);
     }
@@ -64,7 +64,7 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     let horizon = selection.ranges.last().map(|(_, range)| range.rank).unwrap_or_default();
     let names = job.likely_items().filter(|(_, item)| {
         item.ranges.is_empty()
-            && job.urgency != Urgency::Guess
+            && job.kind != JobKind::Guess
             && (!selection.is_cut || item.rank < horizon)
             && !job.is_under_way(item)
     });
@@ -77,15 +77,14 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
             selection.ranges.iter().copied().filter(|&(item, _)| is_here(item)).collect();
         let names: Vec<_> = names.iter().filter(|step| is_here(step.item)).cloned().collect();
         // A server's idleness cannot be known.
-        let is_off_limits = match job.urgency {
-            Urgency::Idle => filesystem.is_remote,
-            Urgency::Speculation => filesystem.is_remote || !speculate::pays_on(filesystem.speed),
-            Urgency::Launch | Urgency::Guess => false,
+        let is_off_limits = match job.kind {
+            JobKind::Speculation => filesystem.is_remote || !speculate::pays_on(filesystem.speed),
+            kind => kind.is_idle() && filesystem.is_remote,
         };
         if is_off_limits || (ranges.is_empty() && names.is_empty()) {
             continue;
         }
-        if job.urgency == Urgency::Idle && filesystem.may_be_asleep {
+        if job.kind.is_idle() && filesystem.may_be_asleep {
             plan.holdbacks.push(Holdback::Asleep(filesystem.disk.clone()));
         } else if !filesystem.keeps_pages {
             plan.holdbacks.push(Holdback::Uncaching(filesystem.fs_type.clone()));
@@ -114,9 +113,10 @@ fn queue(
         steps.extend(names);
     }
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
-    let threads = match (job.urgency, metadata) {
-        (Urgency::Launch, Metadata::Ready) => job.policy.config.prefetch.threads.min(2),
-        (Urgency::Launch | Urgency::Speculation, _) => job.policy.config.prefetch.threads,
+    let most = job.policy.config.prefetch.threads;
+    let threads = match job.kind {
+        kind if kind.is_urgent() && metadata == Metadata::Ready => most.min(2),
+        kind if kind.is_urgent() || kind == JobKind::Speculation => most,
         _ => 1,
     };
     Queue {
@@ -165,11 +165,11 @@ mod tests {
     use crate::types::{PageRange, Pool, Uid};
 
     /// The editor's launch: two files of ten pages, a look-up, and a layout.
-    fn job(urgency: Urgency) -> Job {
+    fn job(kind: JobKind) -> Job {
         let mut predictor = taught();
         let key = predictor.learned().search(|name| name.bytes.ends_with(b"/editor"))[0];
         let forecast = predictor.learned_mut().forecast(key).unwrap();
-        Job::new(urgency, forecast, Uid::ROOT, &Arc::new(Policy::default()))
+        Job::new(kind, forecast, Uid::ROOT, &Arc::new(Policy::default()))
     }
 
     fn on(job: &Job, filesystem: Filesystem) -> Conditions {
@@ -190,7 +190,7 @@ mod tests {
 
     #[test]
     fn a_layout_is_swept_only_on_the_filesystem_that_it_was_found_on() {
-        let job = job(Urgency::Launch);
+        let job = job(JobKind::Launch);
         let queue = |volume| {
             plan(&job, &on(&job, Filesystem { volume, ..Filesystem::default() })).queues.remove(0)
         };
@@ -203,28 +203,28 @@ mod tests {
 
     #[test]
     fn a_plan_is_cut_to_its_budget_and_says_so() {
-        let job = Job { budget: Bytes::of_pages(15), ..job(Urgency::Launch) };
+        let job = Job { budget: Bytes::of_pages(15), ..job(JobKind::Launch) };
         let plan = plan(&job, &on(&job, Filesystem::default()));
         assert_eq!((pages(&plan), plan.holdbacks), (15, vec![Holdback::Budget]));
     }
 
     #[test]
     fn a_battery_or_a_sleeping_disk_stops_anticipation_but_no_launch() {
-        for (urgency, expected_pages) in [(Urgency::Launch, 20), (Urgency::Idle, 0)] {
-            let job = job(urgency);
+        for (kind, expected_pages) in [(JobKind::Launch, 20), (JobKind::Anticipation, 0)] {
+            let job = job(kind);
             let asleep = on(&job, Filesystem { may_be_asleep: true, ..Filesystem::default() });
             let on_battery = Conditions { is_on_battery: true, ..on(&job, Filesystem::default()) };
             for conditions in [asleep, on_battery] {
                 let plan = plan(&job, &conditions);
                 assert_eq!(pages(&plan), expected_pages);
-                assert_eq!(plan.holdbacks.is_empty(), urgency == Urgency::Launch);
+                assert_eq!(plan.holdbacks.is_empty(), kind.is_urgent());
             }
         }
     }
 
     #[test]
     fn the_tightest_memory_limit_decides() {
-        let job = job(Urgency::Launch);
+        let job = job(JobKind::Launch);
         let mut conditions = on(&job, Filesystem::default());
         conditions.memory.pools.push(Pool { total: Bytes::mib(100), ..Pool::default() });
         let plan = plan(&job, &conditions);

@@ -20,7 +20,7 @@ use crate::config::{Config, Policy};
 use crate::daemon::Driver;
 use crate::engine::Input;
 use crate::observe;
-use crate::plan::{Job, Urgency};
+use crate::plan::{Job, JobKind};
 use crate::predict::{Forecast, Item, Kind};
 use crate::sys::own_cgroup::OwnCgroup;
 use crate::types::{Bytes, PageSet, Probability, Uid};
@@ -185,7 +185,7 @@ impl Rig {
         let count = files.len();
         let forecast = Forecast::new(files.keys().cloned().map(Item::named).collect());
         let policy = self.events.driver.engine().policy();
-        let job = Job::new(Urgency::Idle, Arc::new(forecast), Uid::ROOT, policy);
+        let job = Job::new(JobKind::Anticipation, Arc::new(forecast), Uid::ROOT, policy);
         let mounts = Arc::clone(self.events.driver.observer().mounts());
         self.events.driver.fetcher().open_each(&job, mounts, |item, file| {
             file.evict();

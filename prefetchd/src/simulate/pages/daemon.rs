@@ -11,7 +11,7 @@ use super::probes::{self, ModelledProbes, WAKE_INTERVAL};
 use super::volume;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
-use crate::plan::{Holdback, Urgency};
+use crate::plan::Holdback;
 use crate::types::{Action, Event, Pid, Probability, Timestamp, VolumeLayout};
 
 /// What a record costs the probes and the daemon. A trace does not show the other system calls,
@@ -111,7 +111,7 @@ impl ModelledDaemon {
         now: Timestamp,
     ) -> Option<(Beneficiary, Vec<DiskRead>)> {
         let has_cold_launch =
-            self.jobs.values().any(|(job, _)| job.urgency() == Urgency::Launch && job.is_reading());
+            self.jobs.values().any(|(job, _)| job.kind().is_urgent() && job.is_reading());
         let due = self.jobs.iter_mut().find(|(_, (job, _))| job.wakes() <= now);
         let Some((&id, &mut (ref mut job, beneficiary))) = due else {
             self.latest_tick = now;
@@ -121,7 +121,7 @@ impl ModelledDaemon {
             self.tell(Input::Tick, kernel, now);
             return None;
         };
-        let gives_way = job.urgency() == Urgency::Idle && has_cold_launch;
+        let gives_way = job.kind().is_idle() && has_cold_launch;
         let utilisation = |kernel: &Kernel| match kernel.meters.demand(now) {
             _ if gives_way => Probability::CERTAIN,
             Some(demand) => kernel.machine.disk.speed().utilisation(demand),
@@ -148,17 +148,12 @@ impl ModelledDaemon {
             match command {
                 Command::Start(id, job) => {
                     let launch = job.process.and_then(|pid| *self.launch_of.get(&pid)?);
-                    let beneficiary = match job.urgency {
-                        Urgency::Idle => Beneficiary::Anticipation,
-                        _ => Beneficiary::Process(launch),
+                    let beneficiary = if job.kind.is_idle() {
+                        Beneficiary::Anticipation
+                    } else {
+                        Beneficiary::Process(launch)
                     };
                     self.jobs.insert(id, (ModelledJob::new(job, now), beneficiary));
-                }
-                Command::Cancel(id) => {
-                    self.jobs.entry(id).and_modify(|(job, _)| job.cancel());
-                }
-                Command::Progress(id, progress) => {
-                    self.jobs.entry(id).and_modify(|(job, _)| job.set_progress(progress));
                 }
                 Command::WatchEvictions => self.watched_evictions = Some(kernel.evictions()),
                 Command::SetAwake(is_awake) => self.probes.set_awake(is_awake),

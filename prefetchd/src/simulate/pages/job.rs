@@ -8,12 +8,10 @@ use super::reader::{Allowed, ModelledReader};
 use super::volume;
 use crate::plan::pace::{self, RECHECK, Verdict};
 use crate::plan::{
-    self, Conditions, Filesystem, Holdback, Job, JobReport, Metadata, Urgency, memory, select,
+    self, Conditions, Filesystem, Holdback, Job, JobKind, JobReport, Metadata, memory, select,
 };
 use crate::predict::Item;
-use crate::types::{
-    Bytes, DeviceClass, Layout, PageRange, Probability, Rank, Timestamp, VolumeLayout,
-};
+use crate::types::{Bytes, DeviceClass, Layout, PageRange, Probability, Timestamp, VolumeLayout};
 
 /// From the engine's command to the first read: a thread, a look at the cache, and a plan.
 const START_DELAY: Duration = Duration::from_millis(1);
@@ -32,8 +30,6 @@ pub struct ModelledJob {
     began: Timestamp,
     /// Nothing is done before this.
     sleeps_until: Timestamp,
-    progress: Rank,
-    is_cancelled: bool,
     lacks_layout: bool,
     /// The latest verdict to go on, and its time.
     cleared: Option<(Probability, Timestamp)>,
@@ -48,8 +44,6 @@ impl ModelledJob {
             stage: Stage::Starting,
             began: now,
             sleeps_until: now + START_DELAY,
-            progress: Rank::default(),
-            is_cancelled: false,
             lacks_layout: false,
             cleared: None,
             waiting_since: None,
@@ -57,8 +51,8 @@ impl ModelledJob {
         }
     }
 
-    pub fn urgency(&self) -> Urgency {
-        self.job.urgency
+    pub fn kind(&self) -> JobKind {
+        self.job.kind
     }
 
     pub fn is_reading(&self) -> bool {
@@ -67,14 +61,6 @@ impl ModelledJob {
 
     pub fn is_done(&self) -> bool {
         matches!(self.stage, Stage::Done)
-    }
-
-    pub fn cancel(&mut self) {
-        self.is_cancelled = true;
-    }
-
-    pub fn set_progress(&mut self, progress: Rank) {
-        self.progress = progress;
     }
 
     pub fn wakes(&self) -> Timestamp {
@@ -92,7 +78,7 @@ impl ModelledJob {
         now: Timestamp,
     ) -> Vec<DiskRead> {
         match &self.stage {
-            _ if self.is_cancelled => self.stage = Stage::Done,
+            _ if self.job.control.is_cancelled() => self.stage = Stage::Done,
             Stage::Starting => self.stage = self.plan(kernel, now),
             Stage::Reading(reader) if !reader.is_done() => {
                 if let Some(threshold) = self.await_turn(kernel, utilisation, now) {
@@ -106,10 +92,10 @@ impl ModelledJob {
 
     pub fn into_report(self, kernel: &Kernel, now: Timestamp) -> JobReport {
         let job = &self.job;
-        let wants_survey = job.may_survey
+        let wants_survey = job.may_survey()
             && job.policy.config.prefetch.metadata_sweep
             && (self.lacks_layout || job.forecast.layout_is_stale);
-        let is_finished = !self.is_cancelled;
+        let is_finished = !self.job.control.is_cancelled();
         let is_cached = is_finished && self.report.holdbacks.is_empty();
         let layout = (wants_survey && is_cached).then(|| survey(job, kernel));
         JobReport { is_finished, elapsed: now - self.began, layout, ..self.report }
@@ -170,7 +156,12 @@ impl ModelledJob {
     ) -> Vec<DiskRead> {
         let Stage::Reading(reader) = &mut self.stage else { return Vec::new() };
         let report = &mut self.report;
-        reader.advance(&self.job, Allowed { threshold, progress: self.progress }, kernel, now);
+        reader.advance(
+            &self.job,
+            Allowed { threshold, progress: self.job.control.progress() },
+            kernel,
+            now,
+        );
         if reader.has_skipped_for_load() {
             report.hold_back(busy(kernel));
         }

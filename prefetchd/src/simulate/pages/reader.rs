@@ -67,7 +67,7 @@ impl ModelledReader {
             phase: Phase::Sweep,
             threads: Vec::new(),
             for_elevator: Vec::new(),
-            depth: Depth::new(job.urgency, speed.class),
+            depth: Depth::new(job.kind, speed.class),
             last_batch: None,
             last_request_ends: now,
             has_skipped_for_load: false,

@@ -1,4 +1,4 @@
-//! How the daemon steers a job that is running.
+//! How the engine steers a job that is running.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
