@@ -65,12 +65,13 @@ pub fn sort(mut requests: Vec<Request>) -> Vec<Request> {
     clusters.sort_by_cached_key(|cluster| cluster.iter().map(|request| request.rank).min());
 
     let mut read = Bytes::ZERO;
-    clusters.sort_by_cached_key(|cluster| {
-        let place = (read.0 / WINDOW.0, cluster[0].start());
+    let mut placed = Vec::new();
+    for cluster in clusters {
+        placed.push((read.0 / WINDOW.0, cluster));
         read += cluster.iter().map(|request| request.extent.pages.bytes()).sum();
-        place
-    });
-    clusters.concat()
+    }
+    placed.sort_by_key(|&(window, cluster)| (window, cluster[0].start()));
+    placed.into_iter().flat_map(|(_, cluster)| cluster).copied().collect()
 }
 
 #[cfg(test)]
