@@ -1,17 +1,25 @@
 //! Starts jobs, and keeps what one job finds out for the next.
 
-use std::io;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread;
+use std::sync::atomic::AtomicUsize;
+use std::{io, thread};
 
-use super::leads::Scout;
+use parking_lot::Mutex;
+
+use super::device::Devices;
+use super::leases::{Leased, Leases};
+use super::memory::MemoryMeter;
 use super::monitor::Monitor;
 use super::places::Places;
-use super::task::{Shared, Task};
-use super::view::{Reach, View};
-use super::{threads, worker};
+use super::quotas::Quotas;
+use super::retention::Retention;
+use super::servers::Servers;
+use super::task::Task;
+use super::view::View;
+use super::{leads, threads};
 use crate::config::Config;
-use crate::plan::{Job, JobReport, Speed};
+use crate::plan::{self, Job, JobReport, Reach, Speed};
 use crate::predict::Item;
 use crate::sys::mounts::Mounts;
 use crate::sys::page_cache::PageCache;
@@ -22,6 +30,26 @@ pub struct DeviceState {
     pub speed: Speed,
     /// By others.
     pub utilisation: Probability,
+}
+
+/// What outlasts a job.
+pub struct Shared {
+    pub monitor: Box<dyn Monitor>,
+    pub devices: Devices,
+    pub memory: MemoryMeter,
+    leases: Leases,
+    pub quotas: Quotas,
+    pub retention: Retention,
+    pub servers: Servers,
+    /// The disks whose metadata could not be read when that was last tried.
+    pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
+    pub urgent_jobs: AtomicUsize,
+}
+
+impl Shared {
+    pub fn leased(&self) -> Leased {
+        self.leases.current(&*self.monitor)
+    }
 }
 
 #[derive(Clone)]
@@ -38,7 +66,7 @@ impl Fetcher {
             retention: Default::default(),
             servers: Default::default(),
             refused_sweeps: Default::default(),
-            cold_launches: Default::default(),
+            urgent_jobs: Default::default(),
         }))
     }
 
@@ -51,23 +79,24 @@ impl Fetcher {
     /// and `done` at the end. The job's process is numbered as in this one's /proc.
     pub fn start(
         &self,
-        mut job: Job,
+        job: Job,
         mounts: Arc<Mounts>,
         on_reading: impl Fn() + Send + Sync + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
     ) -> io::Result<()> {
-        let shared = Arc::clone(&self.0);
-        let host = View::own(mounts)?;
+        let mut task =
+            Task::new(job, Arc::clone(&self.0), View::own(mounts)?, Box::new(on_reading));
         let work = move || {
-            if job.kind.is_idle() {
+            if task.job.kind.is_idle() {
                 threads::use_idle_io_priority();
             }
-            let places = Places::new(&job, host);
-            if !job.leads.is_empty() {
-                let scout = Scout { job: &job, shared: &shared, places: &places };
-                job.forecast = scout.forecast();
+            if !task.job.leads.is_empty() {
+                task.job.forecast = leads::forecast(&task);
             }
-            done(worker::perform(Task::new(&job, &shared, places, &on_reading)));
+            let report = threads::complete(plan::perform(&task));
+            // Its descriptors would keep a filesystem from being unmounted.
+            drop(task);
+            done(report);
         };
         thread::Builder::new().name("fetch".to_owned()).spawn(work).map(drop)
     }

@@ -12,8 +12,9 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use tempfile::TempDir;
 
-use super::view::{Reach, View};
+use super::view::View;
 use super::walk::Walker;
+use crate::plan::Reach;
 use crate::sys::mounts::Mounts;
 use crate::types::{FileName, Scope};
 

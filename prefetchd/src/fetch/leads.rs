@@ -6,15 +6,13 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use foldhash::HashSet;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use parking_lot::Mutex;
 
-use super::places::Places;
-use super::task::Shared;
+use super::task::Task;
 use super::threads;
-use super::view::{Opened, Reach};
+use super::view::Opened;
 use super::walk::{self, Walker};
 use crate::plan::speculate::{self, SMALL_FILE};
-use crate::plan::{Job, Lead};
+use crate::plan::{Lead, Machine, Reach};
 use crate::predict::{Forecast, Item};
 use crate::sys::elf;
 use crate::sys::mounts::Storage;
@@ -25,160 +23,143 @@ const MAX_SIBLINGS: usize = 400;
 const MAX_LIBRARIES: usize = 512;
 const MAX_SEARCHED_DIRECTORIES: usize = 8;
 
-pub struct Scout<'a> {
-    pub job: &'a Job,
-    pub shared: &'a Shared,
-    pub places: &'a Places,
+/// The job's forecast, and all that its leads lead to.
+pub fn forecast(task: &Task) -> Arc<Forecast> {
+    let mut items = task.job.forecast.items().to_vec();
+    let mut programs = Vec::new();
+    for lead in &task.job.leads {
+        match lead {
+            Lead::Libraries(name) if is_worth_following(task, name) => programs.push(name.clone()),
+            Lead::Siblings(name) if is_worth_following(task, name) => {
+                items.extend(siblings(task, name))
+            }
+            _ => {}
+        }
+    }
+    items.extend(libraries(task, programs));
+    let mut seen = HashSet::default();
+    items.retain(|item| seen.insert(item.file));
+    for (item, rank) in items.iter_mut().zip(0..) {
+        item.rank = Rank(rank);
+        item.ranges.iter_mut().for_each(|range| range.rank = Rank(rank));
+    }
+    Arc::new(Forecast::new(items))
 }
 
-impl Scout<'_> {
-    /// The job's forecast, and all that its leads lead to.
-    pub fn forecast(&self) -> Arc<Forecast> {
-        let mut items = self.job.forecast.items().to_vec();
-        let mut programs = Vec::new();
-        for lead in &self.job.leads {
-            match lead {
-                Lead::Libraries(name) if self.has_capacity(name) => programs.push(name.clone()),
-                Lead::Siblings(name) if self.has_capacity(name) => {
-                    items.extend(self.siblings(name))
-                }
-                _ => {}
-            }
+/// Following a lead takes reads too.
+fn is_worth_following(task: &Task, name: &FileName) -> bool {
+    let mount = task.places.mount_of(&Item::named(name.clone())).ok();
+    let Some(mount) = mount.filter(|it| it.storage == Storage::Local && task.goes_on()) else {
+        return false;
+    };
+    let device = task.shared.devices.under(mount, &task.places.host.mounts);
+    let files = std::iter::once(name).filter_map(|name| Some(open(task, name)?.cache));
+    let speed = device.speed(&task.job.policy.config.devices, files);
+    task.report().note_speed(speed);
+    let threshold = task.job.threshold.at(device.utilisation(speed, &*task.shared.monitor));
+    speculate::pays_on(speed) && speculate::CHANCE > threshold
+}
+
+fn open(task: &Task, name: &FileName) -> Option<Opened> {
+    task.places.open(&Item::named(name.clone()), Reach::Device, &task.shared.leased()).ok()
+}
+
+fn siblings(task: &Task, of: &FileName) -> Vec<Item> {
+    let directory = of.directory();
+    let listed =
+        task.places.view_of(of).and_then(|view| view.open_directory(&directory.bytes).ok());
+    let mut entries =
+        listed.map(|(listed, _)| walk::list(listed, MAX_SIBLINGS)).unwrap_or_default();
+    if entries.len() == MAX_SIBLINGS {
+        return Vec::new();
+    }
+    entries
+        .retain(|entry| speculate::ending(&entry.name) == speculate::ending(of.last_component()));
+    each(task, &entries, |entry| {
+        let name = FileName::new(of.scope, &[&directory.bytes, entry.name.as_slice()].concat());
+        let opened = open(task, &name).filter(|opened| opened.cache.size <= SMALL_FILE)?;
+        Some(found(&name, &opened, &PageRange::whole(opened.cache.size).into()))
+    })
+}
+
+/// Breadth first, as the loader goes.
+fn libraries(task: &Task, mut level: Vec<FileName>) -> Vec<Item> {
+    let mut items = Vec::new();
+    let mut sought = HashSet::default();
+    while !level.is_empty() && items.len() < MAX_LIBRARIES {
+        let mut needed = Vec::new();
+        for (item, dynamic) in each(task, &level, |name| inspect(task, name)) {
+            let directories = Arc::new(search_path(task, &item.name, dynamic.directories));
+            let fresh = dynamic.needed.into_iter().filter(|library| sought.insert(library.clone()));
+            needed.extend(fresh.map(|library| (library, Arc::clone(&directories))));
+            items.push(item);
         }
-        items.extend(self.libraries(programs));
-        let mut seen = HashSet::default();
-        items.retain(|item| seen.insert(item.file));
-        for (item, rank) in items.iter_mut().zip(0..) {
-            item.rank = Rank(rank);
-            item.ranges.iter_mut().for_each(|range| range.rank = Rank(rank));
+        needed.truncate(MAX_LIBRARIES);
+        level = each(task, &needed, |(library, directories)| find(task, library, directories));
+    }
+    items
+}
+
+fn inspect(task: &Task, name: &FileName) -> Option<(Item, elf::Dynamic)> {
+    let opened = open(task, name)?;
+    let file = &opened.cache.file;
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM).ok()?;
+    let dynamic = elf::parse(|offset, length| {
+        let mut bytes = vec![0; length];
+        let length = file.read_at(&mut bytes, offset).unwrap_or(0);
+        bytes.truncate(length);
+        bytes
+    })?;
+    let whole = PageSet::from(PageRange::whole(opened.cache.size));
+    let pages = if opened.cache.size <= SMALL_FILE {
+        whole
+    } else {
+        dynamic.relocated.intersection(&whole)
+    };
+    Some((found(name, &opened, &pages), dynamic))
+}
+
+/// The loader's cache is not read. It nearly always names the usual directories.
+fn search_path(task: &Task, of: &FileName, own: Vec<Vec<u8>>) -> Vec<FileName> {
+    let sandbox = task.job.sandbox.as_deref().filter(|_| !of.is_private());
+    let root = sandbox.and_then(|sandbox| sandbox.chroot.as_deref()).unwrap_or_default();
+    let scope = match root.len().try_into() {
+        Ok(root_len @ 1..) => Scope::Chroot { root_len },
+        _ => of.scope,
+    };
+    let multiarch = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    let usual = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib", "/lib"].map(Vec::from);
+    // A sandbox's own directories cannot be told from the daemon's by a name that is not private.
+    let usual = usual.into_iter().filter(|_| sandbox.is_none_or(|it| !it.is_closed()));
+    let directories = own.into_iter().take(MAX_SEARCHED_DIRECTORIES).chain(usual).map(|path| {
+        match path.strip_prefix(b"$ORIGIN").or_else(|| path.strip_prefix(b"${ORIGIN}")) {
+            Some(rest) => FileName::new(scope, &[&of.directory().bytes, rest].concat()),
+            None => FileName::new(scope, &[root, &path].concat()),
         }
-        Arc::new(Forecast::new(items))
-    }
+    });
+    directories.collect()
+}
 
-    /// Following a lead takes reads too.
-    fn has_capacity(&self, name: &FileName) -> bool {
-        let mount = self
-            .places
-            .mount_of(&Item::named(name.clone()))
-            .filter(|it| it.storage == Storage::Local);
-        let Some(mount) = mount.filter(|_| !self.job.control.is_cancelled()) else { return false };
-        let device = self.shared.devices.under(mount, &self.places.host.mounts);
-        let files = std::iter::once(name).filter_map(|name| Some(self.open(name)?.cache));
-        let speed = device.speed(&self.job.policy.config.devices, files);
-        let threshold = self.job.threshold.at(device.utilisation(speed, &*self.shared.monitor));
-        speculate::pays_on(speed) && speculate::CHANCE > threshold
-    }
+fn find(task: &Task, library: &[u8], directories: &[FileName]) -> Option<FileName> {
+    let first = directories.first().filter(|_| !library.contains_str("/"))?;
+    let mut walker = Walker::new(task.places.view_of(first)?, Reach::Device);
+    let target = directories.iter().find_map(|directory| {
+        walker.target(&FileName::new(
+            directory.scope,
+            &[&directory.bytes, &b"/"[..], library].concat(),
+        ))
+    })?;
+    Some(FileName::new(if first.is_private() { first.scope } else { Scope::Host }, &target))
+}
 
-    fn open(&self, name: &FileName) -> Option<Opened> {
-        self.places.open(&Item::named(name.clone()), Reach::Device, &self.shared.leased()).ok()
-    }
-
-    fn siblings(&self, of: &FileName) -> Vec<Item> {
-        let directory = of.directory();
-        let listed =
-            self.places.view_of(of).and_then(|view| view.open_directory(&directory.bytes).ok());
-        let mut entries =
-            listed.map(|(listed, _)| walk::list(listed, MAX_SIBLINGS)).unwrap_or_default();
-        if entries.len() == MAX_SIBLINGS {
-            return Vec::new();
-        }
-        entries.retain(|entry| {
-            speculate::ending(&entry.name) == speculate::ending(of.last_component())
-        });
-        self.each(&entries, |entry| {
-            let name = FileName::new(of.scope, &[&directory.bytes, entry.name.as_slice()].concat());
-            let opened = self.open(&name).filter(|opened| opened.cache.size <= SMALL_FILE)?;
-            Some(found(&name, &opened, &PageRange::whole(opened.cache.size).into()))
-        })
-    }
-
-    /// Breadth first, as the loader goes.
-    fn libraries(&self, mut level: Vec<FileName>) -> Vec<Item> {
-        let mut items = Vec::new();
-        let mut sought = HashSet::default();
-        while !level.is_empty() && items.len() < MAX_LIBRARIES {
-            let mut needed = Vec::new();
-            for (item, dynamic) in self.each(&level, |name| self.inspect(name)) {
-                let directories = Arc::new(self.search_path(&item.name, dynamic.directories));
-                let fresh =
-                    dynamic.needed.into_iter().filter(|library| sought.insert(library.clone()));
-                needed.extend(fresh.map(|library| (library, Arc::clone(&directories))));
-                items.push(item);
-            }
-            needed.truncate(MAX_LIBRARIES);
-            level = self.each(&needed, |(library, directories)| self.find(library, directories));
-        }
-        items
-    }
-
-    fn inspect(&self, name: &FileName) -> Option<(Item, elf::Dynamic)> {
-        let opened = self.open(name)?;
-        let file = &opened.cache.file;
-        posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM).ok()?;
-        let dynamic = elf::parse(|offset, length| {
-            let mut bytes = vec![0; length];
-            let length = file.read_at(&mut bytes, offset).unwrap_or(0);
-            bytes.truncate(length);
-            bytes
-        })?;
-        let whole = PageSet::from(PageRange::whole(opened.cache.size));
-        let pages = if opened.cache.size <= SMALL_FILE {
-            whole
-        } else {
-            dynamic.relocated.intersection(&whole)
-        };
-        Some((found(name, &opened, &pages), dynamic))
-    }
-
-    /// The loader's cache is not read. It nearly always names the usual directories.
-    fn search_path(&self, of: &FileName, own: Vec<Vec<u8>>) -> Vec<FileName> {
-        let sandbox = self.job.sandbox.as_deref().filter(|_| !of.is_private());
-        let root = sandbox.and_then(|sandbox| sandbox.chroot.as_deref()).unwrap_or_default();
-        let scope = match root.len().try_into() {
-            Ok(root_len @ 1..) => Scope::Chroot { root_len },
-            _ => of.scope,
-        };
-        let multiarch = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
-        let usual = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib", "/lib"].map(Vec::from);
-        // A sandbox's own directories cannot be told from the daemon's by a name that is not private.
-        let usual = usual.into_iter().filter(|_| sandbox.is_none_or(|it| !it.is_closed()));
-        let directories = own.into_iter().take(MAX_SEARCHED_DIRECTORIES).chain(usual).map(|path| {
-            match path.strip_prefix(b"$ORIGIN").or_else(|| path.strip_prefix(b"${ORIGIN}")) {
-                Some(rest) => FileName::new(scope, &[&of.directory().bytes, rest].concat()),
-                None => FileName::new(scope, &[root, &path].concat()),
-            }
-        });
-        directories.collect()
-    }
-
-    fn find(&self, library: &[u8], directories: &[FileName]) -> Option<FileName> {
-        let first = directories.first().filter(|_| !library.contains_str("/"))?;
-        let mut walker = Walker::new(self.places.view_of(first)?, Reach::Device);
-        let target = directories.iter().find_map(|directory| {
-            walker.target(&FileName::new(
-                directory.scope,
-                &[&directory.bytes, &b"/"[..], library].concat(),
-            ))
-        })?;
-        Some(FileName::new(if first.is_private() { first.scope } else { Scope::Host }, &target))
-    }
-
-    /// Many at once, since each waits for the device.
-    fn each<T: Sync, R: Send>(
-        &self,
-        inputs: &[T],
-        work: impl Fn(&T) -> Option<R> + Sync,
-    ) -> Vec<R> {
-        let results = Mutex::new(Vec::new());
-        let count = self.job.policy.config.prefetch.threads.min(inputs.len().div_ceil(2));
-        threads::share(inputs, count, |inputs| {
-            for result in inputs.take_while(|_| !self.job.control.is_cancelled()).filter_map(&work)
-            {
-                results.lock().push(result);
-            }
-        });
-        results.into_inner()
-    }
+/// Many at once, since each waits for the device.
+fn each<T: Sync, R: Send>(
+    task: &Task,
+    inputs: &[T],
+    work: impl Fn(&T) -> Option<R> + Sync,
+) -> Vec<R> {
+    let count = task.job.policy.config.prefetch.threads.min(inputs.len().div_ceil(2));
+    threads::filter_map(inputs, count, |input| task.goes_on().then(|| work(input))?)
 }
 
 /// Under the name that its process's open will have.

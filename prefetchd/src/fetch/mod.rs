@@ -1,4 +1,4 @@
-//! Gathers the conditions for a plan, and carries it out. Everything here blocks, so each job has
+//! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each job has
 //! a thread of its own.
 
 mod device;
@@ -13,7 +13,6 @@ mod memory;
 mod monitor;
 mod places;
 mod quotas;
-mod reader;
 mod remote;
 mod retention;
 mod servers;
@@ -22,10 +21,8 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod threads;
-mod throttle;
 mod view;
 mod walk;
-mod worker;
 
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;

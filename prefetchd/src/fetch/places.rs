@@ -8,10 +8,10 @@ use std::sync::{Arc, OnceLock};
 use smallvec::{SmallVec, smallvec};
 
 use super::leases::Leased;
-use super::view::{Opened, Reach, Unopened, View};
+use super::view::{Opened, View};
 use super::walk::Walker;
 use crate::config::Policy;
-use crate::plan::Job;
+use crate::plan::{Job, Reach, Unopened};
 use crate::predict::{Item, Kind};
 use crate::sys::mounts::{Mount, Storage};
 use crate::types::{FileName, Pid, Sandbox, Scope, Uid};
@@ -45,7 +45,7 @@ impl Places {
         }
     }
 
-    /// The view that `name` is spelt in. `None` for a private name without its process.
+    /// The view that `name` is spelt in. `None` for a private name whose process is absent or has exited.
     pub fn view_of(&self, name: &FileName) -> Option<&View> {
         if !name.is_private() {
             return Some(&self.host);
@@ -55,10 +55,10 @@ impl Places {
 
     /// In the order in which to try them.
     pub fn routes(&self, name: &FileName, reach: Reach) -> SmallVec<[Route<'_>; 1]> {
-        if name.is_private() && self.process.is_none() {
-            return self.routes_by_layers(name, reach);
+        match self.view_of(name) {
+            Some(view) => smallvec![(view, name.clone())],
+            None => self.routes_by_layers(name, reach),
         }
-        self.view_of(name).map(|view| smallvec![(view, name.clone())]).unwrap_or_default()
     }
 
     /// The same, but to the filesystem that really holds the file.
@@ -93,9 +93,15 @@ impl Places {
     }
 
     /// The mount that `item` is on, if that is somewhere to read from.
-    pub fn mount_of(&self, item: &Item) -> Option<&Arc<Mount>> {
-        let (view, name) = self.routes(&item.name, Reach::CachedOnly).pop()?;
-        self.readable_mount(view, &name, item)
+    pub fn mount_of(&self, item: &Item) -> Result<&Arc<Mount>, Unopened> {
+        if !self.policy.filter.allows_path(&item.name.bytes) {
+            return Err(Unopened::Excluded);
+        }
+        match self.routes(&item.name, Reach::CachedOnly).pop() {
+            Some((view, name)) => self.readable_mount(view, &name, item),
+            None if self.layers(Reach::CachedOnly).is_empty() => Err(Unopened::Unavailable),
+            None => Err(Unopened::Excluded),
+        }
     }
 
     fn readable_mount<'a>(
@@ -103,8 +109,8 @@ impl Places {
         view: &'a View,
         route: &FileName,
         item: &Item,
-    ) -> Option<&'a Arc<Mount>> {
-        let mount = view.mounts.holding(&route.bytes)?;
+    ) -> Result<&'a Arc<Mount>, Unopened> {
+        let mount = view.mounts.holding(&route.bytes).ok_or(Unopened::Unavailable)?;
         let filter = &self.policy.filter;
         let is_readable = match mount.storage {
             Storage::Local => true,
@@ -118,16 +124,20 @@ impl Places {
             }
             Storage::None => false,
         };
-        (is_readable && filter.allows_path(&item.name.bytes)).then_some(mount)
+        (is_readable && filter.allows_path(&item.name.bytes))
+            .then_some(mount)
+            .ok_or(Unopened::Excluded)
     }
 
     /// Opens a local file.
     pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
         let mut outcome = Err(Unopened::Unavailable);
         for (view, route) in self.routes(&item.name, reach) {
-            let mount =
-                self.readable_mount(view, &route, item).filter(|it| it.storage == Storage::Local);
-            outcome = view.open(&route, mount.ok_or(Unopened::Unavailable)?, reach, leased);
+            let mount = self.readable_mount(view, &route, item)?;
+            if mount.storage != Storage::Local {
+                return Err(Unopened::Excluded);
+            }
+            outcome = view.open(&route, mount, reach, leased);
             if !matches!(outcome, Err(Unopened::Gone)) {
                 break;
             }
@@ -135,12 +145,11 @@ impl Places {
         let opened = outcome?;
         // In another namespace, the path may lead to a different file than it did.
         let is_namesake = item.name.is_private() && item.name.scope != Scope::Private(opened.stamp);
-        let is_unproven =
-            self.has_guessed_names || (item.name.is_private() && self.process.is_none());
+        let is_unproven = self.has_guessed_names || self.view_of(&item.name).is_none();
         if is_namesake && !self.has_guessed_names {
             Err(Unopened::Gone)
         } else if is_unproven && !opened.is_readable_by(self.user) {
-            Err(Unopened::Unavailable)
+            Err(Unopened::Excluded)
         } else {
             Ok(opened)
         }

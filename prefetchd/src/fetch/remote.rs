@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use super::device::SAFE_REQUEST;
 use super::task::Task;
 use super::threads;
-use super::view::{Reach, View};
-use crate::plan::{Holdback, Queue};
+use super::view::View;
+use crate::plan::{Holdback, Machine, Queue, Reach};
 use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
 use crate::types::{FileName, PageRange, PageSet};
 
@@ -37,8 +37,8 @@ pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
     if task.job.policy.is_dry_run {
         return;
     }
-    if task.shared.servers.claim(mount.device).is_err() {
-        return task.hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
+    if !task.shared.servers.claim(mount.device) {
+        return task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
     }
     task.announce();
     let stuck = supervise(task, mount, queue).unwrap_or_else(|error| {
@@ -52,7 +52,7 @@ pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
 fn supervise(task: &Task, mount: &Mount, queue: &Queue) -> anyhow::Result<Option<Child>> {
     let orders = queue.steps.iter().map(|step| {
         let pages = step.pages_above(task.job.threshold.floor).bridged(queue.join_gap);
-        (task.item(step.item).name.clone(), pages)
+        (task.job.forecast.items()[step.item].name.clone(), pages)
     });
     let memory_file = || memfd_create("prefetchd", MFdFlags::MFD_CLOEXEC).map(File::from);
     let mut input = memory_file()?;
@@ -76,7 +76,7 @@ fn supervise(task: &Task, mount: &Mount, queue: &Queue) -> anyhow::Result<Option
     }
     let stuck = child.try_wait()?.is_none().then_some(child);
     if stuck.is_some() || start.elapsed() >= PATIENCE {
-        task.hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
+        task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
     }
 
     let mut bytes = Vec::new();
@@ -132,9 +132,7 @@ pub fn serve() -> anyhow::Result<()> {
     let is_kept = open(name).is_some_and(|again| again.missing(&page).is_empty());
     tell(Progress::Kept(is_kept))?;
     if is_kept {
-        threads::share(rest.as_slice(), THREADS, |orders| {
-            orders.for_each(|order| drop(fetch(order)))
-        });
+        threads::filter_map(rest.as_slice(), THREADS, |order| fetch(order).map(drop));
     }
     Ok(())
 }

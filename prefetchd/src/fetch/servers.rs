@@ -8,37 +8,21 @@ use parking_lot::Mutex;
 
 use crate::types::DeviceNumber;
 
-#[derive(Debug)]
-pub enum Occupant {
-    /// A job is still waiting for its child.
-    Job,
-    /// A child that would not die.
-    Stuck(Child),
-}
-
-/// An earlier child has not finished.
-pub struct Occupied;
-
+/// Holds a child only once it has outlived its job and a SIGKILL.
 #[derive(Default)]
-pub struct Servers(Mutex<HashMap<DeviceNumber, Occupant>>);
+pub struct Servers(Mutex<HashMap<DeviceNumber, Option<Child>>>);
 
 impl Servers {
-    pub fn claim(&self, filesystem: DeviceNumber) -> Result<(), Occupied> {
-        let mut occupants = self.0.lock();
-        occupants.retain(|_, occupant| match occupant {
-            Occupant::Job => true,
-            Occupant::Stuck(child) => matches!(child.try_wait(), Ok(None)),
-        });
-        if occupants.contains_key(&filesystem) {
-            return Err(Occupied);
-        }
-        occupants.insert(filesystem, Occupant::Job);
-        Ok(())
+    /// Returns false if an earlier child has not finished.
+    pub fn claim(&self, filesystem: DeviceNumber) -> bool {
+        let mut claims = self.0.lock();
+        claims.retain(|_, stuck| stuck.as_mut().is_none_or(|it| matches!(it.try_wait(), Ok(None))));
+        !claims.contains_key(&filesystem) && claims.insert(filesystem, None).is_none()
     }
 
     pub fn release(&self, filesystem: DeviceNumber, stuck: Option<Child>) {
-        let mut occupants = self.0.lock();
-        occupants.remove(&filesystem);
-        occupants.extend(stuck.map(|child| (filesystem, Occupant::Stuck(child))));
+        let mut claims = self.0.lock();
+        claims.remove(&filesystem);
+        claims.extend(stuck.map(|child| (filesystem, Some(child))));
     }
 }

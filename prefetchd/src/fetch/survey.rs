@@ -3,8 +3,9 @@
 use foldhash::HashMap;
 
 use super::task::Task;
-use super::view::{Reach, View};
+use super::view::View;
 use super::walk::{self, Node, Shape, Walker};
+use crate::plan::Reach;
 use crate::sys::ext4::Volume;
 use crate::sys::extents;
 use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, VolumeLayout};

@@ -1,133 +1,198 @@
-//! A job in progress: what it may reach, and the report that it fills in.
+//! A job in progress on the real machine.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::sync::Once;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Once};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::device::Devices;
-use super::leases::{Leased, Leases};
-use super::links;
-use super::memory::MemoryMeter;
-use super::monitor::Monitor;
+use super::fetcher::Shared;
+use super::gather::{self, Source};
+use super::leases::Leased;
 use super::places::Places;
-use super::quotas::Quotas;
-use super::retention::Retention;
-use super::servers::Servers;
-use super::view::{Opened, Reach, Unopened};
-use crate::plan::{Holdback, Job, JobReport};
+use super::view::{Opened, View};
+use super::walk::Walker;
+use super::{links, remote, survey, threads};
+use crate::plan::cold::Found;
+use crate::plan::pace::RECHECK;
+use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue, Reach, Unopened};
 use crate::predict::Item;
-use crate::sys::clock;
-use crate::types::{Bytes, FileId, PageRange, Probability};
+use crate::sys::page_cache::PageCache;
+use crate::sys::{clock, extents};
+use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
 
-/// A launch that lacks less than this is as good as warm.
-const COLD_FROM: Bytes = Bytes::kib(256);
-
-/// What outlasts a job.
-pub struct Shared {
-    pub monitor: Box<dyn Monitor>,
-    pub devices: Devices,
-    pub memory: MemoryMeter,
-    pub leases: Leases,
-    pub quotas: Quotas,
-    pub retention: Retention,
-    pub servers: Servers,
-    /// The disks whose metadata could not be read when that was last tried.
-    pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
-    /// Launches that are being read for. Anticipation gives way to them.
-    pub cold_launches: AtomicUsize,
-}
-
-impl Shared {
-    pub fn leased(&self) -> Leased {
-        self.leases.current(&*self.monitor)
-    }
-}
-
-pub struct Task<'a> {
-    pub job: &'a Job,
-    pub shared: &'a Shared,
+pub struct Task {
+    pub job: Job,
+    pub shared: Arc<Shared>,
     pub places: Places,
-    links_checked: Once,
     report: Mutex<JobReport>,
-    fetched_bytes: AtomicU64,
+    links_checked: Once,
     announced: Once,
-    on_reading: &'a (dyn Fn() + Sync),
+    on_reading: Box<dyn Fn() + Send + Sync>,
 }
 
-impl<'a> Task<'a> {
+impl Task {
     pub fn new(
-        job: &'a Job,
-        shared: &'a Shared,
-        places: Places,
-        on_reading: &'a (dyn Fn() + Sync),
+        job: Job,
+        shared: Arc<Shared>,
+        host: View,
+        on_reading: Box<dyn Fn() + Send + Sync>,
     ) -> Self {
-        Self {
-            job,
-            shared,
-            places,
-            links_checked: Once::new(),
-            report: Mutex::default(),
-            fetched_bytes: AtomicU64::new(0),
-            announced: Once::new(),
-            on_reading,
-        }
+        let (places, report) = (Places::new(&job, host), Mutex::default());
+        let (links_checked, announced) = (Once::new(), Once::new());
+        Self { job, shared, places, report, links_checked, announced, on_reading }
     }
 
     pub fn goes_on(&self) -> bool {
         !self.job.control.is_cancelled()
     }
 
-    pub fn item(&self, index: usize) -> &'a Item {
-        &self.job.forecast.items()[index]
-    }
-
-    pub fn report(&self) -> MutexGuard<'_, JobReport> {
-        self.report.lock()
-    }
-
-    pub fn into_report(self) -> JobReport {
-        self.report.into_inner()
-    }
-
-    pub fn hold_back(&self, reason: Holdback) {
-        self.report().hold_back(reason);
-    }
-
-    pub fn note_reading(&self) {
-        self.report().first_read.get_or_insert_with(clock::now);
-    }
-
-    pub fn note_fetched(&self, file: FileId, pages: PageRange) {
-        self.report().fetched.entry(file).or_default().insert(pages);
-        if self.fetched_bytes.fetch_add(pages.bytes().0, Relaxed) + pages.bytes().0 >= COLD_FROM.0 {
-            self.announce();
-        }
-    }
-
-    /// Tells the engine that the job's launch is cold.
-    pub fn announce(&self) {
-        self.announced.call_once(self.on_reading);
-    }
-
-    /// From now on, evictions from the file are reported.
-    pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
+    /// Opens a file, and has evictions from it reported from now on.
+    pub fn watch(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
         let opened = self.places.open(item, reach, leased)?;
         self.shared.monitor.watch_inode(opened.inode);
         Ok(opened)
     }
+}
 
-    /// Stops the job if a symlink that `least_share` of it is reached through leads elsewhere now.
+impl Machine for Task {
+    type Source = Source;
+    type File = PageCache;
+    type Leased = Leased;
+    /// For the daemon's view and the process's.
+    type Walk<'a> = [Option<Walker<'a>>; 2];
+
+    fn job(&self) -> &Job {
+        &self.job
+    }
+
+    fn report(&self) -> MutexGuard<'_, JobReport> {
+        self.report.lock()
+    }
+
+    fn announce(&self) {
+        self.announced.call_once(&self.on_reading);
+    }
+
+    fn urgent_jobs(&self) -> &AtomicUsize {
+        &self.shared.urgent_jobs
+    }
+
+    fn now(&self) -> Timestamp {
+        clock::now()
+    }
+
+    async fn sleep(&self, time: Duration) {
+        sleep(time);
+    }
+
+    async fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+        mutex.lock()
+    }
+
+    async fn run(&self, threads: usize, work: impl AsyncFn() + Sync) {
+        threads::run(threads, || threads::complete(work()));
+    }
+
+    fn conditions(&self) -> (Conditions, Vec<Source>) {
+        gather::conditions(self)
+    }
+
+    fn memory(&self) -> MemoryState {
+        self.shared.memory.machine()
+    }
+
+    fn load(&self, source: &Source) -> Probability {
+        source.device.utilisation(source.speed, &*self.shared.monitor)
+    }
+
+    fn leased(&self) -> Leased {
+        self.shared.leased()
+    }
+
+    fn await_quota(&self, source: &Source, size: Bytes) {
+        let Some(disk) = source.device.number().filter(|_| !source.io_limits.is_empty()) else {
+            return;
+        };
+        let turn = self.shared.quotas.reserve(&source.io_limits, disk, size);
+        while self.goes_on()
+            && let Some(left) = turn.checked_duration_since(Instant::now())
+        {
+            sleep(left.min(RECHECK));
+        }
+    }
+
+    fn note_read(&self, source: &Source) {
+        source.device.note_read();
+    }
+
+    fn note_kept(&self, Source { mount, .. }: &Source, was_kept: bool) {
+        self.shared.retention.note(mount.device, was_kept || mount.has_own_cache());
+    }
+
+    fn look(&self, item: &Item, wanted: &PageSet, leased: &Leased) -> Result<Found, Unopened> {
+        gather::look(self, item, wanted, leased)
+    }
+
     /// Only the first call looks, and the others wait for it.
-    pub fn check_links(&self, least_share: Probability, reach: Reach) {
+    fn check_links(&self, least_share: Probability, reach: Reach) {
         self.links_checked.call_once(|| {
-            let moves = links::moves(self.job, &self.places, least_share, reach);
+            let moves = links::moves(&self.job, &self.places, least_share, reach);
             if !moves.is_empty() {
                 self.report().moves = moves;
                 self.job.control.cancel();
             }
         });
+    }
+
+    async fn look_up<'a>(&'a self, item: &Item, reach: Reach, walk: &mut Self::Walk<'a>) {
+        for (view, name) in self.places.routes(&item.name, reach) {
+            let walker = &mut walk[usize::from(name.is_private())];
+            let walker = walker.get_or_insert_with(|| Walker::new(view, reach));
+            walker.read_ahead(&name, item.names, || self.goes_on());
+        }
+    }
+
+    fn survey(&self) -> Option<Layout> {
+        survey::survey(self)
+    }
+
+    fn read_remote(&self, source: &Source, queue: &Queue) {
+        remote::read(self, &source.mount, queue);
+    }
+
+    async fn open(
+        &self,
+        item: &Item,
+        reach: Reach,
+        leased: &Leased,
+    ) -> Result<(PageCache, Bytes), Unopened> {
+        let file @ PageCache { size, .. } = self.watch(item, reach, leased)?.cache;
+        Ok((file, size))
+    }
+
+    fn block_device(source: &Source) -> Option<(&PageCache, Bytes)> {
+        Some((&source.volume.as_ref()?.device, source.device.largest_request))
+    }
+
+    fn duplicate(file: &PageCache) -> Option<PageCache> {
+        file.try_clone().ok()
+    }
+
+    fn missing(&self, file: &PageCache, wanted: &PageSet) -> PageSet {
+        file.missing(wanted)
+    }
+
+    fn extents(&self, file: &PageCache, span: PageRange) -> Vec<Extent> {
+        extents::of(&file.file, span)
+    }
+
+    async fn request(&self, file: &PageCache, pages: PageRange) {
+        file.request(pages);
+    }
+
+    async fn wait_for(&self, file: &PageCache, pages: PageRange) {
+        file.wait_for(pages);
     }
 }

@@ -1,14 +1,20 @@
 //! Whole jobs on real files, under a made-up mount table.
 
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::{Arc, mpsc};
 
 use tempfile::NamedTempFile;
 
 use super::{Fetcher, Monitor};
-use crate::plan::{Holdback, Job, JobKind, JobReport};
+use crate::config::Policy;
+use crate::plan::{Holdback, Job, JobKind, JobReport, Lead};
+use crate::predict::{Forecast, Item};
 use crate::sys::mounts::Mounts;
-use crate::testing::forecast_of;
-use crate::types::{Bytes, Demand, DeviceNumber, Uid};
+use crate::types::{
+    Bytes, Demand, DeviceClass, DeviceNumber, FileName, FileStamp, PageRange, PageSet, Pid,
+    Probability, Rank, Sandbox, Scope, Uid,
+};
 
 /// Others saturate these disks, and have never touched the rest.
 pub struct Busy(pub Vec<DeviceNumber>);
@@ -42,15 +48,26 @@ impl UncachedFile {
         Self { file, mounts, fetcher: Fetcher::new(Busy(Vec::new())) }
     }
 
+    fn name(&self) -> FileName {
+        FileName::host(self.file.path().as_os_str().as_bytes())
+    }
+
     fn serve(&self, has_missed: bool) -> JobReport {
-        let forecast = forecast_of(&[self.file.path().to_str().unwrap()]);
         let kind = if has_missed { JobKind::Recheck } else { JobKind::Launch };
-        let job = Job::new(kind, forecast, Uid::ROOT, &Arc::default());
+        self.perform(job(kind, self.name(), PageRange::new(0, 256).into()))
+    }
+
+    fn perform(&self, job: Job) -> JobReport {
         let (sender, reports) = mpsc::channel();
         let done = move |report| sender.send(report).unwrap();
         self.fetcher.start(job, Arc::clone(&self.mounts), || {}, done).unwrap();
         reports.recv().unwrap()
     }
+}
+
+fn job(kind: JobKind, name: FileName, pages: PageSet) -> Job {
+    let item = Item::file(name, Bytes::mib(1), &pages, Rank(0), Probability::new(0.95));
+    Job::new(kind, Arc::new(Forecast::new(vec![item])), Uid::ROOT, &Arc::default())
 }
 
 #[test]
@@ -68,4 +85,43 @@ fn a_filesystem_that_keeps_nothing_is_left_alone_but_zfs_is_not() {
 fn a_launch_on_zfs_is_warm_while_its_names_are_cached_and_it_does_not_miss() {
     assert!(UncachedFile::on("erofs").serve(false).was_cold);
     assert!(UncachedFile::on("zfs").serve(false).found_all_cached());
+}
+
+#[test]
+fn an_exited_processs_files_are_found_in_its_layers_or_else_do_not_pass_for_cached() {
+    let file = UncachedFile::on("erofs");
+    let (name, status) = (file.name(), file.file.as_file().metadata().unwrap());
+    let layer = name.directory().bytes.strip_suffix(b"/").unwrap().to_vec();
+    let scope = Scope::Private(FileStamp::new(status.len(), status.mtime()));
+    let private = FileName::new(scope, &name.bytes[layer.len()..]);
+    let job = job(JobKind::Launch, private, PageRange::new(0, 256).into());
+    let job = Job { process: Some(Pid(u32::MAX)), ..job };
+    assert!(!file.perform(job.clone()).found_all_cached());
+    let sandbox = Some(Arc::new(Sandbox { layers: vec![layer], ..Sandbox::default() }));
+    assert_eq!(file.perform(Job { sandbox, ..job }).fetched_bytes(), Bytes::mib(1));
+}
+
+#[test]
+fn a_speculations_budget_counts_joined_gaps_but_not_cached_pages() {
+    let file = UncachedFile::on("erofs");
+    file.file.as_file().write_all_at(&[1; 512 << 10], 0).unwrap();
+    let every_other = (0..128).map(|at| PageRange::new(2 * at, 2 * at + 1)).collect();
+    let job = job(JobKind::Speculation, file.name(), every_other);
+    let report = file.perform(Job { budget: Bytes::kib(102), ..job });
+    assert_eq!(report.fetched[&file.name().id()], PageRange::new(128, 153).into());
+    assert_eq!(report.holdbacks, [Holdback::Budget]);
+}
+
+#[test]
+fn a_speculation_reports_a_device_that_is_too_fast_even_if_it_has_only_leads() {
+    let file = UncachedFile::on("erofs");
+    let mut policy = Policy::default();
+    policy.config.devices.insert("erofs".to_owned(), DeviceClass::Fast);
+    let job = job(JobKind::Speculation, file.name(), PageRange::new(0, 256).into());
+    let job = Job { policy: Arc::new(policy), ..job };
+    let leads = vec![Lead::Siblings(file.name())];
+    for job in [job.clone(), Job { forecast: Arc::default(), leads, ..job }] {
+        let report = file.perform(job);
+        assert!(report.fetched.is_empty() && report.speed.unwrap().class == DeviceClass::Fast);
+    }
 }

@@ -1,34 +1,28 @@
 //! The threads of a job.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 
-/// Hands out `items` in order, each to one thread.
-pub struct Turns<'a, T> {
-    items: &'a [T],
-    next: AtomicUsize,
+use parking_lot::Mutex;
+
+/// Shares `items` between up to `threads` threads. The results are in the order in which they came.
+pub fn filter_map<T: Sync, R: Send>(
+    items: &[T],
+    threads: usize,
+    work: impl Fn(&T) -> Option<R> + Sync,
+) -> Vec<R> {
+    let (next, results) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
+    run(threads.min(items.len()), || {
+        while let Some(result) = items.get(next.fetch_add(1, Relaxed)).map(&work) {
+            results.lock().extend(result);
+        }
+    });
+    results.into_inner()
 }
 
-impl<'a, T> Turns<'a, T> {
-    pub fn new(items: &'a [T]) -> Self {
-        Self { items, next: AtomicUsize::new(0) }
-    }
-}
-
-impl<'a, T> Iterator for &Turns<'a, T> {
-    type Item = &'a T;
-
-    fn next(&mut self) -> Option<&'a T> {
-        self.items.get(self.next.fetch_add(1, Relaxed))
-    }
-}
-
-/// Runs `work` on up to `threads` threads, this one included, which share `items` between them.
-pub fn share<'a, T: Sync>(items: &'a [T], threads: usize, work: impl Fn(&Turns<'a, T>) + Sync) {
-    let turns = Turns::new(items);
-    run(threads.min(items.len()), || work(&turns));
-}
-
+/// Runs `work` on up to `threads` threads, this one included.
 pub fn run(threads: usize, work: impl Fn() + Sync) {
     thread::scope(|scope| {
         for _ in 1..threads {
@@ -37,6 +31,13 @@ pub fn run(threads: usize, work: impl Fn() + Sync) {
         }
         work();
     });
+}
+
+pub fn complete<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => unreachable!("a task waits by blocking its thread"),
+    }
 }
 
 /// For this thread, and those that it starts.

@@ -15,26 +15,11 @@ use nix::fcntl::{OFlag, OpenHow, ResolveFlag, open, openat, openat2};
 use nix::sys::stat::{FileStat, Mode, fstat};
 
 use super::leases::Leased;
+use crate::plan::{Reach, Unopened};
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::page_cache::PageCache;
 use crate::sys::roots::RootId;
 use crate::types::{Bytes, FileName, FileStamp, Pid, Uid};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unopened {
-    /// There is no regular file by this name any more.
-    Gone,
-    /// Finding it would take I/O, and [`Reach::CachedOnly`] was asked for.
-    NameNotCached,
-    /// Leased, forbidden or out of reach for now.
-    Unavailable,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
-    CachedOnly,
-    Device,
-}
 
 pub struct Opened {
     pub cache: PageCache,

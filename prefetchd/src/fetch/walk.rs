@@ -11,7 +11,8 @@ use foldhash::HashMap;
 use nix::dir::Dir;
 use nix::fcntl::readlinkat;
 
-use super::view::{Reach, View};
+use super::view::View;
+use crate::plan::Reach;
 use crate::sys::mounts::Storage;
 use crate::types::{FileName, Scope};
 

@@ -1,7 +1,12 @@
 //! The state of the machine that a plan is made for. `fetch` gathers it, and the simulator models it.
 
+use std::time::Duration;
+
 use super::speed::Speed;
-use crate::types::{DeviceClass, Pool, Probability};
+use crate::types::{Bytes, DeviceClass, Pool, Probability};
+
+/// Drives are set to spin down after five idle minutes or more, and Linux does not know when they have.
+pub const SURELY_AWAKE_FOR: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, Default)]
 pub struct Conditions {
@@ -26,6 +31,8 @@ pub struct Filesystem {
     /// The kernel's name for its disk.
     pub disk: String,
     pub speed: Speed,
+    /// The most that one request to a file may ask for.
+    pub largest_request: Bytes,
     /// A server answers for it.
     pub is_remote: bool,
     pub may_be_asleep: bool,
@@ -44,6 +51,7 @@ impl Default for Filesystem {
             fs_type: "ext4".to_owned(),
             disk: "disk".to_owned(),
             speed: Speed::typical(DeviceClass::Limited),
+            largest_request: Bytes::kib(128),
             is_remote: false,
             may_be_asleep: false,
             keeps_pages: true,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::control::JobControl;
+use super::machine::Reach;
 use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
@@ -122,6 +123,16 @@ impl Job {
         }
     }
 
+    /// Whether the budget bounds the bytes that are requested, joined gaps included. Otherwise it
+    /// bounds the forecast's pages, cached or not, and the sweep on its own.
+    pub fn has_strict_budget(&self) -> bool {
+        self.kind == JobKind::Speculation
+    }
+
+    pub fn reach(&self) -> Reach {
+        if self.policy.is_dry_run { Reach::CachedOnly } else { Reach::Device }
+    }
+
     /// The items above the floor, with their indices.
     pub fn likely_items(&self) -> impl Iterator<Item = (usize, &Item)> {
         let items = self.forecast.items().iter().enumerate();
@@ -160,6 +171,8 @@ pub enum Holdback {
 pub struct JobReport {
     /// Something was found uncached.
     pub was_cold: bool,
+    /// Some file could not be looked at, so it may be uncached too.
+    pub has_unseen_files: bool,
     /// The job got to its end without being cancelled.
     pub is_finished: bool,
     /// The pages that were not cached, and were read; in a dry run, that would have been.
@@ -167,7 +180,8 @@ pub struct JobReport {
     pub metadata: Bytes,
     /// Where that metadata lay.
     pub swept: PageSet,
-    /// Of the device that most was planned from.
+    /// Of the device that most was planned from. For a speculation without a plan, of the slowest
+    /// that it looked at.
     pub speed: Option<Speed>,
     /// A file is not as it was learned.
     pub has_changed: bool,
@@ -186,12 +200,19 @@ impl JobReport {
         }
     }
 
+    pub fn note_speed(&mut self, speed: Speed) {
+        self.speed = self.speed.filter(|known| known.latency > speed.latency).or(Some(speed));
+    }
+
     pub fn fetched_bytes(&self) -> Bytes {
         self.fetched.values().map(PageSet::bytes).sum()
     }
 
     pub fn found_all_cached(&self) -> bool {
-        !self.was_cold && self.holdbacks.is_empty() && self.moves.is_empty()
+        !self.was_cold
+            && !self.has_unseen_files
+            && self.holdbacks.is_empty()
+            && self.moves.is_empty()
     }
 
     /// Whether all that was forecast is now cached.

@@ -1,23 +1,29 @@
 //! Decides which predictions are worth reading, in what order, and within which budgets.
-//! No I/O and no clock: what is known of devices and memory is passed in.
+//! No I/O and no clock: a plan is carried out through a [`Machine`], real or modelled.
 
 pub mod anticipate;
+pub mod cold;
 mod conditions;
 mod control;
 pub mod elevator;
 mod job;
+mod machine;
 pub mod memory;
 pub mod order;
 pub mod pace;
 mod planner;
+mod reader;
 pub mod select;
 pub mod speculate;
 mod speed;
 pub mod threshold;
+mod worker;
 
-pub use self::conditions::{Conditions, Filesystem, MemoryState};
+pub use self::conditions::{Conditions, Filesystem, MemoryState, SURELY_AWAKE_FOR};
 pub use self::control::JobControl;
 pub use self::job::{Holdback, Job, JobKind, JobReport, Lead};
+pub use self::machine::{Machine, Reach, Unopened};
 pub use self::order::Step;
 pub use self::planner::{Metadata, Plan, Queue, plan};
 pub use self::speed::Speed;
+pub use self::worker::perform;

@@ -55,10 +55,12 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     }
 
     let mut plan = Plan::default();
-    let budget = job.budget.min(room);
+    // The reader applies a strict budget, since only it finds out what is cached.
+    let most = if job.has_strict_budget() { Bytes(u64::MAX) } else { job.budget };
+    let budget = most.min(room);
     let selection = select::ranges(&job.forecast, &job.under_way, job.threshold.floor, budget);
     if selection.is_cut {
-        plan.holdbacks.push(if room < job.budget { Holdback::Memory } else { Holdback::Budget });
+        plan.holdbacks.push(if room < most { Holdback::Memory } else { Holdback::Budget });
     }
     // What lies beyond the budget is not looked up either.
     let horizon = selection.ranges.last().map(|(_, range)| range.rank).unwrap_or_default();

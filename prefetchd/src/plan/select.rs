@@ -35,13 +35,19 @@ pub fn ranges(
     ranges.sort_by_key(|(_, range)| range.rank);
 
     let is_cut = ranges.iter().map(|(_, range)| range.pages.bytes()).sum::<Bytes>() > budget;
-    let mut left_pages = (budget.0 / Bytes::PAGE.0).try_into().unwrap_or(u32::MAX);
-    ranges.retain_mut(|(_, RankedRange { pages, .. })| {
-        *pages = PageRange::new(pages.start, pages.start + pages.len().min(left_pages));
-        left_pages -= pages.len();
-        !pages.is_empty()
+    let mut left = budget;
+    ranges.retain_mut(|(_, range)| {
+        range.pages = spend(&mut left, range.pages);
+        !range.pages.is_empty()
     });
     Selection { ranges, is_cut }
+}
+
+/// The start of `pages` that fits in `left`, from which it is taken.
+pub fn spend(left: &mut Bytes, pages: PageRange) -> PageRange {
+    let fitting = pages.bytes().min(*left).0 / Bytes::PAGE.0;
+    *left = left.saturating_sub(pages.bytes());
+    PageRange::new(pages.start, pages.start + fitting as u32)
 }
 
 /// The pages of `item` that are likelier than `threshold` and in none of the forecasts `under_way`.

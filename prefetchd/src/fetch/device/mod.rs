@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 use self::timing::Measurement;
 use super::monitor::Monitor;
-use crate::plan::Speed;
+use crate::plan::{SURELY_AWAKE_FOR, Speed};
 use crate::sys::block::{Disk, Drive};
 use crate::sys::ext4::Volume;
 use crate::sys::mounts::{Mount, Mounts, Storage};
@@ -31,8 +31,6 @@ use crate::types::{Bytes, DeviceClass, DeviceNumber, Probability};
 pub const SAFE_REQUEST: Bytes = Bytes::kib(128);
 const LARGEST_REQUEST: Bytes = Bytes::mib(1);
 const MAX_DEVICES: usize = 256;
-/// Drives are set to spin down after five idle minutes or more, and Linux does not know when they have.
-const SURELY_AWAKE_FOR: Duration = Duration::from_secs(120);
 
 /// `[devices]`.
 type Overrides = BTreeMap<String, DeviceClass>;

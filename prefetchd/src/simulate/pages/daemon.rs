@@ -1,18 +1,20 @@
 //! The real engine, with its commands carried out on the model as the driver does on a machine.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::job::ModelledJob;
-use super::kernel::{DiskRead, Kernel};
+use super::kernel::{DiskRead, SharedKernel};
 use super::probes::{self, ModelledProbes, WAKE_INTERVAL};
 use super::volume;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Input, JobId};
 use crate::plan::Holdback;
-use crate::types::{Action, Event, Pid, Probability, Timestamp, VolumeLayout};
+use crate::types::{Action, Event, Pid, Timestamp, VolumeLayout};
 
 /// What a record costs the probes and the daemon. A trace does not show the other system calls,
 /// which pay for the probes too.
@@ -26,9 +28,11 @@ pub enum Beneficiary {
     Anticipation,
 }
 
-pub struct ModelledDaemon {
+pub struct ModelledDaemon<'a> {
+    kernel: SharedKernel<'a>,
     engine: Engine,
-    jobs: BTreeMap<JobId, (ModelledJob, Beneficiary)>,
+    jobs: BTreeMap<JobId, (ModelledJob<'a>, Beneficiary)>,
+    urgent_jobs: Arc<AtomicUsize>,
     probes: ModelledProbes,
     /// The index of the launch that each process is in.
     launch_of: HashMap<Pid, Option<usize>>,
@@ -42,14 +46,17 @@ pub struct ModelledDaemon {
     holdbacks: BTreeSet<Holdback>,
 }
 
-impl ModelledDaemon {
-    pub fn start(policy: Policy, kernel: &Kernel, now: Timestamp) -> Self {
+impl<'a> ModelledDaemon<'a> {
+    pub fn start(policy: Policy, kernel: SharedKernel<'a>, now: Timestamp) -> Self {
+        let machine = kernel.lock().machine;
         let anticipate = &policy.config.anticipate;
-        let replays_boot = kernel.machine.is_booting && anticipate.enabled && anticipate.boot;
+        let replays_boot = machine.is_booting && anticipate.enabled && anticipate.boot;
         let mut daemon = Self {
             probes: ModelledProbes::new(&policy.config),
-            engine: Engine::new(policy, kernel.machine.memory),
+            engine: Engine::new(policy, machine.memory),
+            kernel,
             jobs: BTreeMap::new(),
+            urgent_jobs: Arc::default(),
             launch_of: HashMap::default(),
             cost: Duration::ZERO,
             watched_evictions: None,
@@ -58,7 +65,7 @@ impl ModelledDaemon {
             holdbacks: BTreeSet::new(),
         };
         if replays_boot {
-            daemon.tell(Input::Boot, kernel, now);
+            daemon.tell(Input::Boot, now);
         }
         daemon
     }
@@ -74,24 +81,25 @@ impl ModelledDaemon {
     }
 
     /// Passes on as much of `event` as the probes would report.
-    pub fn observe(&mut self, event: Event, launch: Option<usize>, kernel: &Kernel) {
+    pub fn observe(&mut self, event: Event, launch: Option<usize>) {
         let Event { time, pid, user, .. } = event;
         match event.action {
             Action::Exit => self.launch_of.remove(&pid),
             _ => self.launch_of.insert(pid, launch),
         };
-        self.notice_evictions(kernel, time);
+        self.notice_evictions(time);
         for action in self.probes.report(event) {
             let tick = time.max(self.latest_tick + probes::patience(&action));
             self.next_tick = Some(self.next_tick.map_or(tick, |due| due.min(tick)));
             self.cost += RECORD_COST;
-            self.tell(Input::Event(Event { time, pid, user, action }), kernel, time);
+            self.tell(Input::Event(Event { time, pid, user, action }), time);
         }
     }
 
-    pub fn notice_evictions(&mut self, kernel: &Kernel, now: Timestamp) {
-        if self.watched_evictions.take_if(|then| *then != kernel.evictions()).is_some() {
-            self.tell(Input::Evicted, kernel, now);
+    pub fn notice_evictions(&mut self, now: Timestamp) {
+        let evictions = self.kernel.lock().evictions();
+        if self.watched_evictions.take_if(|then| *then != evictions).is_some() {
+            self.tell(Input::Evicted, now);
             self.next_tick.get_or_insert(now);
         }
     }
@@ -105,45 +113,33 @@ impl ModelledDaemon {
     }
 
     /// Does one thing that is due, and returns the reads that came of it.
-    pub fn advance(
-        &mut self,
-        kernel: &mut Kernel,
-        now: Timestamp,
-    ) -> Option<(Beneficiary, Vec<DiskRead>)> {
-        let has_cold_launch =
-            self.jobs.values().any(|(job, _)| job.kind().is_urgent() && job.is_reading());
+    pub fn advance(&mut self, now: Timestamp) -> Option<(Beneficiary, Vec<DiskRead>)> {
         let due = self.jobs.iter_mut().find(|(_, (job, _))| job.wakes() <= now);
         let Some((&id, &mut (ref mut job, beneficiary))) = due else {
             self.latest_tick = now;
             self.next_tick = None;
             let cost = std::mem::take(&mut self.cost);
-            self.tell(Input::Cost(cost), kernel, now);
-            self.tell(Input::Tick, kernel, now);
+            self.tell(Input::Cost(cost), now);
+            self.tell(Input::Tick, now);
             return None;
         };
-        let gives_way = job.kind().is_idle() && has_cold_launch;
-        let utilisation = |kernel: &Kernel| match kernel.meters.demand(now) {
-            _ if gives_way => Probability::CERTAIN,
-            Some(demand) => kernel.machine.disk.speed().utilisation(demand),
-            None => Probability::NEVER,
-        };
-        let was_reading = job.is_reading();
-        let reads = job.advance(kernel, utilisation, now);
-        let is_done = job.is_done();
-        if job.is_reading() && !was_reading {
-            self.tell(Input::Reading(id), kernel, now);
+        let was_announced = job.is_announced();
+        let report = job.advance(now);
+        let reads = self.kernel.lock().take_reads();
+        if job.is_announced() && !was_announced {
+            self.tell(Input::Reading(id), now);
         }
-        self.notice_evictions(kernel, now);
-        if is_done && let Some((job, _)) = self.jobs.remove(&id) {
-            let report = job.into_report(kernel, now);
+        self.notice_evictions(now);
+        if let Some(report) = report {
+            self.jobs.remove(&id);
             self.holdbacks.extend(report.holdbacks.iter().cloned());
-            self.tell(Input::Fetched(id, report), kernel, now);
+            self.tell(Input::Fetched(id, report), now);
             self.next_tick = Some(now);
         }
         Some((beneficiary, reads))
     }
 
-    fn tell(&mut self, input: Input, kernel: &Kernel, now: Timestamp) {
+    fn tell(&mut self, input: Input, now: Timestamp) {
         for command in self.engine.handle(input, now) {
             match command {
                 Command::Start(id, job) => {
@@ -153,9 +149,13 @@ impl ModelledDaemon {
                     } else {
                         Beneficiary::Process(launch)
                     };
-                    self.jobs.insert(id, (ModelledJob::new(job, now), beneficiary));
+                    let job =
+                        ModelledJob::new(job, self.kernel.clone(), self.urgent_jobs.clone(), now);
+                    self.jobs.insert(id, (job, beneficiary));
                 }
-                Command::WatchEvictions => self.watched_evictions = Some(kernel.evictions()),
+                Command::WatchEvictions => {
+                    self.watched_evictions = Some(self.kernel.lock().evictions())
+                }
                 Command::SetAwake(is_awake) => self.probes.set_awake(is_awake),
                 Command::Serve(pid, until) => self.probes.serve(pid, until),
                 Command::Trace(pid, until) => self.probes.trace(pid, until),
@@ -163,7 +163,7 @@ impl ModelledDaemon {
                 Command::IdentifyVolumes(key, missed) => {
                     for (_, metadata) in missed {
                         let layout = VolumeLayout { uuid: volume::UUID, metadata };
-                        self.tell(Input::MissedMetadata(key, layout), kernel, now);
+                        self.tell(Input::MissedMetadata(key, layout), now);
                     }
                 }
                 // The modelled probes report every fault, and hurry for every exec.

@@ -1,229 +1,267 @@
-//! One job, as `fetch` performs it: a look at the cache, a plan, the reading, a survey and a report.
+//! Runs the daemon's own [`plan::perform`] on the modelled kernel. A job is one future, which is
+//! pending for as long as all of its threads would block.
 
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use parking_lot::{Mutex, MutexGuard};
+
 use super::cache::Mapping;
-use super::kernel::{DiskRead, Kernel};
-use super::reader::{Allowed, ModelledReader};
+use super::kernel::{LARGEST_REQUEST, Need, SharedKernel};
 use super::volume;
-use crate::plan::pace::{self, RECHECK, Verdict};
+use crate::plan::cold::{self, Found};
 use crate::plan::{
-    self, Conditions, Filesystem, Holdback, Job, JobKind, JobReport, Metadata, memory, select,
+    self, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, Queue, Reach,
+    SURELY_AWAKE_FOR, Unopened,
 };
 use crate::predict::Item;
-use crate::types::{Bytes, DeviceClass, Layout, PageRange, Probability, Timestamp, VolumeLayout};
+use crate::types::{
+    Bytes, DeviceClass, Extent, Layout, PageRange, PageSet, Probability, Timestamp, VolumeLayout,
+};
 
 /// From the engine's command to the first read: a thread, a look at the cache, and a plan.
 const START_DELAY: Duration = Duration::from_millis(1);
-/// After this long without a read, the daemon no longer takes a spinning disk to be awake.
-const SURELY_AWAKE_FOR: Duration = Duration::from_secs(120);
+/// What a thread spends on a system call that does not wait.
+const CALL_TIME: Duration = Duration::from_micros(10);
 
-enum Stage {
-    Starting,
-    Reading(Box<ModelledReader>),
-    Done,
+/// What passes between a job's future and its poller.
+#[derive(Default)]
+struct Signals {
+    now: Timestamp,
+    /// When the first sleeping thread wakes.
+    wakes: Option<Timestamp>,
+    is_announced: bool,
 }
 
-pub struct ModelledJob {
-    job: Job,
-    stage: Stage,
-    began: Timestamp,
-    /// Nothing is done before this.
-    sleeps_until: Timestamp,
-    lacks_layout: bool,
-    /// The latest verdict to go on, and its time.
-    cleared: Option<(Probability, Timestamp)>,
-    waiting_since: Option<Timestamp>,
-    report: JobReport,
+pub struct ModelledJob<'a> {
+    future: Pin<Box<dyn Future<Output = JobReport> + 'a>>,
+    signals: Arc<Mutex<Signals>>,
 }
 
-impl ModelledJob {
-    pub fn new(job: Job, now: Timestamp) -> Self {
-        Self {
-            job,
-            stage: Stage::Starting,
-            began: now,
-            sleeps_until: now + START_DELAY,
-            lacks_layout: false,
-            cleared: None,
-            waiting_since: None,
-            report: JobReport::default(),
-        }
-    }
-
-    pub fn kind(&self) -> JobKind {
-        self.job.kind
-    }
-
-    pub fn is_reading(&self) -> bool {
-        matches!(self.stage, Stage::Reading(_))
-    }
-
-    pub fn is_done(&self) -> bool {
-        matches!(self.stage, Stage::Done)
+impl<'a> ModelledJob<'a> {
+    pub fn new(
+        job: Job,
+        kernel: SharedKernel<'a>,
+        urgent_jobs: Arc<AtomicUsize>,
+        now: Timestamp,
+    ) -> Self {
+        let signals = Signals { wakes: Some(now + START_DELAY), ..Signals::default() };
+        let signals = Arc::new(Mutex::new(signals));
+        let report = Mutex::default();
+        let task = ModelledTask { job, kernel, urgent_jobs, signals: Arc::clone(&signals), report };
+        Self { future: Box::pin(async move { plan::perform(&task).await }), signals }
     }
 
     pub fn wakes(&self) -> Timestamp {
-        match &self.stage {
-            Stage::Reading(reader) => reader.wakes().max(self.sleeps_until),
-            _ => self.sleeps_until,
-        }
+        self.signals.lock().wakes.expect("a thread that waits for a lock waits for one that sleeps")
     }
 
-    /// Does one thing, and returns the reads that came of it. `utilisation` is by others.
-    pub fn advance(
-        &mut self,
-        kernel: &mut Kernel,
-        utilisation: impl FnOnce(&Kernel) -> Probability,
-        now: Timestamp,
-    ) -> Vec<DiskRead> {
-        match &self.stage {
-            _ if self.job.control.is_cancelled() => self.stage = Stage::Done,
-            Stage::Starting => self.stage = self.plan(kernel, now),
-            Stage::Reading(reader) if !reader.is_done() => {
-                if let Some(threshold) = self.await_turn(kernel, utilisation, now) {
-                    return self.read(threshold, kernel, now);
-                }
+    /// Whether the job has found its launch cold.
+    pub fn is_announced(&self) -> bool {
+        self.signals.lock().is_announced
+    }
+
+    /// Runs each thread until it blocks. Returns the report if that ends the job.
+    pub fn advance(&mut self, now: Timestamp) -> Option<JobReport> {
+        // The second round is for threads whose lock was released after their turn in the first.
+        (0..2).find_map(|_| {
+            let is_announced = self.is_announced();
+            *self.signals.lock() = Signals { now, wakes: None, is_announced };
+            match self.future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(report) => Some(report),
+                Poll::Pending => None,
             }
-            Stage::Reading(_) | Stage::Done => self.stage = Stage::Done,
-        }
-        Vec::new()
+        })
+    }
+}
+
+struct ModelledTask<'a> {
+    job: Job,
+    kernel: SharedKernel<'a>,
+    urgent_jobs: Arc<AtomicUsize>,
+    signals: Arc<Mutex<Signals>>,
+    report: Mutex<JobReport>,
+}
+
+impl ModelledTask<'_> {
+    async fn sleep_until(&self, time: Timestamp) {
+        let poll = |_: &mut Context| {
+            let mut signals = self.signals.lock();
+            if signals.now >= time {
+                return Poll::Ready(());
+            }
+            signals.wakes = Some(signals.wakes.map_or(time, |other| other.min(time)));
+            Poll::Pending
+        };
+        poll_fn(poll).await;
     }
 
-    pub fn into_report(self, kernel: &Kernel, now: Timestamp) -> JobReport {
-        let job = &self.job;
-        let wants_survey = job.may_survey()
-            && job.policy.config.prefetch.metadata_sweep
-            && (self.lacks_layout || job.forecast.layout_is_stale);
-        let is_finished = !self.job.control.is_cancelled();
-        let is_cached = is_finished && self.report.holdbacks.is_empty();
-        let layout = (wants_survey && is_cached).then(|| survey(job, kernel));
-        JobReport { is_finished, elapsed: now - self.began, layout, ..self.report }
+    fn is_allowed(&self, item: &Item) -> bool {
+        self.job.policy.filter.allows_path(&item.name.bytes)
+    }
+}
+
+/// There is one filesystem, which is local and keeps its pages. Leases, cgroups and symlinks that
+/// move are not modelled.
+impl Machine for ModelledTask<'_> {
+    type Source = ();
+    type File = Mapping;
+    type Leased = ();
+    type Walk<'a>
+        = ()
+    where
+        Self: 'a;
+
+    fn job(&self) -> &Job {
+        &self.job
     }
 
-    fn plan(&mut self, kernel: &Kernel, now: Timestamp) -> Stage {
-        self.report.was_cold = is_cold(&self.job, kernel);
-        if !self.report.was_cold {
-            return Stage::Done;
-        }
-        let plan = plan::plan(&self.job, &conditions(&self.job, kernel, now));
-        self.report.holdbacks = plan.holdbacks;
-        // There is one filesystem.
-        let Some(queue) = plan.queues.into_iter().next() else { return Stage::Done };
-        self.lacks_layout = queue.metadata == Metadata::NeedsSurvey;
+    fn report(&self) -> MutexGuard<'_, JobReport> {
+        self.report.lock()
+    }
+
+    fn announce(&self) {
+        self.signals.lock().is_announced = true;
+    }
+
+    fn urgent_jobs(&self) -> &AtomicUsize {
+        &self.urgent_jobs
+    }
+
+    fn now(&self) -> Timestamp {
+        self.signals.lock().now
+    }
+
+    async fn sleep(&self, time: Duration) {
+        self.sleep_until(self.now() + time).await;
+    }
+
+    async fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+        poll_fn(|_| mutex.try_lock().map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    async fn run(&self, threads: usize, work: impl AsyncFn() + Sync) {
+        let mut threads: Vec<_> = (0..threads.max(1)).map(|_| Box::pin(work())).collect();
+        let poll = |context: &mut Context| {
+            threads.retain_mut(|thread| thread.as_mut().poll(context).is_pending());
+            if threads.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        };
+        poll_fn(poll).await;
+    }
+
+    fn conditions(&self) -> (Conditions, Vec<()>) {
+        let (job, kernel, now) = (&self.job, self.kernel.lock(), self.now());
         let speed = kernel.machine.disk.speed();
-        self.report.speed = Some(speed);
-        Stage::Reading(Box::new(ModelledReader::new(&self.job, queue, speed, kernel, now)))
+        let is_awake = kernel.latest_read().is_some_and(|then| now - then <= SURELY_AWAKE_FOR);
+        let items: Vec<_> =
+            job.likely_items().map(|(_, it)| it).filter(|it| self.is_allowed(it)).collect();
+        let is_uncached = |item: &Item| !kernel.is_name_cached(&item.name);
+        let filesystem = Filesystem {
+            disk: kernel.machine.disk.name.to_owned(),
+            speed,
+            largest_request: LARGEST_REQUEST,
+            may_be_asleep: speed.class == DeviceClass::Spinning && !is_awake,
+            has_cold_names: cold::has_cold_names(job, &items, is_uncached, || self.announce()),
+            volume: Some(volume::UUID),
+            ..Default::default()
+        };
+        let conditions = Conditions {
+            memory: kernel.memory(now),
+            is_on_battery: kernel.machine.is_on_battery,
+            filesystems: vec![filesystem],
+            places: job
+                .forecast
+                .items()
+                .iter()
+                .map(|it| self.is_allowed(it).then_some(0))
+                .collect(),
+        };
+        (conditions, vec![()])
     }
 
-    /// The threshold to go on with. Without one the job has gone to sleep, or has stopped.
-    fn await_turn(
-        &mut self,
-        kernel: &Kernel,
-        utilisation: impl FnOnce(&Kernel) -> Probability,
-        now: Timestamp,
-    ) -> Option<Probability> {
-        if let Some((threshold, _)) = self.cleared.filter(|&(_, then)| now - then <= RECHECK) {
-            return Some(threshold);
-        }
-        if memory::room_for(&self.job, &kernel.memory(now)) == Bytes::ZERO {
-            self.stop(Holdback::Memory);
-            return None;
-        }
-        let waited = now - *self.waiting_since.get_or_insert(now);
-        match pace::verdict(&self.job, utilisation(kernel), waited) {
-            Verdict::GoOn(threshold) => {
-                self.waiting_since = None;
-                self.cleared = Some((threshold, now));
-                return Some(threshold);
-            }
-            Verdict::Wait => self.sleeps_until = now + RECHECK,
-            Verdict::Stop => self.stop(busy(kernel)),
-        }
-        None
+    fn memory(&self) -> MemoryState {
+        self.kernel.lock().memory(self.now())
     }
 
-    fn stop(&mut self, reason: Holdback) {
-        self.report.hold_back(reason);
-        self.stage = Stage::Done;
+    fn load(&self, (): &()) -> Probability {
+        let kernel = self.kernel.lock();
+        let demand = kernel.meters.demand(self.now());
+        demand.map_or(Probability::NEVER, |demand| kernel.machine.disk.speed().utilisation(demand))
     }
 
-    fn read(
-        &mut self,
-        threshold: Probability,
-        kernel: &mut Kernel,
-        now: Timestamp,
-    ) -> Vec<DiskRead> {
-        let Stage::Reading(reader) = &mut self.stage else { return Vec::new() };
-        let report = &mut self.report;
-        reader.advance(
-            &self.job,
-            Allowed { threshold, progress: self.job.control.progress() },
-            kernel,
-            now,
-        );
-        if reader.has_skipped_for_load() {
-            report.hold_back(busy(kernel));
+    fn leased(&self) {}
+
+    fn await_quota(&self, (): &(), _: Bytes) {}
+
+    fn note_read(&self, (): &()) {}
+
+    fn note_kept(&self, (): &(), _: bool) {}
+
+    fn look(&self, item: &Item, wanted: &PageSet, (): &()) -> Result<Found, Unopened> {
+        if !self.is_allowed(item) {
+            return Err(Unopened::Excluded);
         }
-        let reads = kernel.take_reads();
-        for &DiskRead { mapping, pages } in &reads {
-            report.first_read.get_or_insert(now);
-            match mapping {
-                Mapping::File(file) => report.fetched.entry(file).or_default().insert(pages),
-                Mapping::BlockDevice if reader.is_sweeping() => {
-                    report.metadata += pages.bytes();
-                    report.swept.insert(pages);
-                }
-                Mapping::BlockDevice => {}
-            }
+        if !self.kernel.lock().is_name_cached(&item.name) {
+            return Err(Unopened::NameNotCached);
         }
-        reads
+        let missing = self.missing(&Mapping::File(item.file), wanted);
+        Ok(Found::File { stamp: None, lacks_pages: Some(!missing.is_empty()) })
     }
-}
 
-fn busy(kernel: &Kernel) -> Holdback {
-    Holdback::Busy(kernel.machine.disk.name.to_owned())
-}
+    fn check_links(&self, _: Probability, _: Reach) {}
 
-fn is_cold(job: &Job, kernel: &Kernel) -> bool {
-    job.likely_items().any(|(_, item)| {
-        let wanted = select::pages_left(item, &job.under_way, job.threshold.floor);
-        !kernel.missing(Mapping::File(item.file), &wanted).is_empty()
-            || has_cold_name(job, item, kernel)
-    })
-}
-
-fn has_cold_name(job: &Job, item: &Item, kernel: &Kernel) -> bool {
-    !job.is_under_way(item) && !kernel.is_name_cached(&item.name)
-}
-
-#[expect(clippy::needless_update, reason = "what is not modelled keeps its default")]
-fn conditions(job: &Job, kernel: &Kernel, now: Timestamp) -> Conditions {
-    let machine = kernel.machine;
-    let speed = machine.disk.speed();
-    let is_awake = kernel.latest_read().is_some_and(|then| now - then <= SURELY_AWAKE_FOR);
-    let has_cold_names = job.likely_items().any(|(_, item)| has_cold_name(job, item, kernel));
-    let filesystem = Filesystem {
-        disk: machine.disk.name.to_owned(),
-        speed,
-        may_be_asleep: speed.class == DeviceClass::Spinning && !is_awake,
-        has_cold_names,
-        volume: Some(volume::UUID),
-        ..Default::default()
-    };
-    let items = job.forecast.items().iter();
-    let places = items.map(|item| job.policy.filter.allows_path(&item.name.bytes).then_some(0));
-    Conditions {
-        memory: kernel.memory(now),
-        is_on_battery: machine.is_on_battery,
-        filesystems: vec![filesystem],
-        places: places.collect(),
-        ..Default::default()
+    async fn look_up<'a>(&'a self, item: &Item, _: Reach, (): &mut Self::Walk<'a>) {
+        let blocks = self.kernel.lock().volume.metadata_for(&item.name);
+        for block in blocks {
+            let ready = self.kernel.lock().meet(Need::Metadata(block), self.now());
+            self.sleep_until(ready).await;
+        }
+        self.sleep(CALL_TIME).await;
     }
-}
 
-fn survey(job: &Job, kernel: &Kernel) -> Layout {
-    let blocks = job.likely_items().flat_map(|(_, item)| kernel.volume.metadata_for(&item.name));
-    let metadata = blocks.map(|block| PageRange::new(block.page, block.page.saturating_add(1)));
-    Layout { volumes: vec![VolumeLayout { uuid: volume::UUID, metadata: metadata.collect() }] }
+    fn survey(&self) -> Option<Layout> {
+        let volume = self.kernel.lock().volume;
+        let blocks = self.job.likely_items().flat_map(|(_, item)| volume.metadata_for(&item.name));
+        let metadata = blocks.map(|block| PageRange::new(block.page, block.page.saturating_add(1)));
+        let layout = VolumeLayout { uuid: volume::UUID, metadata: metadata.collect() };
+        (!self.job.control.is_cancelled()).then(|| Layout { volumes: vec![layout] })
+    }
+
+    fn read_remote(&self, (): &(), _: &Queue) {}
+
+    async fn open(&self, item: &Item, reach: Reach, (): &()) -> Result<(Mapping, Bytes), Unopened> {
+        self.look_up(item, reach, &mut ()).await;
+        Ok((Mapping::File(item.file), item.size))
+    }
+
+    fn block_device((): &()) -> Option<(&Mapping, Bytes)> {
+        Some((&Mapping::BlockDevice, LARGEST_REQUEST))
+    }
+
+    fn duplicate(file: &Mapping) -> Option<Mapping> {
+        Some(*file)
+    }
+
+    fn missing(&self, file: &Mapping, wanted: &PageSet) -> PageSet {
+        self.kernel.lock().missing(*file, wanted)
+    }
+
+    fn extents(&self, file: &Mapping, _: PageRange) -> Vec<Extent> {
+        self.kernel.lock().extent(*file).into_iter().collect()
+    }
+
+    async fn request(&self, file: &Mapping, pages: PageRange) {
+        self.kernel.lock().will_need(*file, pages, self.now());
+        self.sleep(CALL_TIME).await;
+    }
+
+    async fn wait_for(&self, file: &Mapping, pages: PageRange) {
+        let last = PageRange::new(pages.end.saturating_sub(1), pages.end);
+        let ready = self.kernel.lock().will_need(*file, last, self.now());
+        self.sleep_until(ready).await;
+    }
 }

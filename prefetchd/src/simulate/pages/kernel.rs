@@ -1,7 +1,10 @@
 //! Turns what programs and the daemon ask for into reads of the disk. No call blocks: each returns
 //! the time until which its caller would.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
 
 use super::cache::{Mapping, ModelledCache};
 use super::disk::ModelledDisk;
@@ -30,6 +33,9 @@ pub struct DiskRead {
     pub mapping: Mapping,
     pub pages: PageRange,
 }
+
+/// Between the replay and the daemon's jobs. They run in turns on one thread, so nobody waits for it.
+pub type SharedKernel<'a> = Arc<Mutex<Kernel<'a>>>;
 
 pub struct Kernel<'a> {
     pub machine: &'a Machine,
@@ -180,7 +186,7 @@ impl<'a> Kernel<'a> {
     }
 
     /// `None` where there is nothing to read.
-    fn extent(&self, mapping: Mapping) -> Option<Extent> {
+    pub fn extent(&self, mapping: Mapping) -> Option<Extent> {
         match mapping {
             Mapping::File(file) if self.written.contains(&file) => None,
             Mapping::File(file) => self.volume.extent(file),

@@ -1,9 +1,9 @@
-//! The daemon's engine and planner, against a modelled kernel and disk.
+//! The daemon's engine, planner and reader, against a modelled kernel and disk.
 //!
 //! ```text
-//! workload -> replay -> probes -> daemon (the engine) -> job (a plan) -> reader
-//!                |                                                         |
-//!                +-----------> kernel <------------------------------------+
+//! workload -> replay -> probes -> daemon (the engine) -> job (plan::perform)
+//!                |                                                  |
+//!                +-----------> kernel <-----------------------------+
 //!                     volume, read_ahead, cache, disk
 //! ```
 
@@ -19,7 +19,6 @@ mod meters;
 mod prediction;
 mod probes;
 mod read_ahead;
-mod reader;
 mod replay;
 mod suggestion;
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::cache::Mapping;
 use super::daemon::{Beneficiary, ModelledDaemon};
-use super::kernel::{DiskRead, Kernel, LARGEST_REQUEST, Need};
+use super::kernel::{DiskRead, Kernel, LARGEST_REQUEST, Need, SharedKernel};
 use super::machine::{CacheMode, Machine};
 use super::volume::{self, ModelledVolume};
 use super::workload::{FAULT_AROUND_PAGES, Workload};
@@ -66,11 +66,13 @@ pub fn replay(
     machine: &Machine,
     policy: Option<Policy>,
 ) -> Costs {
-    let kernel = Kernel::new(machine, volume);
+    let kernel = SharedKernel::new(Kernel::new(machine, volume).into());
     let now = Timestamp::default();
     let mut replay = Replay {
         workload,
-        daemon: policy.map(|policy| ModelledDaemon::start(policy, &kernel, now)),
+        machine,
+        volume,
+        daemon: policy.map(|policy| ModelledDaemon::start(policy, kernel.clone(), now)),
         kernel,
         now,
         costs: Costs {
@@ -85,8 +87,10 @@ pub fn replay(
 
 struct Replay<'a> {
     workload: &'a Workload,
-    kernel: Kernel<'a>,
-    daemon: Option<ModelledDaemon>,
+    machine: &'a Machine,
+    volume: &'a ModelledVolume,
+    kernel: SharedKernel<'a>,
+    daemon: Option<ModelledDaemon<'a>>,
     now: Timestamp,
     costs: Costs,
 }
@@ -97,12 +101,12 @@ impl Replay<'_> {
         let mut recorded_time = Timestamp::default();
         for (index, (event, launch)) in self.workload.events().iter().enumerate() {
             let empties = emptyings.next_if_eq(&index).is_some();
-            if empties && self.kernel.machine.cache == CacheMode::Evicted {
+            if empties && self.machine.cache == CacheMode::Evicted {
                 self.empty_cache();
             }
             self.pass_time_until(self.now + (event.time - recorded_time));
             recorded_time = event.time;
-            if empties && self.kernel.machine.cache == CacheMode::Empty {
+            if empties && self.machine.cache == CacheMode::Empty {
                 self.empty_cache();
             }
             self.play(event, *launch);
@@ -112,7 +116,7 @@ impl Replay<'_> {
     /// The indices of the events that the cache is emptied before.
     fn emptyings(&self) -> BTreeSet<usize> {
         let alone = self.workload.launches().iter().filter(|launch| !launch.overlaps);
-        match self.kernel.machine.cache {
+        match self.machine.cache {
             CacheMode::Empty => alone.map(|launch| launch.first_event).collect(),
             CacheMode::Evicted => alone.map(|launch| launch.idle_from_event).collect(),
             CacheMode::Carried => BTreeSet::new(),
@@ -120,9 +124,9 @@ impl Replay<'_> {
     }
 
     fn empty_cache(&mut self) {
-        self.kernel.empty_cache();
+        self.kernel.lock().empty_cache();
         if let Some(daemon) = &mut self.daemon {
-            daemon.notice_evictions(&self.kernel, self.now);
+            daemon.notice_evictions(self.now);
         }
     }
 
@@ -131,10 +135,10 @@ impl Replay<'_> {
         match &event.action {
             Action::Open(file) | Action::Exec { executable: file, .. } => {
                 self.resolve(&file.name, event, launch);
-                self.kernel.open(file.name.id());
+                self.kernel.lock().open(file.name.id());
             }
             Action::Lookup(name) | Action::Link { name, .. } => self.resolve(name, event, launch),
-            Action::Create(file) => self.kernel.create(*file),
+            Action::Create(file) => self.kernel.lock().create(*file),
             _ => {}
         }
         self.report(event.action.clone(), event, launch);
@@ -144,7 +148,7 @@ impl Replay<'_> {
     }
 
     fn resolve(&mut self, name: &FileName, event: &Event, launch: Option<usize>) {
-        for block in self.kernel.volume.metadata_for(name) {
+        for block in self.volume.metadata_for(name) {
             self.wait_for(Need::Metadata(block), event, launch);
         }
     }
@@ -165,8 +169,8 @@ impl Replay<'_> {
     }
 
     fn wait_for(&mut self, need: Need, event: &Event, launch: Option<usize>) {
-        let ready = self.kernel.meet(need, self.now);
-        let reads = self.kernel.take_reads();
+        let ready = self.kernel.lock().meet(need, self.now);
+        let reads = self.kernel.lock().take_reads();
         let cost = self.costs.of(Beneficiary::Process(launch));
         cost.wait += ready - self.now;
         cost.add_reads(&reads);
@@ -174,7 +178,7 @@ impl Replay<'_> {
             && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid, self.now));
         for DiskRead { mapping, pages } in reads {
             if is_foreign {
-                self.kernel.meters.note_foreign_read(pages.bytes(), self.now);
+                self.kernel.lock().meters.note_foreign_read(pages.bytes(), self.now);
             }
             let miss = match mapping {
                 Mapping::File(file) => Action::Miss { file, pages },
@@ -192,7 +196,7 @@ impl Replay<'_> {
     /// Tells the daemon that the process of `event` does `action` now.
     fn report(&mut self, action: Action, event: &Event, launch: Option<usize>) {
         if let Some(daemon) = &mut self.daemon {
-            daemon.observe(Event { time: self.now, action, ..*event }, launch, &self.kernel);
+            daemon.observe(Event { time: self.now, action, ..*event }, launch);
         }
     }
 
@@ -201,7 +205,7 @@ impl Replay<'_> {
             && let Some(due) = daemon.wakes().filter(|&due| due <= end)
         {
             self.now = self.now.max(due);
-            if let Some((beneficiary, reads)) = daemon.advance(&mut self.kernel, self.now) {
+            if let Some((beneficiary, reads)) = daemon.advance(self.now) {
                 self.costs.of(beneficiary).add_reads(&reads);
             }
         }

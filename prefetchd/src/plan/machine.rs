@@ -1,0 +1,96 @@
+//! What a job needs of the machine. `fetch` answers with system calls that block, so its futures
+//! are never pending. The simulator answers from its model, and polls them in modelled time.
+
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::cold::Found;
+use super::{Conditions, Job, JobReport, MemoryState, Queue};
+use crate::predict::Item;
+use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
+
+/// How far a path look-up may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    CachedOnly,
+    Device,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unopened {
+    /// There is no regular file by this name any more.
+    Gone,
+    /// Finding it would take I/O, and [`Reach::CachedOnly`] was asked for.
+    NameNotCached,
+    /// The settings, its filesystem's type or its permissions rule it out.
+    Excluded,
+    /// Leased, or out of reach for now.
+    Unavailable,
+}
+
+#[allow(async_fn_in_trait, reason = "no future leaves the thread that made it")]
+pub trait Machine: Sync {
+    /// The means to read from one filesystem.
+    type Source: Sync;
+    type File: Send;
+    /// The files that had a write lease when this was taken.
+    type Leased: Clone + Send;
+    /// What one thread remembers of the paths that it has resolved.
+    type Walk<'a>: Default
+    where
+        Self: 'a;
+
+    fn job(&self) -> &Job;
+    fn report(&self) -> MutexGuard<'_, JobReport>;
+    /// Tells the engine, once, that the job's launch is cold.
+    fn announce(&self);
+    /// How many urgent jobs are reading, on the whole machine.
+    fn urgent_jobs(&self) -> &AtomicUsize;
+
+    fn now(&self) -> Timestamp;
+    async fn sleep(&self, time: Duration);
+    /// For a lock that is held across an `await`.
+    async fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T>;
+    /// Runs `work` on each of up to `threads` threads, and on one at least.
+    async fn run(&self, threads: usize, work: impl AsyncFn() + Sync);
+
+    /// With a source for each of their filesystems.
+    fn conditions(&self) -> (Conditions, Vec<Self::Source>);
+    fn memory(&self) -> MemoryState;
+    /// The share of time that others keep the device busy.
+    fn load(&self, source: &Self::Source) -> Probability;
+    fn leased(&self) -> Self::Leased;
+    /// Waits until the program's cgroups allow a read of `size`.
+    fn await_quota(&self, source: &Self::Source, size: Bytes);
+    fn note_read(&self, source: &Self::Source);
+    /// Notes whether a page that was just read has stayed in the page cache.
+    fn note_kept(&self, source: &Self::Source, was_kept: bool);
+
+    /// Without I/O. If no pages are `wanted`, only the name is looked at.
+    fn look(&self, item: &Item, wanted: &PageSet, leased: &Self::Leased)
+    -> Result<Found, Unopened>;
+    /// Cancels the job if a symlink that `least_share` of it is reached through leads elsewhere now.
+    fn check_links(&self, least_share: Probability, reach: Reach);
+    async fn look_up<'a>(&'a self, item: &Item, reach: Reach, walk: &mut Self::Walk<'a>);
+    fn survey(&self) -> Option<Layout>;
+    fn read_remote(&self, source: &Self::Source, queue: &Queue);
+
+    /// With its size.
+    async fn open(
+        &self,
+        item: &Item,
+        reach: Reach,
+        leased: &Self::Leased,
+    ) -> Result<(Self::File, Bytes), Unopened>;
+    /// With its largest request, if the filesystem's metadata can be read through it.
+    fn block_device(source: &Self::Source) -> Option<(&Self::File, Bytes)>;
+    fn duplicate(file: &Self::File) -> Option<Self::File>;
+    fn missing(&self, file: &Self::File, wanted: &PageSet) -> PageSet;
+    fn extents(&self, file: &Self::File, span: PageRange) -> Vec<Extent>;
+    /// Starts reading.
+    async fn request(&self, file: &Self::File, pages: PageRange);
+    /// Returns once the last of `pages` has arrived.
+    async fn wait_for(&self, file: &Self::File, pages: PageRange);
+}

@@ -1,0 +1,63 @@
+//! One job, from finding out whether there is anything to read to its report.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::reader::{Reader, Totals};
+use super::{JobKind, JobReport, Machine, Metadata, Plan, Reach, cold, plan};
+use crate::types::Probability;
+
+/// Every warm launch pays for resolving symlinks, so it checks only those behind this share of its files.
+const CHECKED_WHEN_WARM: Probability = Probability::new(0.1);
+
+pub async fn perform(machine: &impl Machine) -> JobReport {
+    let (job, start, leased) = (machine.job(), machine.now(), machine.leased());
+    cold::assess(job, &mut machine.report(), |item, wanted| machine.look(item, wanted, &leased));
+    let was_cold = machine.report().was_cold;
+    let plan = if was_cold { fetch(machine).await } else { Plan::default() };
+    // An old version may well be cached while the new one is not.
+    let reach = if job.kind.is_urgent() { job.reach() } else { Reach::CachedOnly };
+    machine.check_links(CHECKED_WHEN_WARM, reach);
+    let is_finished = !job.control.is_cancelled();
+    let elapsed = machine.now() - start;
+
+    let lacks_layout = plan.queues.iter().any(|queue| queue.metadata == Metadata::NeedsSurvey);
+    let wants_survey = job.may_survey()
+        && job.policy.config.prefetch.metadata_sweep
+        && !job.policy.is_dry_run
+        && (lacks_layout || job.forecast.layout_is_stale);
+    // The survey looks everything up, which is only free if everything is cached.
+    let is_cached = machine.report().holdbacks.is_empty();
+    let layout = if wants_survey && is_cached { machine.survey() } else { None };
+    JobReport { is_finished, elapsed, layout, ..std::mem::take(&mut machine.report()) }
+}
+
+/// Makes a plan and carries it out, each filesystem on a thread of its own.
+async fn fetch(machine: &impl Machine) -> Plan {
+    let job = machine.job();
+    let urgent = usize::from(job.kind.is_urgent());
+    machine.urgent_jobs().fetch_add(urgent, Relaxed);
+    let (conditions, sources) = machine.conditions();
+    let plan = plan(job, &conditions);
+    plan.holdbacks.iter().for_each(|reason| machine.report().hold_back(reason.clone()));
+    if let Some(largest) = plan.queues.iter().max_by_key(|queue| queue.steps.len()) {
+        machine.report().speed = Some(conditions.filesystems[largest.filesystem].speed);
+    } else if job.kind == JobKind::Speculation {
+        let local = conditions.filesystems.iter().filter(|it| !it.is_remote);
+        local.for_each(|it| machine.report().note_speed(it.speed));
+    }
+    let (next, totals) = (AtomicUsize::new(0), Totals::default());
+    let work = async || {
+        while let Some(queue) = plan.queues.get(next.fetch_add(1, Relaxed)) {
+            let (filesystem, source) =
+                (&conditions.filesystems[queue.filesystem], &sources[queue.filesystem]);
+            if filesystem.is_remote {
+                machine.read_remote(source, queue);
+            } else {
+                Reader::new(machine, source, filesystem, &totals).read(queue).await;
+            }
+        }
+    };
+    machine.run(plan.queues.len(), work).await;
+    machine.urgent_jobs().fetch_sub(urgent, Relaxed);
+    plan
+}
