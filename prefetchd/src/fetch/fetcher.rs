@@ -70,7 +70,8 @@ impl Fetcher {
         }))
     }
 
-    /// The first reading is slow, and no launch should wait for it. It is kept only once the probes are live.
+    /// Reads /proc/locks, which is slow, before any launch waits for it. Call it once the probes
+    /// are live.
     pub fn read_leases(&self) {
         self.0.leased();
     }

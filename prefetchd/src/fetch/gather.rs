@@ -110,7 +110,7 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     (filesystem, Source { mount: Arc::clone(mount), device, volume, speed, io_limits })
 }
 
-/// A refusal leaves the metadata to look-ups, and shows in the daemon's health.
+/// If the block device cannot be opened, look-ups read the metadata, and the daemon's health says so.
 fn open_volume(task: &Task, device: &Device, mount: &Mount) -> Option<Volume> {
     let volume = device.volume(mount);
     let mut refused = task.shared.refused_sweeps.lock();

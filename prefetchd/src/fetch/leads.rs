@@ -18,12 +18,15 @@ use crate::sys::elf;
 use crate::sys::mounts::Storage;
 use crate::types::{FileName, PageRange, PageSet, Rank, Scope};
 
-/// In a larger directory, a file's neighbours say little of it.
+/// In a larger directory, the use of one file says little about the others, so none is read.
 const MAX_SIBLINGS: usize = 400;
+/// Any user can craft an ELF file, so the opens that it causes are bounded, well above a usual
+/// program's.
 const MAX_LIBRARIES: usize = 512;
+/// Of an ELF file's run path. Each directory costs a look-up for each library.
 const MAX_SEARCHED_DIRECTORIES: usize = 8;
 
-/// The job's forecast, and all that its leads lead to.
+/// The job's forecast, with the libraries and siblings that its leads ask for.
 pub fn forecast(task: &Task) -> Arc<Forecast> {
     let mut items = task.job.forecast.items().to_vec();
     let mut programs = Vec::new();
@@ -46,7 +49,7 @@ pub fn forecast(task: &Task) -> Arc<Forecast> {
     Arc::new(Forecast::new(items))
 }
 
-/// Following a lead takes reads too.
+/// Parsing and listing take reads too, so they are left out on a device that is fast or busy.
 fn is_worth_following(task: &Task, name: &FileName) -> bool {
     let mount = task.places.mount_of(&Item::named(name.clone())).ok();
     let Some(mount) = mount.filter(|it| it.storage == Storage::Local && task.goes_on()) else {
@@ -82,7 +85,7 @@ fn siblings(task: &Task, of: &FileName) -> Vec<Item> {
     })
 }
 
-/// Breadth first, as the loader goes.
+/// The files of `level` and the libraries that they need, breadth first as in ld.so.
 fn libraries(task: &Task, mut level: Vec<FileName>) -> Vec<Item> {
     let mut items = Vec::new();
     let mut sought = HashSet::default();
@@ -119,7 +122,8 @@ fn inspect(task: &Task, name: &FileName) -> Option<(Item, elf::Dynamic)> {
     Some((found(name, &opened, &pages), dynamic))
 }
 
-/// The loader's cache is not read. It nearly always names the usual directories.
+/// Where ld.so would look. ld.so.cache is not read, since it nearly always names the usual
+/// directories.
 fn search_path(task: &Task, of: &FileName, own: Vec<Vec<u8>>) -> Vec<FileName> {
     let sandbox = task.job.sandbox.as_deref().filter(|_| !of.is_private());
     let root = sandbox.and_then(|sandbox| sandbox.chroot.as_deref()).unwrap_or_default();
@@ -129,7 +133,7 @@ fn search_path(task: &Task, of: &FileName, own: Vec<Vec<u8>>) -> Vec<FileName> {
     };
     let multiarch = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
     let usual = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib", "/lib"].map(Vec::from);
-    // A sandbox's own directories cannot be told from the daemon's by a name that is not private.
+    // A name that is not private would lead to the host's libraries, and not to a container's.
     let usual = usual.into_iter().filter(|_| sandbox.is_none_or(|it| !it.is_closed()));
     let directories = own.into_iter().take(MAX_SEARCHED_DIRECTORIES).chain(usual).map(|path| {
         match path.strip_prefix(b"$ORIGIN").or_else(|| path.strip_prefix(b"${ORIGIN}")) {
@@ -152,7 +156,7 @@ fn find(task: &Task, library: &[u8], directories: &[FileName]) -> Option<FileNam
     Some(FileName::new(if first.is_private() { first.scope } else { Scope::Host }, &target))
 }
 
-/// Many at once, since each waits for the device.
+/// Runs `work` from several threads, since each call waits for the device.
 fn each<T: Sync, R: Send>(
     task: &Task,
     inputs: &[T],
@@ -162,7 +166,7 @@ fn each<T: Sync, R: Send>(
     threads::filter_map(inputs, count, |input| task.goes_on().then(|| work(input))?)
 }
 
-/// Under the name that its process's open will have.
+/// A guess, named as the probes will name the program's own open of the file.
 fn found(name: &FileName, opened: &Opened, pages: &PageSet) -> Item {
     let scope = if name.is_private() { Scope::Private(opened.stamp) } else { Scope::Host };
     speculate::guess(FileName { scope, ..name.clone() }, opened.cache.size, pages)

@@ -11,6 +11,7 @@ use crate::sys::leases::leased_inodes;
 use crate::sys::pseudo_file::root;
 
 /// No probe reports a lease's end, so a list that is not empty is trusted for only this long.
+/// Each new reading waits for an RCU grace period.
 const LIST_LIFETIME: Duration = Duration::from_secs(1);
 
 /// Inode numbers.

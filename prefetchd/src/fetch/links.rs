@@ -7,6 +7,8 @@ use crate::plan::{Job, Reach};
 use crate::predict::Landmark;
 use crate::types::{Move, Probability};
 
+/// The symlinks that most of the forecast depends on come first. Each further one delays the first
+/// read.
 const MOST_LINKS: usize = 32;
 
 /// The moves behind the links that at least `least_share` of the forecast depends on.

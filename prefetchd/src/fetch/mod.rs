@@ -1,4 +1,5 @@
-//! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each job has
+//! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each
+//! job has
 //! a thread of its own.
 
 mod device;

@@ -27,7 +27,7 @@ pub struct Places {
     process: Option<Pid>,
     process_view: OnceLock<Option<View>>,
     sandbox: Option<Arc<Sandbox>>,
-    /// Without symlinks, as far as each [`Reach`] could tell.
+    /// The layers' paths with their symlinks resolved, once for each [`Reach`].
     layers: [OnceLock<Vec<Vec<u8>>>; 2],
 }
 
@@ -45,7 +45,8 @@ impl Places {
         }
     }
 
-    /// The view that `name` is spelt in. `None` for a private name whose process is absent or has exited.
+    /// The view that `name` is spelt in. `None` for a private name whose process is absent or has
+    /// exited.
     pub fn view_of(&self, name: &FileName) -> Option<&View> {
         if !name.is_private() {
             return Some(&self.host);
@@ -53,7 +54,7 @@ impl Places {
         self.process_view.get_or_init(|| View::of_process(self.process?).ok()).as_ref()
     }
 
-    /// In the order in which to try them.
+    /// The paths at which `name` may be found, in the order in which to try them.
     pub fn routes(&self, name: &FileName, reach: Reach) -> SmallVec<[Route<'_>; 1]> {
         match self.view_of(name) {
             Some(view) => smallvec![(view, name.clone())],
@@ -61,7 +62,7 @@ impl Places {
         }
     }
 
-    /// The same, but to the filesystem that really holds the file.
+    /// Like [`Self::routes`], but to the layers beneath an overlay, which hold the inodes.
     pub fn stored_routes(&self, name: &FileName) -> SmallVec<[Route<'_>; 1]> {
         let is_layered = name.is_private() && !self.layers(Reach::Device).is_empty();
         if is_layered {
@@ -117,8 +118,8 @@ impl Places {
             Storage::Remote => {
                 item.kind == Kind::File
                     && !item.name.is_private()
-                    // A mount that is new at each launch has its server on this machine, where
-                    // reading ahead only holds up the program's own requests.
+                    // Guessed names here mean a FUSE mount that is new at each launch. Its server
+                    // is local, and reading ahead would only delay the program's own requests.
                     && !self.has_guessed_names
                     && filter.allows_remote_filesystem(&mount.fs_type)
             }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::sys::io_limits::IoLimit;
 use crate::types::{Bytes, DeviceNumber};
 
-/// Until when each cgroup's share of each disk is spoken for, by all jobs together.
+/// Until when the jobs together have used up each cgroup's `io.max` on each disk.
 #[derive(Default)]
 pub struct Quotas(Mutex<HashMap<(PathBuf, DeviceNumber), Instant>>);
 

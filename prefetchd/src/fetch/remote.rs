@@ -14,16 +14,19 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
 
 use super::device::SAFE_REQUEST;
+use super::gather::Source;
 use super::task::Task;
 use super::threads;
 use super::view::View;
-use crate::plan::{Holdback, Machine, Queue, Reach};
-use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
+use crate::plan::{Holdback, Machine, Queue, Reach, order};
+use crate::sys::mounts::{Mounts, OWN_TABLE};
 use crate::types::{FileName, PageRange, PageSet};
 
+/// A child that takes longer is killed. By then its launch has done without it.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// How late a cancellation or the child's exit may be noticed, against the wake-ups that cost.
 const POLL: Duration = Duration::from_millis(5);
-/// Each look-up and open is a round trip.
+/// Each look-up and open is a round trip. This many overlap them without flooding the server.
 const THREADS: usize = 16;
 
 /// The child writes one after each step, so that what it did counts even if it is killed.
@@ -33,7 +36,7 @@ enum Progress {
     Kept(bool),
 }
 
-pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
+pub fn read(task: &Task, source @ Source { mount, .. }: &Source, queue: &Queue) {
     if task.job.policy.is_dry_run {
         return;
     }
@@ -41,17 +44,18 @@ pub fn read(task: &Task, mount: &Mount, queue: &Queue) {
         return task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
     }
     task.announce();
-    let stuck = supervise(task, mount, queue).unwrap_or_else(|error| {
+    let stuck = supervise(task, source, queue).unwrap_or_else(|error| {
         tracing::debug!("cannot read from {}: {error:#}", mount.fs_type);
         None
     });
     task.shared.servers.release(mount.device, stuck);
 }
 
-/// Returns the child if it would not die.
-fn supervise(task: &Task, mount: &Mount, queue: &Queue) -> anyhow::Result<Option<Child>> {
+/// Returns the child if it has survived SIGKILL, as one in uninterruptible sleep does.
+fn supervise(task: &Task, source: &Source, queue: &Queue) -> anyhow::Result<Option<Child>> {
+    let (mount, gap) = (&source.mount, order::join_gap(source.speed.class));
     let orders = queue.steps.iter().map(|step| {
-        let pages = step.pages_above(task.job.threshold.floor).bridged(queue.join_gap);
+        let pages = step.pages_above(task.job.threshold.floor).bridged(gap);
         (task.job.forecast.items()[step.item].name.clone(), pages)
     });
     let memory_file = || memfd_create("prefetchd", MFdFlags::MFD_CLOEXEC).map(File::from);

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 
 use crate::types::DeviceNumber;
 
-/// Once could be an eviction by chance.
+/// Pages lost in a row before a filesystem is left alone. One could be an ordinary eviction.
 const MAX_LOSSES: u8 = 2;
+/// How long it is left alone. Each retry wastes a plan's reads, but a remount may have fixed it.
 const REST: Duration = Duration::from_secs(600);
 
 /// How often in a row each filesystem has lost a page that was just read, and when it last did.

@@ -159,7 +159,7 @@ impl Machine for Task {
     }
 
     fn read_remote(&self, source: &Source, queue: &Queue) {
-        remote::read(self, &source.mount, queue);
+        remote::read(self, source, queue);
     }
 
     async fn open(

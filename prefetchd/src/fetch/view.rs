@@ -25,12 +25,12 @@ pub struct Opened {
     pub cache: PageCache,
     pub inode: u64,
     pub stamp: FileStamp,
-    /// Unless everyone may read it.
+    /// `None` if everyone may read the file.
     owner: Option<Uid>,
 }
 
 impl Opened {
-    /// Errs towards no, since it knows neither groups nor access lists.
+    /// Ignores groups and ACLs, so it may refuse a user whom they would let in.
     pub fn is_readable_by(&self, user: Uid) -> bool {
         user == Uid::ROOT || self.owner.is_none_or(|owner| owner == user)
     }
@@ -58,7 +58,7 @@ impl View {
     /// Holds whatever `path` names, a symlink included, without opening it.
     /// The caller has checked which mount it is on.
     pub fn hold(&self, path: &[u8], reach: Reach) -> Result<(OwnedFd, FileStat), Unopened> {
-        // It could lead off the mount that was checked.
+        // `..` could lead off the mount that was checked.
         if path.split_str("/").any(|component| component == b"..") {
             return Err(Unopened::Gone);
         }
@@ -87,7 +87,7 @@ impl View {
             .map_err(|_| Unopened::Unavailable)
     }
 
-    /// With its size.
+    /// Returns the directory and its size.
     pub fn open_directory(&self, path: &[u8]) -> Result<(File, Bytes), Unopened> {
         let (held, status) = self.hold(path, Reach::Device)?;
         if status.st_mode & libc::S_IFMT != libc::S_IFDIR {

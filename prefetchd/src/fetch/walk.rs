@@ -16,9 +16,10 @@ use crate::plan::Reach;
 use crate::sys::mounts::Storage;
 use crate::types::{FileName, Scope};
 
-/// The kernel's own limit.
+/// The kernel's `MAXSYMLINKS`.
 const MAX_SYMLINKS: u8 = 40;
-/// Entries read of a directory. A program that searches a larger one uses its index.
+/// Entries read of a directory. A program that searches a larger one reads only a few blocks, by
+/// its index.
 const MAX_LISTED: usize = 4096;
 
 pub struct DirectoryEntry {
@@ -69,7 +70,7 @@ impl<'a> Walker<'a> {
         Self { view, reach, nodes: HashMap::default() }
     }
 
-    /// Everything met so far.
+    /// Each directory, symlink and file that has been passed through so far.
     pub fn nodes(&self) -> impl Iterator<Item = (&[u8], &Node)> {
         self.nodes.iter().filter_map(|(path, node)| Some((path.as_slice(), node.as_ref()?)))
     }
@@ -83,7 +84,8 @@ impl<'a> Walker<'a> {
         self.follow(root, root.to_vec(), path, &mut links_left)
     }
 
-    /// Returns the directory that `name` says to list, if it does.
+    /// Resolves `name`. Returns its target if it ends in a slash, which marks a directory that was
+    /// listed.
     pub fn resolve(&mut self, name: &FileName) -> Option<Vec<u8>> {
         let target = self.target(name)?;
         (name.bytes.ends_with(b"/") && self.search(&target)).then_some(target)

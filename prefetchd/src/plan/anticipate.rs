@@ -10,12 +10,14 @@ use crate::predict::{Expectation, Forecast, Reason};
 use crate::types::{Bytes, DeviceClass, FileId, LaunchKey, PageSet, Probability, Timestamp};
 
 /// When not all fit, a launch must be at least this likely relative to the likeliest. Memory that
-/// scarce will be reused soon, and an outsider would be evicted before its turn.
+/// scarce will be reused soon, and an unlikely launch would be evicted before its turn.
 const SCARCE_RATIO: f32 = 1.0 / 3.0;
 
-/// Times that a plan may be evicted unused before it is rested.
+/// Times that a plan may be evicted unused before it is backed off from. A few can be bad luck.
 const FREE_EVICTIONS: u32 = 3;
+/// Short, since the memory pressure may have been a single burst.
 const FIRST_REST: Duration = Duration::from_secs(30);
+/// A plan that never stays cached wastes four reads a day, and is still retried on the same day.
 const LONGEST_REST: Duration = Duration::from_secs(6 * 3600);
 
 #[derive(Clone, Debug)]
@@ -25,8 +27,8 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// Higher is better. What comes after the next launch can still be read then, so it goes
-    /// last, in the order in which it is expected.
+    /// Higher is better. A launch that is expected only after another expected launch goes last,
+    /// since it can still be read once that one has begun.
     fn priority(&self, floor: Probability) -> (u8, f64) {
         match self.expectation.reason {
             Reason::Configured => (2, self.worth(floor)),
@@ -79,32 +81,24 @@ fn fitting<'a>(
         if matches!(reason, Reason::FollowsExpected(before) if !keys.contains(&before)) {
             return false;
         }
-        let wanted: Vec<_> = candidate
-            .forecast
-            .items()
-            .iter()
-            .map(|item| (item.file, item.pages_above(floor)))
-            .collect();
-        let shared =
-            |file, pages: &PageSet| taken.get(file).map_or(Bytes::ZERO, |held| held.overlap(pages));
-        let extra: Bytes = wanted
-            .iter()
-            .map(|(file, pages)| pages.bytes().saturating_sub(shared(file, pages)))
-            .sum();
+        let items = candidate.forecast.items().iter();
+        let wanted: Vec<_> = items.map(|item| (item.file, item.pages_above(floor))).collect();
+        let unshared = |(file, pages): &(FileId, PageSet)| {
+            taken.get(file).map_or(pages.bytes(), |held| pages.without(held).bytes())
+        };
+        let extra: Bytes = wanted.iter().map(unshared).sum();
         if extra > room {
             return false;
         }
         room = room.saturating_sub(extra);
         keys.push(key);
-        wanted.into_iter().for_each(|(file, pages)| {
-            taken.entry(file).or_default().extend(pages.ranges().iter().copied())
-        });
+        wanted.iter().for_each(|(file, pages)| taken.entry(*file).or_default().include(pages));
         true
     };
     ranked.into_iter().filter(fits).cloned().collect()
 }
 
-/// Rests the plans that keep being evicted before they are used, for twice as long each time.
+/// Backs off from plans that keep being evicted before they are used, for twice as long each time.
 #[derive(Default)]
 pub struct Backoff {
     /// Reads since the launch last ran, and the time of the latest.
@@ -122,7 +116,7 @@ impl Backoff {
         self.reads.remove(&key);
     }
 
-    /// Pages that went with an unmount were not competed for.
+    /// For an unmount, whose evictions say nothing of memory pressure.
     pub fn clear(&mut self) {
         self.reads.clear();
     }

@@ -13,14 +13,15 @@ const COLD_FROM_NAMES: usize = 16;
 const SAMPLED_FILES: usize = 64;
 /// Files this large are few, and the costliest to overlook, so all of them are sampled.
 const ALWAYS_SAMPLED_FROM: Bytes = Bytes::kib(512);
-/// A file this likely was used by all recent launches, so its absence is a change. Others come and go.
+/// A file this likely was used by all recent launches, so its absence is a change. Others come and
+/// go.
 const STEADY_FROM: Probability = Probability::new(0.9);
 
 /// What a look without I/O shows of a file whose name could be resolved.
 pub enum Found {
     /// Only the name was looked at.
     Name,
-    /// A server answers for it, so even a look could hang.
+    /// On a network or FUSE filesystem, where even a look could hang.
     Remote,
     /// `lacks_pages` is `None` where the filesystem has a cache of its own, as ZFS does.
     File { stamp: Option<FileStamp>, lacks_pages: Option<bool> },

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::speed::Speed;
 use crate::types::{Bytes, DeviceClass, Pool, Probability};
 
-/// Drives are set to spin down after five idle minutes or more, and Linux does not know when they have.
+/// Drives are set to spin down after five idle minutes or more, and Linux does not know when they
+/// have.
 pub const SURELY_AWAKE_FOR: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, Default)]
@@ -33,7 +34,7 @@ pub struct Filesystem {
     pub speed: Speed,
     /// The most that one request to a file may ask for.
     pub largest_request: Bytes,
-    /// A server answers for it.
+    /// A network or FUSE filesystem.
     pub is_remote: bool,
     pub may_be_asleep: bool,
     /// What was read from it has lately been found to stay cached.

@@ -1,4 +1,4 @@
-//! The way of a disk's head through a plan: an elevator that knows what is needed when.
+//! Orders a hard disk's reads by both their position and their first use.
 //!
 //! Reading in order of use costs a seek for every range. Reading in disk order costs few, but the
 //! program cannot begin until the last of them. So ranges that lie close together form a cluster, which
@@ -12,6 +12,7 @@ const SEEK: Bytes = Bytes::kib(768);
 /// Cutting clusters at this length adds a tenth to their time, and lets what is urgent overtake them.
 const LONGEST_CLUSTER: Bytes = Bytes::mib(8);
 /// Short seeks are quicker than long ones, so this much of the plan at a time goes in disk order.
+/// More would delay what is needed first.
 const WINDOW: Bytes = Bytes::mib(8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -55,7 +55,7 @@ impl JobKind {
     }
 }
 
-/// A file that says where to look for more.
+/// A file from which a speculation finds others to read.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Lead {
     /// What the dynamic loader will read of it, and of the libraries that it needs.
@@ -68,7 +68,7 @@ pub enum Lead {
 pub struct Job {
     pub kind: JobKind,
     pub forecast: Arc<Forecast>,
-    /// What these lead to is added to the forecast.
+    /// The files that are found from these are added to the forecast.
     pub leads: Vec<Lead>,
     /// The forecasts of enclosing launches, whose ranges need no second reading.
     pub under_way: Vec<Arc<Forecast>>,
@@ -115,7 +115,8 @@ impl Job {
     /// Whether a missing or stale layout is worth finding.
     pub fn may_survey(&self) -> bool {
         match self.kind {
-            // What is left to another job may not be cached yet, and a survey would read it piecemeal.
+            // What is left to another job may not be cached yet, and a survey would read it
+            // piecemeal.
             JobKind::Launch | JobKind::Recheck | JobKind::Boot => {
                 self.under_way.is_empty() && !self.forecast.has_guessed_names
             }
@@ -178,12 +179,12 @@ pub struct JobReport {
     /// The pages that were not cached, and were read; in a dry run, that would have been.
     pub fetched: HashMap<FileId, PageSet>,
     pub metadata: Bytes,
-    /// Where that metadata lay.
+    /// The pages of the block device that `metadata` counts.
     pub swept: PageSet,
     /// Of the device that most was planned from. For a speculation without a plan, of the slowest
     /// that it looked at.
     pub speed: Option<Speed>,
-    /// A file is not as it was learned.
+    /// A file has gone since it was learned, or has another size or modification time.
     pub has_changed: bool,
     /// Symlinks that lead elsewhere now. The job has stopped, since it would read the old version.
     pub moves: Vec<Move>,

@@ -17,8 +17,8 @@ pub fn room_for(job: &Job, memory: &MemoryState) -> Bytes {
 
 /// What one plan may take of `pool`, while tasks stall on memory for the share `pressure` of the time.
 fn room(pool: Pool, pressure: Probability, limits: &Memory) -> Bytes {
-    // Under pressure the cache is not as idle as it looks. Free memory still is free: reading back
-    // what was evicted counts as pressure too, and that must not stop the prefetch that would help.
+    // Under pressure, inactive pages are in use too. Free memory still counts, since refaults raise
+    // the pressure, and must not stop the prefetch that would end them.
     let spare_cache = if pressure > limits.max_pressure { Bytes::ZERO } else { pool.idle_cache };
     // Half, because the program that is starting needs memory too.
     (pool.free + spare_cache).saturating_sub(limits.reserve.of(pool.total)).scaled(0.5)

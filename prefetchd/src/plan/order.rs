@@ -6,6 +6,7 @@
 
 use foldhash::HashMap;
 
+use super::select;
 use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageRange, PageSet, Probability, Rank};
 
@@ -26,7 +27,7 @@ impl Step {
     }
 }
 
-/// Gaps up to this size are read along with their neighbours.
+/// Gaps up to this size cost less to read than the request that skipping them would add.
 pub fn join_gap(class: DeviceClass) -> Bytes {
     match class {
         DeviceClass::Spinning => Bytes::kib(128),
@@ -38,6 +39,8 @@ pub fn join_gap(class: DeviceClass) -> Bytes {
 /// The order in which to read a layout. Inode tables come in large pieces and directories in small
 /// ones, so a device that does not seek gets them mixed, to use its bandwidth and its requests at once.
 pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
+    // The layout is read at this many places in turn: more mix it better, and fewer stay more
+    // sequential.
     const STREAMS: usize = 16;
     let ranges = pages.ranges();
     let stride =
@@ -45,36 +48,28 @@ pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
     (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
 }
 
-/// Each window is twice the one before, up to the largest.
-fn window_sizes(class: DeviceClass) -> impl Iterator<Item = Bytes> {
-    let [first, largest] = match class {
-        DeviceClass::Spinning => [4096, 4096],
-        DeviceClass::Limited => [2, 4],
-        DeviceClass::Fast => [1, 4],
-    }
-    .map(Bytes::mib);
-    std::iter::successors(Some(first), move |&size| Some((size + size).min(largest)))
-}
-
-/// Cuts `ranges`, which are in order of first use, into windows.
+/// Cuts `ranges`, which are in order of first use, into windows, each twice the one before.
 pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<Step>> {
-    let mut windows: Vec<Vec<Step>> = Vec::new();
+    // Small windows keep closer to the order of use, and large ones open each file less often.
+    let (mut size, largest) = match class {
+        DeviceClass::Spinning => (Bytes::mib(4096), Bytes::mib(4096)),
+        DeviceClass::Limited => (Bytes::mib(2), Bytes::mib(4)),
+        DeviceClass::Fast => (Bytes::mib(1), Bytes::mib(4)),
+    };
+    let (mut windows, mut window, mut room) = (Vec::new(), Vec::new(), size);
     let mut places = HashMap::default();
-    let mut sizes = window_sizes(class);
-    let mut room = Bytes::ZERO;
     for &(item, range) in ranges {
         let mut rest = range.pages;
         while !rest.is_empty() {
             if room == Bytes::ZERO {
-                windows.push(Vec::new());
+                windows.push(std::mem::take(&mut window));
                 places.clear();
-                room = sizes.next().unwrap_or(Bytes::PAGE);
+                size = (size + size).min(largest);
+                room = size;
             }
-            let pages = PageRange::new(rest.start, rest.start + rest.len().min(room.pages()));
+            let pages = select::spend(&mut room, rest);
             let rank = Rank(range.rank.0.saturating_add(pages.start - range.pages.start));
             rest.start = pages.end;
-            room = room.saturating_sub(pages.bytes());
-            let Some(window) = windows.last_mut() else { break };
             let place = *places.entry(item).or_insert_with(|| {
                 window.push(Step { item, rank, ranges: Vec::new() });
                 window.len() - 1
@@ -82,6 +77,7 @@ pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<S
             window[place].ranges.push(RankedRange { pages, rank, ..range });
         }
     }
+    windows.push(window);
     windows
 }
 

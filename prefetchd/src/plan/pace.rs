@@ -5,25 +5,27 @@ use std::time::Duration;
 use super::job::{Job, JobKind};
 use crate::types::{Bytes, DeviceClass, Probability, Rank};
 
-/// How long a reading of the load and the memory is good for.
+/// How long a reading of the load and the memory is good for. It bounds how late a job gives way,
+/// and each reading costs a look at /proc.
 pub const RECHECK: Duration = Duration::from_millis(10);
-/// How long a launch's prefetch waits for a busy device before leaving the program to itself.
+/// How long a launch's prefetch waits for a busy device. By then the program has read for itself.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// The load above which a device is not idle.
+/// The load above which a device is not idle. At zero, any stray read would stop anticipation.
 const IDLE_BELOW: Probability = Probability::new(0.05);
 
-/// What may be outstanding when nobody waits for it, and so the most of it that a real read queues
-/// behind. This holds on schedulers that ignore I/O priority too.
+/// The most of a background job that a program's read queues behind, even on schedulers that ignore
+/// I/O priority: 4 ms at 125 MB/s. Smaller batches leave the device idle more often.
 const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
 /// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
 const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
-/// A cloud volume takes 8 ms for its first batch, and one that is restored lazily takes 50.
+/// Only batches this slow are resized. A cloud volume's first takes 8 ms, a lazily restored one's 50.
 const SLOW_BATCH: Duration = Duration::from_millis(30);
-/// A read that was not foreseen waits for two batches.
+/// Batches this slow shrink, since a program's own read may queue behind two of them.
 const LONGEST_BATCH: Duration = Duration::from_millis(120);
-/// Over half of what a hard disk or a cloud volume can deliver.
+/// Batches stop growing at this rate: over half of what a hard disk or a cloud volume can deliver.
 const FULL_BYTES_PER_SECOND: f64 = 80e6;
+/// Larger batches hide more latency, but this one already takes [`LONGEST_BATCH`] at 140 MB/s.
 const LARGEST_BATCH: Bytes = Bytes::mib(16);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,8 +55,8 @@ pub fn verdict(job: &Job, utilisation: Probability, waited: Duration) -> Verdict
     }
 }
 
-/// Whether a launch that has come to `progress` is so far beyond `rank` that it has evidently done
-/// without.
+/// Whether a launch that has come to `progress` is so far beyond `rank` that it evidently does
+/// not need those pages.
 pub fn has_passed(progress: Rank, rank: Rank) -> bool {
     progress.0 / 2 > rank.0.saturating_add(Bytes::mib(16).pages())
 }

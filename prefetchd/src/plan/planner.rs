@@ -5,9 +5,10 @@ use super::job::{Holdback, Job, JobKind};
 use super::order::{self, Step};
 use super::{memory, select, speculate};
 use crate::predict::RankedRange;
-use crate::types::{Bytes, DeviceClass, PageSet};
+use crate::types::{Bytes, PageSet};
 
-/// A layout can come from an imported profile, so it is held to a limit like the rest.
+/// A layout can come from an imported profile, so a sweep is bounded. This is a million 256-byte
+/// inodes.
 const MAX_SWEEP: Bytes = Bytes::mib(256);
 
 #[derive(Debug, Default)]
@@ -27,10 +28,6 @@ pub struct Queue {
     pub metadata: Metadata,
     /// In order of first use.
     pub steps: Vec<Step>,
-    /// The steps only find their files, and the `elevator` then orders the reads.
-    pub is_in_disk_order: bool,
-    /// Gaps up to this size are read along with their neighbours.
-    pub join_gap: Bytes,
     pub threads: usize,
 }
 
@@ -39,7 +36,7 @@ pub enum Metadata {
     /// Cached already, or swept by a layout that covers the whole plan.
     Ready,
     NeedsLookups,
-    /// The same, and a survey would save the next launch from them.
+    /// Needs look-ups, which a survey would spare the next launch.
     NeedsSurvey,
 }
 
@@ -78,7 +75,8 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
         let ranges: Vec<_> =
             selection.ranges.iter().copied().filter(|&(item, _)| is_here(item)).collect();
         let names: Vec<_> = names.iter().filter(|step| is_here(step.item)).cloned().collect();
-        // A server's idleness cannot be known.
+        // A server's load cannot be measured, so only a program that is running justifies reading
+        // from it.
         let is_off_limits = match job.kind {
             JobKind::Speculation => filesystem.is_remote || !speculate::pays_on(filesystem.speed),
             kind => kind.is_idle() && filesystem.is_remote,
@@ -111,7 +109,7 @@ fn queue(
         steps.extend(names);
         steps.sort_by_key(|step| step.rank);
     } else if filesystem.has_cold_names {
-        // After a sweep they wait for no device, and only spare the program some computing.
+        // After a sweep, look-ups need no I/O and only fill the dentry cache, so they go last.
         steps.extend(names);
     }
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
@@ -121,28 +119,17 @@ fn queue(
         kind if kind.is_urgent() || kind == JobKind::Speculation => most,
         _ => 1,
     };
-    Queue {
-        filesystem: index,
-        sweep,
-        metadata,
-        steps,
-        is_in_disk_order: class == DeviceClass::Spinning,
-        join_gap: order::join_gap(class),
-        threads,
-    }
+    Queue { filesystem: index, sweep, metadata, steps, threads }
 }
 
 /// What to read of the block device, and what that leaves to look-ups.
 fn sweep(job: &Job, filesystem: &Filesystem) -> (PageSet, Metadata) {
-    let without_sweep = |metadata| (PageSet::default(), metadata);
-    if !filesystem.has_cold_names {
-        return without_sweep(Metadata::Ready);
-    }
-    let Some(uuid) = filesystem.volume.filter(|_| job.policy.config.prefetch.metadata_sweep) else {
-        return without_sweep(Metadata::NeedsLookups);
-    };
-    let Some(layout) = job.forecast.layout.volumes.iter().find(|layout| layout.uuid == uuid) else {
-        return without_sweep(Metadata::NeedsSurvey);
+    let uuid = filesystem.volume.filter(|_| job.policy.config.prefetch.metadata_sweep);
+    let layout = match job.forecast.layout.volumes.iter().find(|it| Some(it.uuid) == uuid) {
+        _ if !filesystem.has_cold_names => return (PageSet::default(), Metadata::Ready),
+        None if uuid.is_none() => return (PageSet::default(), Metadata::NeedsLookups),
+        None => return (PageSet::default(), Metadata::NeedsSurvey),
+        Some(layout) => layout,
     };
     let pages = layout.metadata.bridged(order::join_gap(filesystem.speed.class));
     let mut left = job.budget.min(MAX_SWEEP);

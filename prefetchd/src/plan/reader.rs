@@ -18,7 +18,7 @@ use super::{
     select,
 };
 use crate::predict::{Item, Kind};
-use crate::types::{Bytes, Extent, PageRange, PageSet, Probability, Timestamp};
+use crate::types::{Bytes, DeviceClass, Extent, PageRange, PageSet, Probability, Timestamp};
 
 /// Starting a thread costs more than a few cached opens, so each gets at least this many steps.
 const STEPS_PER_THREAD: usize = 4;
@@ -43,7 +43,8 @@ pub struct Reader<'a, M: Machine> {
     source: &'a M::Source,
     filesystem: &'a Filesystem,
     totals: &'a Totals,
-    /// When the load and the memory were last looked at, and the limits, unless that stopped the queue.
+    /// When the load and the memory were last looked at, and the limits, unless that stopped the
+    /// queue.
     latest: Mutex<Option<(Timestamp, Option<Limits<M>>)>>,
     depth: Mutex<Depth>,
     /// The last request of the last full batch, and when the next batch began.
@@ -125,7 +126,7 @@ impl<'a, M: Machine> Reader<'a, M> {
                     item if item.kind == Kind::Lookup => {
                         self.machine.look_up(item, self.job.reach(), &mut walk).await
                     }
-                    _ => self.take_step(queue, step, &limits, &placed).await,
+                    _ => self.take_step(step, &limits, &placed).await,
                 }
             }
         };
@@ -136,21 +137,16 @@ impl<'a, M: Machine> Reader<'a, M> {
         placed.into_inner()
     }
 
-    async fn take_step(
-        &self,
-        queue: &Queue,
-        step: &Step,
-        limits: &Limits<M>,
-        placed: &Mutex<Vec<Request>>,
-    ) {
+    async fn take_step(&self, step: &Step, limits: &Limits<M>, placed: &Mutex<Vec<Request>>) {
         let (item, start) = (self.item(step.item), self.machine.now());
+        let Speed { class, latency } = self.filesystem.speed;
         let Some((file, size)) = self.open(step.item, limits).await else { return };
-        if self.machine.now() - start >= self.filesystem.speed.latency.max(Speed::FAST_BELOW) {
+        if self.machine.now() - start >= latency.max(Speed::FAST_BELOW) {
             self.slow_opens.fetch_add(1, Relaxed);
         }
-        let wanted = item.adapt(step.pages_above(limits.0), size).bridged(queue.join_gap);
+        let wanted = item.adapt(step.pages_above(limits.0), size).bridged(order::join_gap(class));
         let missing = self.claim(self.machine.missing(&file, &wanted));
-        if !queue.is_in_disk_order {
+        if class != DeviceClass::Spinning {
             return self.fetch(step.item, &file, &missing).await;
         }
         let extents = self.machine.extents(&file, missing.span());

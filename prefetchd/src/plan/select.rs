@@ -8,7 +8,7 @@ use crate::types::{Bytes, PageRange, PageSet, Probability};
 pub struct Selection {
     /// Each with its index among the forecast's items, in order of first use.
     pub ranges: Vec<(usize, RankedRange)>,
-    /// The budget ended it.
+    /// Some ranges did not fit in the budget.
     pub is_cut: bool,
 }
 

@@ -6,7 +6,8 @@ use super::reader::{Reader, Totals};
 use super::{JobKind, JobReport, Machine, Metadata, Plan, Reach, cold, plan};
 use crate::types::Probability;
 
-/// Every warm launch pays for resolving symlinks, so it checks only those behind this share of its files.
+/// Every warm launch pays for resolving symlinks, so it checks only those behind this share of its
+/// files.
 const CHECKED_WHEN_WARM: Probability = Probability::new(0.1);
 
 pub async fn perform(machine: &impl Machine) -> JobReport {

@@ -29,7 +29,9 @@ use crate::types::{Bytes, DeviceClass, DeviceNumber, Probability};
 
 /// What the kernel reads of one request on any filesystem with default settings.
 pub const SAFE_REQUEST: Bytes = Bytes::kib(128);
+/// Larger requests would save few system calls, and delay a cancellation for longer.
 const LARGEST_REQUEST: Bytes = Bytes::mib(1);
+/// Bounds the table as loop devices come and go. Beyond it, every device is timed anew.
 const MAX_DEVICES: usize = 256;
 
 /// `[devices]`.
@@ -40,7 +42,8 @@ pub struct Device {
     pub name: String,
     pub largest_request: Bytes,
     disk: Option<Disk>,
-    /// Under a loop device, which is as slow as this even if its file's cache hides that for now.
+    /// The disk that holds a loop device's file. Timing the loop device might measure only the page
+    /// cache.
     backing: Option<Arc<Device>>,
     measurement: Mutex<Option<Measurement>>,
     last_read: Mutex<Option<Instant>>,
@@ -120,7 +123,7 @@ impl Device {
         })
     }
 
-    /// That of its busiest drive, which other volumes may share.
+    /// The load on its busiest drive, which other volumes may share.
     pub fn utilisation(&self, speed: Speed, monitor: &dyn Monitor) -> Probability {
         let own = self.disk.as_ref().filter(|disk| disk.is_stacked()).map(|disk| disk.number);
         let numbers = self.slowest_drives().map(|drive| drive.number).chain(own);

@@ -12,11 +12,13 @@ use crate::sys::page_cache::PageCache;
 use crate::types::{Bytes, DeviceClass, PageRange};
 
 /// A measurement taken on a busy machine errs on the slow side, so none is kept for ever.
+/// Each new one delays a launch by a few reads.
 const LIFETIME: Duration = Duration::from_secs(3600);
-/// A fast disk that was busy looks slow, so that stands only once it has been found twice.
+/// A fast disk that was busy looks slow, so a slow result is kept only this long until it is
+/// repeated.
 const LIFETIME_IN_DOUBT: Duration = Duration::from_secs(60);
 
-/// The files that may be opened to find places that hold data.
+/// The files that may be opened to find blocks that hold data. Each open delays the launch.
 const MAX_FILES: usize = 8;
 /// A hard disk answers from its own cache near a place that it has just read.
 const LEAST_DISTANCE: Bytes = Bytes::mib(8);
@@ -172,7 +174,8 @@ impl<Read: Fn(Bytes) -> io::Result<TimedRead>> Timer<Read> {
         latencies.get(rank).or(latencies.last()).copied()
     }
 
-    /// Taking a disk to spin when it does not is the costly mistake.
+    /// How long to go on timing. Longer for a disk that claims to spin, since believing that
+    /// wrongly costs most.
     fn patience(&self) -> Duration {
         Duration::from_millis(if self.claims_to_spin { 15 } else { 3 })
     }
@@ -238,7 +241,7 @@ mod tests {
     }
 
     #[test]
-    fn nor_does_one_stretch_in_its_own_cache() {
+    fn nor_does_one_region_in_its_own_cache() {
         let answer = |mib, _| data(if (30..600).contains(&mib) { SEEK } else { QUICK });
         assert_eq!(THIN.time(answer).0, Latency::Timed(SEEK));
     }
