@@ -14,7 +14,7 @@ pub use records::*;
 /// Files up to this size are read whole, so their pages are not worth tracing outside a launch.
 pub const SMALL_FILE_BYTES: u64 = 64 * 1024;
 
-/// The probes wake the daemon at once for an exec or a process that turns cold, and for most other
+/// The probes wake the daemon at once for an exec or an urgent miss, and for most other
 /// records at most this often. After such a record the daemon must therefore look again this much later.
 pub const WAKE_INTERVAL_NS: u64 = 20_000_000;
 

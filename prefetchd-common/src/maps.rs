@@ -10,20 +10,23 @@ pub const RECORD_COST: u32 = 16;
 /// Enough for a look-up of each file in a large source tree, and about 0.3 s of probe time.
 pub const PROCESS_BUDGET: u32 = 262_144 * RECORD_COST;
 
+/// What is reported of one process. A child inherits its parent's.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct ProcessSlot {
     /// A process that the daemon has been told of.
     pub pid: u32,
-    /// How much more tracing it may cause. With none it is not traced.
+    /// How many more records it may cause in its present period, in units of [`RECORD_COST`].
     pub budget: u32,
-    pub traced_until_ns: u64,
+    /// A period begins at an exec, or at the first miss after the last period.
+    pub period_start_ns: u64,
+    pub period_end_ns: u64,
     /// Until then the daemon reads for it, so its own reads are not others' load.
     pub served_until_ns: u64,
-    /// When it was last reported cold, and how often it has gone to a device since.
-    pub cold_since_ns: u64,
-    pub last_miss_ns: u64,
-    pub misses: u64,
+    /// Not only its misses are reported, but all that the attached hooks see.
+    pub is_traced: u32,
+    /// The daemon acts on its misses, so they wake it.
+    pub is_urgent: u32,
 }
 
 pub const WARM_PROGRAM_SLOTS: u32 = 1024;
@@ -58,9 +61,7 @@ pub mod counter {
     pub const DROPPED: u32 = 1;
     /// A path was longer than PATH_MAX.
     pub const TOO_LONG: u32 = 2;
-    /// System calls, by anyone, that have passed through a probe.
-    pub const CALLS: u32 = 3;
-    pub const COUNT: u32 = 4;
+    pub const COUNT: u32 = 3;
 }
 
 /// Indices of `CELLS`, single words that one side sets for the other.
@@ -72,7 +73,7 @@ pub mod cell {
     pub const EVICTIONS: u32 = 2;
     /// Set by the daemon; the next write lease on any file clears it.
     pub const NO_NEW_LEASE: u32 = 3;
-    /// How long a process is traced after its exec.
+    /// The length of the period that an exec begins.
     pub const TRACE_WINDOW_NS: u32 = 4;
     /// The opens of every process are reported, traced or not.
     pub const FULL_STREAM: u32 = 5;
@@ -80,7 +81,9 @@ pub mod cell {
     pub const NAMING_ROUND: u32 = 6;
     /// Whether the latest read that a process queued was the daemon's, or for a process it serves.
     pub const LAST_READ_WAS_OURS: u32 = 7;
-    pub const COUNT: u32 = 8;
+    /// The hooks on reads and file faults are attached.
+    pub const SEES_PAGES: u32 = 8;
+    pub const COUNT: u32 = 9;
 }
 
 pub const LOAD_WINDOW_NS: u64 = 250_000_000;
@@ -96,5 +99,5 @@ pub struct DiskLoad {
     pub bytes: [u64; 2],
 }
 
-const _: () = assert!(size_of::<ProcessSlot>() == 48);
+const _: () = assert!(size_of::<ProcessSlot>() == 40);
 const _: () = assert!(size_of::<DiskLoad>() == 48);

@@ -31,14 +31,10 @@ pub mod kind {
     /// [`super::PathRecord`] of a file whose open went unseen, ahead of a record of its pages. It has
     /// only the path within its filesystem.
     pub const NAME: u16 = 11;
-    /// [`super::Header`]: the process has begun to read from a device.
-    pub const COLD: u16 = 12;
     /// [`super::PageRecord`] of a large folio that one fault has mapped whole.
     pub const FOLIO: u16 = 13;
     /// [`super::PageRecord`] of a block device, whose number stands in `cache`.
     pub const METADATA_MISS: u16 = 14;
-    /// [`super::Header`]: a thread has just slept uninterruptibly for `value` microseconds.
-    pub const STALL: u16 = 15;
 }
 
 /// Bits of [`Header::flags`].
@@ -61,8 +57,10 @@ pub mod flag {
     pub const KILLED: u16 = 1 << 7;
     /// Nothing waits for the daemon to hear of this.
     pub const UNHURRIED: u16 = 1 << 8;
-    /// The process has not missed just once, but again and again.
-    pub const SUSTAINED: u16 = 1 << 9;
+    /// The daemon should hear of this miss within a millisecond.
+    pub const URGENT: u16 = 1 << 9;
+    /// Which pages of this miss the process uses is reported too.
+    pub const TRACED: u16 = 1 << 10;
 }
 
 #[repr(C)]

@@ -7,11 +7,10 @@ use prefetchd_common::{DiskLoad, LOAD_WINDOW_NS, call, cell};
 
 use crate::globals::{OFFSETS, get_cell, set_cell};
 use crate::kernel::{Task, load, now_ns};
-use crate::processes::{count_miss, is_daemon, is_watched, slot_of};
+use crate::processes::{is_daemon, slot_of};
 
 const REQ_OP_READ: u8 = 0;
 const REQ_OP_WRITE: u8 = 1;
-const REQ_META: u32 = 1 << 12;
 
 /// By the whole disk's device number, in the kernel's encoding.
 #[map]
@@ -26,16 +25,7 @@ fn block_bio_queue(context: BtfTracePointContext) -> u32 {
 #[inline(always)]
 fn queued(bio: *const u8) -> Option<()> {
     let task = Task::current();
-    let flags: u32 = load(bio, &OFFSETS.bio_operation);
-    let operation = flags as u8;
-    // Inodes and directories are missed without a page of any file.
-    if operation == REQ_OP_READ
-        && flags & REQ_META != 0
-        && let Some(slot) = slot_of(task.process_id())
-        && is_watched(task)
-    {
-        count_miss(slot);
-    }
+    let operation = load::<u32>(bio, &OFFSETS.bio_operation) as u8;
     if !matches!(operation, REQ_OP_READ | REQ_OP_WRITE) || is_ours(task, operation == REQ_OP_READ) {
         return None;
     }

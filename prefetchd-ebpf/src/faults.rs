@@ -1,4 +1,4 @@
-//! The pages that a traced process faults on. Attached only while the daemon is awake.
+//! The pages that a traced process faults on.
 //!
 //! A fault maps more than its own page, and what it maps is then used without a trace: the cached
 //! neighbours, and the whole of a large folio. Both are reported.
@@ -99,8 +99,7 @@ fn faulted_at(address: u64) -> Option<()> {
 
 #[inline(always)]
 fn faulted(mapping: Mapping, window: Pages) -> Option<()> {
-    spend_budget(Task::current())?;
-    let token = named_token(mapping.inode());
+    let token = named_token(spend_budget(Task::current())?, mapping.inode());
     send_pages(kind::TOUCH, token, &window.in_units_of_4_kib());
     // The window can straddle two folios.
     if send_folio(mapping, token, window.first) < window.end {

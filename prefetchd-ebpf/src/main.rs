@@ -1,9 +1,8 @@
 //! The probes: filter, emit, count losses.
 //!
 //! They attach through BTF, so they need no tracefs. Those for execs, forks, exits, misses,
-//! evictions and block load are always attached. The others, which every system call, fault or
-//! context switch would pass, are attached only while the daemon has a reason to be awake. Even
-//! then they report only on processes that are being traced, each within its budget.
+//! evictions and block load are always attached. The daemon attaches the others for a time, and they
+//! report only on processes that are being traced. Each process has a budget of records.
 
 #![no_std]
 #![no_main]
@@ -23,7 +22,6 @@ mod path_record;
 mod processes;
 mod ring;
 mod sched;
-mod stalls;
 mod syscalls;
 mod vfs;
 

@@ -1,5 +1,4 @@
-//! Introduces the files and processes that the daemon has not heard of, because it was asleep when
-//! they were opened or started.
+//! Introduces the files and processes whose open or exec went unseen.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
@@ -14,15 +13,16 @@ use crate::processes::slot_for;
 /// Far fewer than the daemon remembers, so that it still knows whatever is here.
 const NAMED_SLOTS: u32 = 4096;
 
-/// The tokens of the files that were named lately.
+/// Digests of the files that were named lately, and of the period that each was named in.
 #[map]
 static NAMED: Array<u64> = Array::with_max_entries(NAMED_SLOTS, 0);
 
-/// Returns whether the file was not noted already.
+/// Returns whether the file is new to this period of the process. Each period names its files
+/// afresh, since a name stands for the open that went unseen.
 #[inline(always)]
-pub fn note_named(token: u64) -> bool {
-    let mark = token ^ get_cell(cell::NAMING_ROUND);
-    let slot = NAMED.get_ptr_mut((scatter(token) >> 40) as u32 % NAMED_SLOTS);
+pub fn note_named(process: &ProcessSlot, token: u64) -> bool {
+    let mark = scatter(token ^ process.period_start_ns) ^ get_cell(cell::NAMING_ROUND);
+    let slot = NAMED.get_ptr_mut((mark >> 40) as u32 % NAMED_SLOTS);
     // SAFETY: a word in the map. A race names a file twice.
     slot.is_some_and(|slot| unsafe { slot.replace(mark) } != mark)
 }

@@ -83,13 +83,14 @@ impl<const IS_IN_KERNEL: bool> Asked<IS_IN_KERNEL> {
         let is_absolute = self.first_byte() == b'/';
         Draft::with(|draft| {
             draft.begin_file(kind::OPEN, file)?;
-            note_named(draft.record.cache);
+            note_named(slot, draft.record.cache);
             let header = &mut draft.record.header;
             if is_output {
                 header.flags |= flag::CREATED | if is_temporary { flag::TEMPORARY } else { 0 };
-            } else if is_large && slot.traced_until_ns < header.time_ns {
+            } else if is_large && (slot.is_traced == 0 || slot.period_end_ns < header.time_ns) {
+                slot.is_traced = 1;
                 slot.budget = LARGE_FILE_BUDGET;
-                slot.traced_until_ns = header.time_ns + LARGE_FILE_NS;
+                slot.period_end_ns = header.time_ns + LARGE_FILE_NS;
             }
             if is_absolute && is_traced {
                 self.push_to(draft)?;
@@ -127,7 +128,7 @@ impl<const IS_IN_KERNEL: bool> Asked<IS_IN_KERNEL> {
 /// The quick test that lets a bystander go.
 #[inline(always)]
 pub fn may_be_wanted(task: Task) -> bool {
-    slot_of(task.process_id()).is_some_and(|slot| slot.budget > 0)
+    slot_of(task.process_id()).is_some_and(|slot| slot.is_traced != 0)
         || get_cell(cell::FULL_STREAM) != 0
 }
 

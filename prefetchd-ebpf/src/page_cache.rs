@@ -3,27 +3,27 @@
 use aya_ebpf::macros::{btf_tracepoint, map};
 use aya_ebpf::maps::Array;
 use aya_ebpf::programs::BtfTracePointContext;
-use prefetchd_common::{WATCHED_INODE_WORDS, call, cell, kind, watched_inode_bit};
+use prefetchd_common::{WATCHED_INODE_WORDS, call, cell, flag, kind, watched_inode_bit};
 
 use crate::folio::Folio;
 use crate::globals::{OFFSETS, get_cell, set_cell};
 use crate::inode::{is_block_device, is_regular};
 use crate::kernel::{Mapping, Task, load, read};
-use crate::names::{introduce, note_named, send_name};
-use crate::page_record::{Pages, named_token, send_pages};
-use crate::processes::{count_miss, is_watched, spend_budget};
+use crate::names::introduce;
+use crate::page_record::{Pages, named_token, send_pages, send_record};
+use crate::processes::{is_watched, spend_budget, spend_on_miss};
 use crate::ring;
 
 /// A bit for each inode that the daemon has found cached, or has read.
 #[map]
 static WATCHED_INODES: Array<u64> = Array::with_max_entries(WATCHED_INODE_WORDS, 0);
 
-/// A read through the page cache, by any system call or by io_uring. Attached only while awake.
+/// A read through the page cache, by any system call or by io_uring.
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 fn mm_filemap_get_pages(context: BtfTracePointContext) -> u32 {
-    if spend_budget(Task::current()).is_some() {
+    if let Some(slot) = spend_budget(Task::current()) {
         let pages = Pages { first: context.arg(1), end: context.arg::<u64>(2) + 1 };
-        let token = named_token(Mapping(context.arg(0)).inode());
+        let token = named_token(slot, Mapping(context.arg(0)).inode());
         send_pages(kind::TOUCH, token, &pages.in_units_of_4_kib());
     }
     0
@@ -40,30 +40,24 @@ fn added(folio: *const u8) -> Option<()> {
     let task = Task::current();
     let inode: *const u8 = load(load(folio, &OFFSETS.folio_mapping), &OFFSETS.mapping_host);
     let mode = load(inode, &OFFSETS.inode_mode);
-    if is_block_device(mode) {
-        spend_budget(task)?;
-        let device = load::<u32>(inode, &OFFSETS.inode_device).into();
-        let pages = Folio(folio as u64).pages().in_units_of_4_kib();
-        return send_pages(kind::METADATA_MISS, device, &pages).then_some(());
-    }
     // Writing adds pages too. Where a file has writers, only a read or a fault is surely a miss.
     let has_writers = load::<i32>(inode, &OFFSETS.inode_writers) > 0;
     let is_reading = || matches!(task.call(), None | Some(call::READ | call::READ_AT));
-    if !is_regular(mode) || (has_writers && !is_reading()) {
-        return None;
-    }
-    let is_traced = spend_budget(task).is_some();
-    let is_news =
-        !has_writers && is_watched(task) && introduce(task).and_then(count_miss).is_some();
-    (is_traced || is_news).then_some(())?;
+    let is_miss = is_block_device(mode) || (is_regular(mode) && (!has_writers || is_reading()));
+    (is_miss && is_watched(task)).then_some(())?;
+    let slot = introduce(task)?;
+    spend_on_miss(slot)?;
 
     let inode = Mapping(read(folio as u64, &OFFSETS.folio_mapping)).inode();
-    let token = inode.token();
-    // The open of a process that is not traced went unseen, whoever else's did not.
-    if note_named(token) || !is_traced {
-        send_name(inode, token);
-    }
-    send_pages(kind::MISS, token, &Folio(folio as u64).pages().in_units_of_4_kib()).then_some(())
+    let (kind, cache) = if is_block_device(mode) {
+        (kind::METADATA_MISS, read::<u32>(inode.0, &OFFSETS.inode_device).into())
+    } else {
+        (kind::MISS, named_token(slot, inode))
+    };
+    let is_traced = slot.is_traced != 0 && get_cell(cell::SEES_PAGES) != 0;
+    let flags =
+        (u16::from(is_traced) * flag::TRACED) | (u16::from(slot.is_urgent != 0) * flag::URGENT);
+    send_record(kind, flags, cache, &Folio(folio as u64).pages().in_units_of_4_kib()).then_some(())
 }
 
 /// Until this fires, whatever the daemon found cached is still cached, and it need not look.

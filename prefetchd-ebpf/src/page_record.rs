@@ -2,7 +2,7 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use prefetchd_common::{PageRecord, kind, scatter};
+use prefetchd_common::{Header, PageRecord, ProcessSlot, scatter};
 
 use crate::globals::{SETTINGS, loaded};
 use crate::inode::Inode;
@@ -46,29 +46,32 @@ pub fn send_pages(kind: u16, cache: u64, pages: &Pages) -> bool {
     let Some(last) = LAST_SENT.get_ptr_mut(0) else { return false };
     // SAFETY: this CPU's own.
     let last = unsafe { &mut *last };
-    // A page can be evicted and missed twice.
-    let is_repeat = kind != kind::MISS
-        && last.subject == subject
-        && last.pages.first <= pages.first
-        && pages.end <= last.pages.end;
-    if is_repeat || pages.first > u64::from(u32::MAX) {
+    let is_repeat =
+        last.subject == subject && last.pages.first <= pages.first && pages.end <= last.pages.end;
+    if is_repeat {
         return false;
     }
     *last = Sent { subject, pages: *pages };
+    send_record(kind, 0, cache, pages)
+}
+
+/// `pages` are in units of 4 KiB.
+#[inline(never)]
+pub fn send_record(kind: u16, flags: u16, cache: u64, pages: &Pages) -> bool {
     let record = PageRecord {
-        header: ring::header(kind),
+        header: Header { flags, ..ring::header(kind) },
         cache,
         first_page: pages.first as u32,
         end_page: pages.end.min(u32::MAX.into()) as u32,
     };
-    ring::send(&record.header, &record)
+    pages.first <= u64::from(u32::MAX) && ring::send(&record.header, &record)
 }
 
 /// The token for page records of `inode`, which is named first if need be.
 #[inline(always)]
-pub fn named_token(inode: Inode) -> u64 {
+pub fn named_token(process: &ProcessSlot, inode: Inode) -> u64 {
     let token = inode.token();
-    if note_named(token) {
+    if note_named(process, token) {
         send_name(inode, token);
     }
     token

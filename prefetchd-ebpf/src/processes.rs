@@ -4,11 +4,10 @@ use aya_ebpf::bindings::bpf_pidns_info;
 use aya_ebpf::helpers::bpf_get_ns_current_pid_tgid;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, CgroupArray};
-use prefetchd_common::{Header, PROCESS_SLOTS, ProcessSlot, RECORD_COST, flag, kind};
+use prefetchd_common::{PROCESS_SLOTS, ProcessSlot, RECORD_COST};
 
 use crate::globals::{SETTINGS, loaded};
 use crate::kernel::{Task, now_ns};
-use crate::ring;
 
 #[map]
 static CGROUP: CgroupArray = CgroupArray::with_max_entries(1, 0);
@@ -64,11 +63,12 @@ pub fn slot_of(pid: u32) -> Option<&'static mut ProcessSlot> {
 /// The slot of `task`, if it is being traced.
 #[inline(always)]
 pub fn traced(task: Task) -> Option<&'static mut ProcessSlot> {
-    let slot = slot_of(task.process_id()).filter(|slot| slot.budget >= RECORD_COST)?;
-    if now_ns() < slot.traced_until_ns && is_watched(task) {
+    let slot = slot_of(task.process_id())
+        .filter(|slot| slot.is_traced != 0 && slot.budget >= RECORD_COST)?;
+    if now_ns() < slot.period_end_ns && is_watched(task) {
         return Some(slot);
     }
-    slot.budget = 0;
+    slot.is_traced = 0;
     None
 }
 
@@ -80,30 +80,22 @@ pub fn spend_budget(task: Task) -> Option<&'static mut ProcessSlot> {
     Some(slot)
 }
 
-/// Counts a read from a device. Of those in each second, the first is reported, and then the one
-/// that shows it was no exception. Returns whether it is one of these or between them, and so worth
-/// naming: the first is often for an inode, and the daemon has yet to react.
+/// Takes the record of a miss from a process's budget.
+///
+/// A process that is past its launch may report enough misses for the sequence model to learn a
+/// feature's files. A database or a file server then costs the daemon some 10 ms a minute.
 #[inline(always)]
-pub fn count_miss(slot: &mut ProcessSlot) -> Option<()> {
-    const PERIOD_NS: u64 = 1_000_000_000;
-    /// Pages that are added this close together are one read.
-    const SAME_READ_NS: u64 = 50_000;
-    const SUSTAINED_FROM: u64 = 8;
+pub fn spend_on_miss(slot: &mut ProcessSlot) -> Option<()> {
+    const PERIOD_NS: u64 = 60_000_000_000;
+    const MISSES_PER_PERIOD: u32 = 4096;
     let now = now_ns();
-    let since_last_ns = now.wrapping_sub(slot.last_miss_ns);
-    slot.last_miss_ns = now;
-    if now.wrapping_sub(slot.cold_since_ns) >= PERIOD_NS {
-        slot.cold_since_ns = now;
-        slot.misses = 0;
-    } else if since_last_ns < SAME_READ_NS {
-        return None;
+    if now >= slot.period_end_ns {
+        slot.period_start_ns = now;
+        slot.period_end_ns = now + PERIOD_NS;
+        slot.budget = MISSES_PER_PERIOD * RECORD_COST;
+        slot.is_traced = 0;
+        slot.is_urgent = 1;
     }
-    slot.misses += 1;
-    let flags = match slot.misses {
-        1 => 0,
-        SUSTAINED_FROM => flag::SUSTAINED,
-        count => return (count < SUSTAINED_FROM).then_some(()),
-    };
-    let header = Header { flags, ..ring::header(kind::COLD) };
-    ring::send(&header, &header).then_some(())
+    slot.budget = slot.budget.checked_sub(RECORD_COST)?;
+    Some(())
 }

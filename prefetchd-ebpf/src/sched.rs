@@ -38,8 +38,7 @@ fn exec(draft: &mut Draft, task: Task, binprm: u64) -> Option<()> {
     let pid = task.process_id();
     let slot = slot_for(pid)?;
     if slot.pid != pid {
-        slot.budget = 0;
-        slot.served_until_ns = 0;
+        *slot = ProcessSlot::default();
     }
     // Until the daemon has heard of the new program, nothing may be put down to the old one.
     slot.pid = 0;
@@ -51,24 +50,24 @@ fn exec(draft: &mut Draft, task: Task, binprm: u64) -> Option<()> {
     draft.push_user_bytes(arguments, length)?;
 
     let time_ns = draft.record.header.time_ns;
-    let was_traced = slot.budget > 0 && time_ns < slot.traced_until_ns;
-    let is_routine = !was_traced && is_warm(draft.record.cache);
-    slot.cold_since_ns = 0;
-    if is_routine {
+    let was_traced = slot.is_traced != 0 && time_ns < slot.period_end_ns;
+    let is_known_warm = !was_traced && is_warm(draft.record.cache);
+    slot.budget = PROCESS_BUDGET;
+    slot.period_start_ns = time_ns;
+    slot.period_end_ns = time_ns + get_cell(cell::TRACE_WINDOW_NS);
+    slot.served_until_ns = slot.served_until_ns.max(time_ns + VERDICT_NS);
+    slot.is_traced = (!is_known_warm).into();
+    slot.is_urgent = 1;
+    if is_known_warm {
         draft.record.header.flags |= flag::UNHURRIED;
-        slot.budget = 0;
-    } else {
-        slot.budget = PROCESS_BUDGET;
-        slot.traced_until_ns = time_ns + get_cell(cell::TRACE_WINDOW_NS);
-        slot.served_until_ns = slot.served_until_ns.max(time_ns + VERDICT_NS);
     }
     slot.pid = pid;
     if !draft.send() {
         slot.pid = 0;
         return None;
     }
-    (!is_routine).then_some(())?;
-    send_loaded(draft);
+    (!is_known_warm).then_some(())?;
+    send_loaded(draft, slot);
 
     // The name that was executed can be a symlink, or a script. A relative one is rare enough to leave.
     let name = read(binprm, &OFFSETS.binprm_filename);
@@ -88,7 +87,7 @@ fn exec(draft: &mut Draft, task: Task, binprm: u64) -> Option<()> {
         draft.begin_file(kind::OPEN, entered)?;
         draft.record.header.time_ns = time_ns;
         draft.send();
-        send_loaded(draft);
+        send_loaded(draft, slot);
     }
     Some(())
 }
@@ -102,9 +101,9 @@ fn is_warm(token: u64) -> bool {
 /// The kernel has read the header of the draft's file and mapped the rest, before any probe could
 /// see it. Like all that an exec reports, this bears the exec's own time.
 #[inline(never)]
-fn send_loaded(draft: &Draft) -> bool {
+fn send_loaded(draft: &Draft, process: &ProcessSlot) -> bool {
     let cache = draft.record.cache;
-    note_named(cache);
+    note_named(process, cache);
     let send = |kind, end_page| {
         let header = Header { kind, flags: 0, value: 0, ..draft.record.header };
         ring::send(&header, &PageRecord { header, cache, first_page: 0, end_page })
@@ -151,7 +150,7 @@ fn exit(task: Task) -> Option<()> {
     match slot_of(task.process_id()) {
         Some(slot) => {
             slot.pid = 0;
-            if slot.budget > 0 {
+            if slot.is_traced != 0 {
                 header.flags = if task.was_killed() { flag::KILLED } else { 0 };
             }
         }

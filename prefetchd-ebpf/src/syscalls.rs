@@ -1,4 +1,4 @@
-//! Opens, look-ups and reads, as their system calls return. Attached only while awake.
+//! Opens, look-ups and reads, as their system calls return.
 //!
 //! One program on `sys_exit` serves them all, with a table from the loader. It runs for every system
 //! call in the machine, so the first thing it does is leave.
@@ -6,14 +6,13 @@
 use aya_ebpf::helpers::bpf_probe_read_user;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
-use prefetchd_common::{RECORD_COST, call, counter, flag, kind};
+use prefetchd_common::{RECORD_COST, call, flag, kind};
 
 use crate::globals::{OFFSETS, SETTINGS, loaded};
 use crate::kernel::{Task, call_in, load, read};
 use crate::opens::{AT_FDCWD, Asked, ENOENT, may_be_wanted};
 use crate::page_record::{Pages, named_token, send_pages};
 use crate::processes::spend_budget;
-use crate::ring;
 
 const AF_UNIX: u16 = 1;
 
@@ -41,7 +40,6 @@ impl Registers {
 
 #[btf_tracepoint(function = "sys_exit")]
 fn sys_exit(context: BtfTracePointContext) -> u32 {
-    ring::count(counter::CALLS);
     returned(Registers(context.arg(0)), context.arg(1));
     0
 }
@@ -98,7 +96,7 @@ fn used(task: Task, call: u8, registers: Registers, length: u64) -> Option<()> {
         return None;
     }
     let backing = file.backing();
-    let token = named_token(backing.mapping().inode());
+    let token = named_token(slot, backing.mapping().inode());
     let end: u64 = match call {
         call::MAP => {
             return send_pages(kind::MAP, token, &Pages { first: 0, end: 0 }).then_some(());

@@ -1,14 +1,13 @@
 //! Opens and look-ups, as their functions return. Where the kernel allows these, they take over
-//! from `sys_exit`, so that other system calls pay nothing. Attached only while awake.
+//! from `sys_exit`, so that other system calls pay nothing.
 
 use aya_ebpf::macros::fexit;
 use aya_ebpf::programs::FExitContext;
-use prefetchd_common::{counter, flag};
+use prefetchd_common::flag;
 
 use crate::globals::OFFSETS;
 use crate::kernel::{File, Task, read, read_at};
 use crate::opens::{Asked, ENOENT, may_be_wanted};
-use crate::ring;
 
 const MAX_ERRNO: i64 = 4095;
 
@@ -28,7 +27,6 @@ fn filename_lookup(context: FExitContext) -> u32 {
 
 #[inline(always)]
 fn asked(context: &FExitContext, task: Task) -> Option<Asked<true>> {
-    ring::count(counter::CALLS);
     may_be_wanted(task).then(|| Asked {
         directory: context.arg::<u64>(0) as i32,
         address: read(context.arg(1), &OFFSETS.filename_text),

@@ -67,8 +67,14 @@ pub(super) fn summary(status: &Status) -> String {
         Bytes(totals.late_bytes),
     );
     let read = |bytes, used| format!("{}: {} used", Bytes(bytes), part(used, bytes));
-    let wait = totals.wait_saved_seconds_estimate;
-    let sign = if wait < 0.0 { "-" } else { "" };
+    let saved = totals.wait_saved_seconds_estimate;
+    let sign = if saved < 0.0 { "-" } else { "" };
+    let wait = match totals.wait_measured_launches {
+        0 => "not measured; `prefetchd try` measures a command".to_owned(),
+        launches => {
+            format!("{sign}{} in {}", seconds(saved.abs()), count(launches, "measured launch"))
+        }
+    };
     let list = |items: &[String], if_none: &str| match items {
         [] => if_none.to_owned(),
         items => items.join("; "),
@@ -82,7 +88,7 @@ pub(super) fn summary(status: &Status) -> String {
         field("Anticipated", read(totals.anticipated_bytes, totals.anticipated_used_bytes)),
         field("Guessed", read(totals.guessed_bytes, totals.guessed_used_bytes)),
         field("Speculated", read(totals.speculated_bytes, totals.speculated_used_bytes)),
-        field("Wait saved", format_args!("about {sign}{} (an estimate)", seconds(wait.abs()))),
+        field("Wait saved", wait),
         field("Holding back", list(&status.holding_back, "no")),
     ]
     .concat()
@@ -91,10 +97,14 @@ pub(super) fn summary(status: &Status) -> String {
 fn probes(status: &Status) -> String {
     let share = status.statistics.awake_seconds / status.uptime_seconds.max(1) as f64;
     let share = percent(share.min(1.0) as f32);
-    match status.awake_because.join(" and ") {
-        _ if !status.probes_awake => format!("asleep; awake {share} of the time"),
-        reasons => format!("awake, because {reasons}; awake {share} of the time"),
-    }
+    let state = match status.tracing_because.join(" and ") {
+        _ if status.probes_awake => {
+            format!("awake, because {}", status.awake_because.join(" and "))
+        }
+        reasons if reasons.is_empty() => "asleep".to_owned(),
+        reasons => format!("tracing pages, because {reasons}"),
+    };
+    format!("{state}; awake {share} of the time")
 }
 
 fn details(status: &Status) -> String {

@@ -69,11 +69,13 @@ pub struct Learn {
     /// The buffer between probes and daemon; a power of two. Needs a restart.
     #[serde(with = "RingSize")]
     pub ring_size: Bytes,
-    /// The share of one CPU that watching warm programs may cost the machine.
+    /// By how much tracing may slow the machine's other work, on average.
     #[serde(with = "Chance")]
     pub cpu_budget: Probability,
     /// Keeps every probe attached, and traces every launch.
     pub always_awake: bool,
+    /// Attaches and detaches hooks although that interrupts isolated CPUs.
+    pub interrupt_isolated_cpus: bool,
 }
 
 impl Default for Learn {
@@ -86,6 +88,7 @@ impl Default for Learn {
             ring_size: Bytes::mib(2),
             cpu_budget: Probability::new(0.01),
             always_awake: false,
+            interrupt_isolated_cpus: false,
         }
     }
 }

@@ -14,11 +14,13 @@ pub struct Status {
     pub model: String,
     pub dry_run: bool,
     pub paused: bool,
-    /// The hooks that it attaches to, always or while awake.
+    /// The hooks that it attaches to, always or while tracing.
     pub hooks: Vec<String>,
     /// Whether the probes on system calls and faults are attached.
     pub probes_awake: bool,
     pub awake_because: Vec<String>,
+    /// Why any hook is attached that is not always. Empty if none is.
+    pub tracing_because: Vec<String>,
     /// Whether there are no `problems`.
     pub healthy: bool,
     /// What needs an operator.
@@ -99,14 +101,18 @@ statistics! {
     anticipated_bytes: u64 = counter "anticipated_bytes_total",
     /// Anticipated bytes that a launch went on to use.
     anticipated_used_bytes: u64 = counter "anticipated_used_bytes_total",
-    /// An estimate of how much less programs have waited for the disk: gains less losses.
+    /// How much sooner launches were through than when seen cold and unaided: gains less losses.
     wait_saved_seconds_estimate: f64 = gauge "estimated_net_wait_saved_seconds",
     /// The gains alone.
     wait_gained_seconds: f64 = counter "estimated_wait_saved_seconds_total",
     /// The losses alone, from launches that waited longer than they would have.
     wait_lost_seconds: f64 = counter "estimated_wait_lost_seconds_total",
+    /// Prefetched launches that had been seen cold and unaided, and so count in the wait saved.
+    wait_measured_launches: u64 = counter "wait_measured_launches_total",
     /// How long the probes on system calls and faults have been attached.
     awake_seconds: f64 = counter "probes_awake_seconds_total",
+    /// How long those, or the cheaper ones on the page cache, have been attached.
+    tracing_seconds: f64 = counter "tracing_seconds_total",
     /// The median time from exec to the first prefetch, over recent cold launches.
     exec_to_first_read_seconds: Option<f64> = gauge "exec_to_first_read_seconds",
     /// Prefetches in progress.

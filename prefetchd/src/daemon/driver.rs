@@ -10,14 +10,16 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::process::release_free_memory;
 use crate::config::Policy;
-use crate::engine::{Command, Engine, Input, JobId};
+use crate::engine::{Command, Engine, Host, Input, JobId};
 use crate::fetch::{Fetcher, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
 use crate::sys::mounts::{Mount, Mounts};
-use crate::sys::{clock, memory, pseudo_file};
-use crate::types::{Demand, DeviceNumber, FileId, LaunchKey, PageSet, Timestamp, VolumeLayout};
+use crate::sys::{clock, cpus, memory, pseudo_file};
+use crate::types::{
+    Demand, DeviceNumber, FileId, Hooks, LaunchKey, PageSet, Timestamp, VolumeLayout,
+};
 
 /// Events taken before anything else gets a turn.
 const BATCH: usize = 4096;
@@ -34,7 +36,6 @@ pub struct Driver {
     /// The last turn left events on the ring.
     is_behind: bool,
     /// What the engine has been told of so far.
-    cost: Duration,
     dropped: u64,
     suspended: Duration,
 }
@@ -48,16 +49,20 @@ impl Driver {
         let observer = Observer::start(&policy.config, cgroup, Repeats::Skip)?;
         let memory =
             memory::machine(pseudo_file::root()).context("cannot size memory: mount /proc")?;
+        let host = Host {
+            memory_total: memory.total,
+            has_page_cache_hooks: observer.has_page_cache_hooks(),
+            has_isolated_cpus: cpus::any_is_isolated(pseudo_file::root()),
+        };
         let (answers, inputs) = unbounded_channel();
         let driver = Self {
-            engine: Engine::new(policy, memory.total),
+            engine: Engine::new(policy, host),
             fetcher: Fetcher::new(Arc::clone(observer.maps())),
             overlays: overlays(observer.mounts()).map(identity).collect(),
             observer,
             answers,
             inquiries: Arc::default(),
             is_behind: false,
-            cost: Duration::ZERO,
             dropped: 0,
             suspended: clock::time_suspended(),
         };
@@ -132,9 +137,6 @@ impl Driver {
     }
 
     fn count_losses(&mut self) {
-        let cost = self.observer.cost();
-        let earlier = std::mem::replace(&mut self.cost, cost);
-        self.tell(Input::Cost(cost.saturating_sub(earlier)));
         let dropped = self.observer.losses().dropped;
         if std::mem::replace(&mut self.dropped, dropped) < dropped {
             self.tell(Input::EventsDropped);
@@ -190,16 +192,15 @@ impl Driver {
         match command {
             Command::Start(id, job) => self.start_job(id, job),
             Command::WatchEvictions => maps.watch_evictions(),
-            Command::SetAwake(true) => self.observer.set_awake(true),
-            Command::SetAwake(false) => {
-                self.observer.set_awake(false);
-                release_free_memory();
+            Command::SetHooks(hooks) => {
+                self.observer.set_hooks(hooks);
+                if hooks == Hooks::Misses {
+                    release_free_memory();
+                }
             }
             Command::SetWarm(program, is_warm) => self.observer.set_warm(program, is_warm),
-            Command::Trace(pid, until) => maps.trace(pid, until),
-            Command::Serve(pid, until) => maps.serve(pid, until),
+            Command::Watch(pid, watch, until) => maps.watch_process(pid, watch, until),
             Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
-            Command::StopTracing(pid) => maps.stop_tracing(pid),
             Command::SampleResidency(key, job, ours) => self.sample_residency(key, job, ours),
         }
     }

@@ -23,7 +23,7 @@ impl Explainer<'_> {
             pid: record.pid,
             user: record.key.user,
             seconds_ago: (self.now - record.time).as_secs_f64(),
-            in_progress: !record.is_settled,
+            in_progress: !record.is_over,
             prefetched_bytes: record.figures.prefetched,
             used_bytes: record.figures.used,
             late_bytes: record.figures.late,

@@ -171,7 +171,7 @@ impl Daemon {
     ) {
         std::iter::from_fn(|| answers.try_recv().ok()).for_each(|input| self.driver.tell(input));
         self.driver.turn();
-        if self.driver.observer().is_waking() {
+        if self.driver.observer().is_attaching() {
             let caller = caller.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(Duration::from_millis(1)).await;

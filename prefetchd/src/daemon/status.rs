@@ -4,7 +4,7 @@ use super::driver::Driver;
 use super::persistence::Persistence;
 use crate::control::{DeviceStatus, Statistics, Status};
 use crate::sys::clock;
-use crate::types::Timestamp;
+use crate::types::{Hooks, Timestamp};
 
 pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) -> Status {
     let now = clock::now();
@@ -17,7 +17,8 @@ pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) ->
         threshold: engine.threshold().at(device.utilisation).get(),
     });
     let probes = driver.observer().position();
-    let reasons = engine.wakes().reasons().into_iter();
+    let reasons = engine.governor().reasons().iter().map(ToString::to_string);
+    let probes_awake = probes.attached == Hooks::SystemCalls;
     let problems = problems(driver, persistence);
     Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -26,8 +27,9 @@ pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) ->
         dry_run: policy.is_dry_run,
         paused: engine.is_paused(now),
         hooks: probes.hooks.iter().map(ToString::to_string).collect(),
-        probes_awake: probes.is_awake,
-        awake_because: reasons.map(|reason| reason.to_string()).collect(),
+        probes_awake,
+        awake_because: reasons.clone().filter(|_| probes_awake).collect(),
+        tracing_because: reasons.collect(),
         healthy: problems.is_empty(),
         problems,
         holding_back: engine.holdbacks().current(now).map(ToString::to_string).collect(),
@@ -88,7 +90,9 @@ fn statistics(driver: &Driver, now: Timestamp) -> Statistics {
         wait_saved_seconds_estimate: wait.saved - wait.lost,
         wait_gained_seconds: wait.saved,
         wait_lost_seconds: wait.lost,
-        awake_seconds: engine.wakes().time_awake(now).as_secs_f64(),
+        wait_measured_launches: wait.launches,
+        awake_seconds: engine.governor().time_attached(Hooks::SystemCalls, now).as_secs_f64(),
+        tracing_seconds: engine.governor().time_attached(Hooks::PageCache, now).as_secs_f64(),
         exec_to_first_read_seconds: ledger.median_delay().map(|delay| delay.as_secs_f64()),
         active_prefetches: driver.work_in_progress() as u64,
     }

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 
 use crate::types::{Bytes, Timestamp, Uid};
 
+/// That of `[prefetch] max_per_user_minute`.
 const PERIOD: Duration = Duration::from_secs(60);
 
 /// What each user has had since their minute began.

@@ -4,31 +4,35 @@
 //! the chosen plans one job at a time.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
+use super::account::Delivery;
 use super::cache::{CacheState, Epoch};
-use super::message::Command;
+use super::jobs::{JobHandle, Jobs};
+use super::message::JobId;
 use crate::config::Policy;
 use crate::plan::anticipate::{self, Backoff, Candidate};
 use crate::plan::{Holdback, Job, JobKind};
 use crate::predict::{Expectation, Learned, Reason};
 use crate::types::{Bytes, LaunchKey, Probability, Timestamp};
 
-/// From the cause of a round to the round, so that whatever caused it can finish.
-const SETTLE: Duration = Duration::from_secs(2);
+/// From the cause of a round to the round, so that the mount, eviction or launch can finish.
+const DELAY: Duration = Duration::from_secs(2);
 /// The same after a round that found nothing to read, as on a machine that is always evicting.
 /// Each round wakes the daemon several times, but a refill should begin within ten seconds.
-const SETTLE_AFTER_NOTHING: Duration = Duration::from_secs(8);
-/// While programs keep starting, what comes next keeps changing. A round waits this long for a lull.
-const LONGEST_WAIT_FOR_LULL: Duration = Duration::from_secs(8);
+const DELAY_AFTER_NOTHING: Duration = Duration::from_secs(8);
+/// Each launch puts the next round off, since it changes what is expected, but by no more than this.
+const LONGEST_DELAY: Duration = Duration::from_secs(8);
+/// After a busy disk or scarce memory. Either usually lasts for seconds, and a try costs a thread.
 const RETRY: Duration = Duration::from_secs(3);
+/// No event says that the charger is back, and looking more often would itself drain the battery.
 const RETRY_ON_BATTERY: Duration = Duration::from_secs(60);
 
-/// Fewer than the forecasts that are kept ready-made, or each round would build them all again.
+/// Fewer than the forecasts that are kept built, or each round would build them all again.
 const MAX_CANDIDATES: usize = 32;
+/// Of a program in `[anticipate] always`. Its rarer command lines mostly use the same pages.
 const MAX_PROFILES_PER_NAMED_PROGRAM: usize = 4;
 
 #[derive(Default)]
@@ -39,8 +43,9 @@ pub struct Anticipation {
     /// When evictions and mounts were last looked at.
     seen: Option<Epoch>,
     queue: VecDeque<Candidate>,
+    jobs: Vec<(LaunchKey, JobHandle)>,
     /// Pages were still being evicted when this round began.
-    is_churning: bool,
+    is_still_evicting: bool,
     has_read: bool,
     backoff: Backoff,
     /// Read for, and not launched since.
@@ -69,33 +74,46 @@ impl Anticipation {
     }
 
     pub fn reconsider(&mut self, now: Timestamp) {
-        self.schedule(now + SETTLE);
+        self.schedule(now + DELAY);
     }
 
-    pub fn await_lull(&mut self, now: Timestamp) {
-        let latest = *self.waiting_since.get_or_insert(now) + LONGEST_WAIT_FOR_LULL;
-        self.due = Some((now + SETTLE).min(latest));
+    /// The launch reads for itself from now on.
+    pub fn note_start(&mut self, key: LaunchKey, now: Timestamp) {
+        self.jobs.iter().filter(|(it, _)| *it == key).for_each(|(_, job)| job.control.cancel());
+        self.delay(now);
+    }
+
+    fn delay(&mut self, now: Timestamp) {
+        let latest = *self.waiting_since.get_or_insert(now) + LONGEST_DELAY;
+        self.due = Some((now + DELAY).min(latest));
     }
 
     /// Abandons the round, and has the next one at `time`.
-    pub fn put_off(&mut self, time: Timestamp) {
+    fn put_off(&mut self, time: Timestamp) {
         self.queue.clear();
         self.schedule(time);
     }
 
-    pub fn note_launch(&mut self, key: LaunchKey, now: Timestamp) {
+    pub fn note_end(&mut self, key: LaunchKey, now: Timestamp) {
         self.awaited.remove(&key);
         self.backoff.note_launch(key);
-        self.await_lull(now);
+        self.delay(now);
     }
 
-    pub fn note_job(
+    /// Returns the launch that the job read for, if it was one of anticipation's.
+    pub fn finish_job(
         &mut self,
-        key: LaunchKey,
-        read: Bytes,
+        id: JobId,
+        delivery: &Delivery,
         holdbacks: &[Holdback],
         now: Timestamp,
-    ) {
+    ) -> Option<LaunchKey> {
+        let (key, _) = self.jobs.extract_if(.., |(_, job)| job.id == id).next()?;
+        self.note_job(key, delivery.bytes(), holdbacks, now);
+        Some(key)
+    }
+
+    fn note_job(&mut self, key: LaunchKey, read: Bytes, holdbacks: &[Holdback], now: Timestamp) {
         if read > Bytes::ZERO {
             self.has_read = true;
             self.awaited.insert(key);
@@ -116,33 +134,79 @@ impl Anticipation {
         }
     }
 
-    /// Schedules a round if the cache has changed. Returns whether one is due now.
-    pub fn take_due(
+    /// Reads for the launch that is nearly always started in the image of these layers.
+    pub fn expect_container(
         &mut self,
-        cache: &mut CacheState,
+        layers: &[Vec<u8>],
+        learned: &mut Learned,
+        jobs: &mut Jobs,
         now: Timestamp,
-        commands: &mut Vec<Command>,
-    ) -> bool {
+    ) {
+        if jobs.policy.anticipates()
+            && !jobs.is_paused(now)
+            && let Some(key) = learned.usual_launch_in(layers)
+            && let Some(forecast) = learned.forecast(key)
+            && learned
+                .name(key.program.0)
+                .is_some_and(|it| !jobs.policy.filter.never_warm(&it.bytes))
+        {
+            let job = Job::new(JobKind::Image, forecast, key.user, &jobs.policy);
+            // If it is refused, the exec will be served all the same.
+            self.jobs.extend(jobs.start(job, Some(key), now).map(|job| (key, job)));
+        }
+    }
+
+    /// Begins a round if one is due, and starts its next job if none runs.
+    pub fn tick(&mut self, learned: &mut Learned, jobs: &mut Jobs, now: Timestamp) {
+        if !jobs.policy.anticipates() {
+            return *self = Self::default();
+        }
+        let is_due = self.take_due(&mut jobs.cache, now);
+        if let Some(until) = jobs.paused_until.filter(|&until| until > now) {
+            return self.put_off(until);
+        }
+        if !self.jobs.is_empty() {
+            return if is_due {
+                self.reconsider(now)
+            };
+        }
+        if is_due {
+            self.begin_round(learned, &jobs.policy, jobs.memory_total, jobs.cache.watch(), now);
+        }
+        let mut waiting = std::iter::from_fn(|| self.queue.pop_front());
+        let next = waiting.find(|it| !jobs.cache.is_warm(it.expectation.key, &it.forecast));
+        let Some(Candidate { expectation: Expectation { key, .. }, forecast }) = next else {
+            return;
+        };
+        let kind = if self.is_still_evicting { JobKind::Refill } else { JobKind::Anticipation };
+        match jobs.start(Job::new(kind, forecast, key.user, &jobs.policy), Some(key), now) {
+            Ok(job) => self.jobs.push((key, job)),
+            Err(reason) => self.note_job(key, Bytes::ZERO, &[reason], now),
+        }
+    }
+
+    /// Schedules a round if the cache has changed. Returns whether one is due now.
+    fn take_due(&mut self, cache: &mut CacheState, now: Timestamp) -> bool {
         let epoch = cache.epoch();
         let has_mounted = self.seen.is_none_or(|seen| seen.mount_changes != epoch.mount_changes);
-        let is_due_soon = self.due.is_some_and(|due| due <= now + SETTLE_AFTER_NOTHING);
+        let is_due_soon = self.due.is_some_and(|due| due <= now + DELAY_AFTER_NOTHING);
         let has_evicted = self.seen != Some(epoch) && !self.chosen.is_empty() && !is_due_soon;
         if has_mounted {
             self.backoff.clear();
             self.waiting_since.get_or_insert(now);
         }
         if has_mounted || has_evicted {
-            let delay = if has_mounted || self.has_read { SETTLE } else { SETTLE_AFTER_NOTHING };
+            let delay = if has_mounted || self.has_read { DELAY } else { DELAY_AFTER_NOTHING };
             self.schedule(now + delay);
             // At once, so that the round can tell whether evictions have gone on.
-            self.seen = Some(cache.watch(commands));
+            self.seen = Some(cache.watch());
         }
         let is_due = self.due.take_if(|due| *due <= now).is_some();
         self.waiting_since.take_if(|_| is_due);
         is_due
     }
 
-    pub fn begin_round(
+    fn begin_round(
         &mut self,
         learned: &mut Learned,
         policy: &Policy,
@@ -163,24 +227,11 @@ impl Anticipation {
         let budget = policy.config.anticipate.budget.of(memory_total);
         self.queue =
             anticipate::choose(candidates, policy.config.prefetch.min_chance, budget).into();
-        self.is_churning = self.seen.replace(epoch) != Some(epoch);
+        self.is_still_evicting = self.seen.replace(epoch) != Some(epoch);
         self.has_read = false;
         self.chosen = self.queue.iter().map(|it| (it.expectation.key, it.expectation)).collect();
         self.holdbacks.retain(|key, _| self.chosen.contains_key(key));
         self.awaited.retain(|key| self.chosen.contains_key(key));
-    }
-
-    /// The round's next launch that is not known to be warm.
-    pub fn next_job(
-        &mut self,
-        cache: &mut CacheState,
-        policy: &Arc<Policy>,
-    ) -> Option<(LaunchKey, Job)> {
-        let mut waiting = std::iter::from_fn(|| self.queue.pop_front());
-        let Candidate { expectation, forecast } =
-            waiting.find(|it| !cache.is_warm(&it.forecast))?;
-        let kind = if self.is_churning { JobKind::Refill } else { JobKind::Anticipation };
-        Some((expectation.key, Job::new(kind, forecast, expectation.key.user, policy)))
     }
 
     fn schedule(&mut self, time: Timestamp) {

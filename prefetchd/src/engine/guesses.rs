@@ -1,30 +1,45 @@
 //! Reads what the sequence model expects after an open, and finds out whether it was right.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::account::{Delivery, Figures};
-use crate::predict::Forecast;
-use crate::types::{Bytes, FileId, Pid, Timestamp};
+use super::governor::{Demand, Reason};
+use super::jobs::{JobHandle, Jobs};
+use super::message::JobId;
+use crate::plan::{Job, JobKind};
+use crate::predict::{Forecast, Predictor};
+use crate::types::{Bytes, FileId, Hooks, Pid, Timestamp};
 
-pub const MAX_JOBS: usize = 4;
+/// Guesses are the least certain reads, so they take only a few of the jobs.
+const MAX_JOBS: usize = 4;
 /// A guessed file that has not been opened by then was a wrong guess.
 const LIFETIME: Duration = Duration::from_secs(30);
+/// Guessed files that are awaited, in about 1 MB. More only go uncounted.
 const MAX_PENDING: usize = 32_768;
+/// How long a process is traced after a guess is made or comes true. A right guess leaves no miss,
+/// so only tracing tells the model how the process goes on.
+const TRACED_FOR: Duration = Duration::from_secs(1);
 
 struct Guess {
     made: Timestamp,
     was_opened: bool,
     read: Bytes,
-    /// What the program would have waited for that.
-    wait: Duration,
+}
+
+/// A process that is being guessed for.
+struct Traced {
+    until: Timestamp,
+    jobs: Vec<JobHandle>,
 }
 
 #[derive(Default)]
 pub struct Guesses {
     /// The processes that have opened a file since the last tick. One guess serves all their opens.
-    openers: HashSet<Pid>,
+    openers: Vec<Pid>,
+    traced: HashMap<Pid, Traced>,
     pending: HashMap<FileId, Guess>,
     figures: Figures,
 }
@@ -34,52 +49,102 @@ impl Guesses {
         self.figures
     }
 
-    /// Returns the wait that was saved, if the file had been read on a guess.
-    pub fn note_open(&mut self, pid: Pid, file: FileId) -> Option<Duration> {
-        self.openers.insert(pid);
-        let guess = self.pending.get_mut(&file)?;
-        guess.was_opened = true;
-        let read = std::mem::take(&mut guess.read);
-        self.figures.used += read;
-        (read > Bytes::ZERO).then(|| std::mem::take(&mut guess.wait))
+    pub fn is_tracing(&self, pid: Pid) -> bool {
+        self.traced.contains_key(&pid)
     }
 
-    pub fn take_openers(&mut self) -> HashSet<Pid> {
-        std::mem::take(&mut self.openers)
+    pub fn demand(&self) -> Option<Demand> {
+        let demand = Demand { hooks: Hooks::PageCache, reason: Reason::Guesses, is_idle: false };
+        (!self.traced.is_empty()).then_some(demand)
+    }
+
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        self.traced.values().filter(|it| it.jobs.is_empty()).map(|it| it.until).min()
+    }
+
+    pub fn note_open(&mut self, pid: Pid, file: FileId, now: Timestamp) {
+        if !self.openers.contains(&pid) {
+            self.openers.push(pid);
+        }
+        let Some(guess) = self.pending.get_mut(&file) else { return };
+        guess.was_opened = true;
+        if guess.read > Bytes::ZERO {
+            self.figures.used += std::mem::take(&mut guess.read);
+            self.traced.entry(pid).and_modify(|traced| traced.until = now + TRACED_FOR);
+        }
+    }
+
+    pub fn note_exit(&mut self, pid: Pid) {
+        self.traced.remove(&pid);
+    }
+
+    /// Starts a job for each process that has opened a file. Returns the processes whose tracing
+    /// begins or ends.
+    pub fn tick(&mut self, predictor: &mut Predictor, jobs: &mut Jobs, now: Timestamp) -> Vec<Pid> {
+        let over =
+            self.traced.extract_if(|_, traced| traced.jobs.is_empty() && traced.until <= now);
+        let mut changed: Vec<_> = over.map(|(pid, _)| pid).collect();
+        for pid in std::mem::take(&mut self.openers) {
+            if let Some(job) = self.guess_for(pid, predictor, jobs, now) {
+                let traced = self.traced.entry(pid).or_insert_with(|| {
+                    changed.push(pid);
+                    Traced { until: now, jobs: Vec::new() }
+                });
+                traced.jobs.push(job);
+            }
+        }
+        let expired = self.pending.extract_if(|_, guess| now - guess.made > LIFETIME);
+        self.figures.wasted += expired.map(|(_, guess)| guess.read).sum();
+        changed
+    }
+
+    fn guess_for(
+        &mut self,
+        pid: Pid,
+        predictor: &mut Predictor,
+        jobs: &mut Jobs,
+        now: Timestamp,
+    ) -> Option<JobHandle> {
+        let innermost =
+            predictor.live().launches_with(pid, predictor.live().process(pid)?.user).last();
+        // What is read for a launch without a profile must be paid from its speculation's credit.
+        let is_speculated_for =
+            jobs.policy.speculates() && innermost.is_some_and(|it| it.lacks_a_profile());
+        if is_speculated_for || jobs.is_paused(now) || jobs.count(JobKind::Guess) >= MAX_JOBS {
+            return None;
+        }
+        let (user, forecast) = predictor.guess_pages(pid, jobs.policy.config.prefetch.reach)?;
+        self.expect(&forecast, now);
+        let job = Job::new(JobKind::Guess, Arc::new(forecast), user, &jobs.policy);
+        let under_way = jobs.launch_forecasts().cloned().collect();
+        jobs.start(Job { under_way, process: Some(pid), ..job }, None, now).ok()
     }
 
     /// Called when the guess is made, since the program may open a file before the job reports.
-    pub fn expect(&mut self, forecast: &Forecast, now: Timestamp) {
+    fn expect(&mut self, forecast: &Forecast, now: Timestamp) {
         let room = MAX_PENDING.saturating_sub(self.pending.len());
         for item in forecast.items().iter().take(room) {
-            let guess =
-                Guess { made: now, was_opened: false, read: Bytes::ZERO, wait: Duration::ZERO };
+            let guess = Guess { made: now, was_opened: false, read: Bytes::ZERO };
             self.pending.entry(item.file).or_insert(guess).was_opened = false;
         }
     }
 
-    /// Returns whether any of it has been opened meanwhile.
-    pub fn note_fetched(&mut self, delivery: &Delivery) -> bool {
-        let used_before = self.figures.used;
+    pub fn finish_job(&mut self, id: JobId, delivery: &Delivery, now: Timestamp) {
+        for traced in self.traced.values_mut() {
+            let is_owner = traced.jobs.extract_if(.., |job| job.id == id).count() > 0;
+            if is_owner && delivery.bytes() > Bytes::ZERO {
+                traced.until = now + TRACED_FOR;
+            }
+        }
         for (file, pages) in &delivery.pages {
             let bytes = pages.bytes();
             self.figures.prefetched += bytes;
             match self.pending.get_mut(file) {
                 Some(guess) if guess.was_opened => self.figures.used += bytes,
-                Some(guess) => {
-                    guess.read += bytes;
-                    guess.wait +=
-                        delivery.speed.map_or(Duration::ZERO, |speed| speed.time_for(1, bytes));
-                }
+                Some(guess) => guess.read += bytes,
                 None => self.figures.wasted += bytes,
             }
         }
-        self.figures.used > used_before
-    }
-
-    pub fn expire(&mut self, now: Timestamp) {
-        let expired = self.pending.extract_if(|_, guess| now - guess.made > LIFETIME);
-        self.figures.wasted += expired.map(|(_, guess)| guess.read).sum();
     }
 }
 
@@ -95,12 +160,17 @@ mod tests {
         let forecast = forecast_of(&["/early", "/late", "/never"]);
         let [early, late, _] = [0, 1, 2].map(|index| forecast.items()[index].file);
         let pages = PageSet::from(PageRange::new(0, 1));
-        guesses.expect(&forecast, Timestamp::default());
-        guesses.note_open(Pid(1), early);
+        let now = Timestamp::default();
+        guesses.expect(&forecast, now);
+        guesses.note_open(Pid(1), early, now);
         let pages = forecast.items().iter().map(|item| (item.file, pages.clone())).collect();
-        guesses.note_fetched(&Delivery { pages, ..Delivery::default() });
-        guesses.note_open(Pid(1), late);
-        guesses.expire(Timestamp::default() + 2 * LIFETIME);
+        guesses.finish_job(JobId(0), &Delivery { pages, ..Delivery::default() }, now);
+        guesses.note_open(Pid(1), late, now);
+        guesses.tick(
+            &mut Predictor::new(&Default::default()),
+            &mut Jobs::default(),
+            now + 2 * LIFETIME,
+        );
         let Figures { prefetched, used, wasted, .. } = guesses.figures();
         assert_eq!([prefetched, used, wasted], [3, 2, 1].map(Bytes::of_pages));
     }

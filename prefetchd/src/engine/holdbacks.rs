@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::plan::Holdback;
 use crate::types::Timestamp;
 
-/// How long a reason is reported after it last applied.
+/// How long a reason is reported after it last applied: long enough to type `prefetchd status`.
 const SHOWN_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Default)]

@@ -4,126 +4,132 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::allowance::Allowances;
-use super::cache::Epoch;
+use super::cache::{CacheState, Epoch};
+use super::holdbacks::Holdbacks;
 use super::message::{Command, JobId};
-use crate::plan::{Holdback, Job, JobControl};
+use crate::config::Policy;
+use crate::plan::threshold::Threshold;
+use crate::plan::{Holdback, Job, JobControl, JobKind, JobReport};
 use crate::predict::Forecast;
-use crate::types::{Bytes, LaunchId, LaunchKey, Pid, Rank, Timestamp, Uid};
+use crate::types::{Bytes, LaunchKey, Timestamp, Uid};
 
+/// Each has up to `[prefetch] threads` threads and a few descriptors. More would only share the
+/// same disks, and a launch that finds no room waits for it.
 const MAX_JOBS: usize = 32;
-/// So that one user's launches, however slow their disk, leave room for the others'.
+/// So that two users' launches, however slow their disk, leave room for a third's.
 const MAX_JOBS_PER_USER: usize = 12;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    Launch { launch: LaunchId, key: LaunchKey, exec: Timestamp },
-    Speculation(LaunchId),
-    Guess(Pid),
-    Anticipation(LaunchKey),
+/// Its owner's hold on a job. Dropping it cancels the job.
+pub struct JobHandle {
+    pub id: JobId,
+    pub kind: JobKind,
+    pub budget: Bytes,
+    pub control: Arc<JobControl>,
 }
 
-impl Purpose {
-    pub fn launch(self) -> Option<LaunchId> {
-        match self {
-            Self::Launch { launch, .. } => Some(launch),
-            _ => None,
-        }
+impl Drop for JobHandle {
+    fn drop(&mut self) {
+        self.control.cancel();
     }
 }
 
-pub struct Running {
-    pub purpose: Purpose,
-    pub forecast: Arc<Forecast>,
-    /// When it began, unless it left part of its forecast to other jobs.
-    pub epoch: Option<Epoch>,
-    user: Uid,
-    control: Arc<JobControl>,
+struct Running {
+    job: Job,
+    /// The launch that is warm if the job finds all cached, as of when the job began.
+    vouches_for: Option<(LaunchKey, Epoch)>,
 }
 
 #[derive(Default)]
 pub struct Jobs {
+    pub policy: Arc<Policy>,
+    pub threshold: Threshold,
+    pub memory_total: Bytes,
+    pub paused_until: Option<Timestamp>,
+    pub cache: CacheState,
+    pub holdbacks: Holdbacks,
     running: BTreeMap<JobId, Running>,
     started: u64,
     allowances: Allowances,
+    commands: Vec<Command>,
 }
 
 impl Jobs {
+    pub fn new(policy: Arc<Policy>, memory_total: Bytes) -> Self {
+        Self { policy, memory_total, ..Self::default() }
+    }
+
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        let mut commands = self.cache.take_commands();
+        commands.append(&mut self.commands);
+        commands
+    }
+
     pub fn len(&self) -> usize {
         self.running.len()
     }
 
-    pub fn count(&self, matches: impl Fn(Purpose) -> bool) -> usize {
-        self.running.values().filter(|job| matches(job.purpose)).count()
+    pub fn count(&self, kind: JobKind) -> usize {
+        self.running.values().filter(|it| it.job.kind == kind).count()
     }
 
-    pub fn is_serving(&self, launch: LaunchId) -> bool {
-        self.count(|purpose| purpose.launch() == Some(launch)) > 0
+    pub fn is_paused(&self, now: Timestamp) -> bool {
+        self.paused_until.is_some_and(|until| until > now)
     }
 
     /// The forecasts that are being read for launches.
-    pub fn launch_forecasts(&self) -> Vec<Arc<Forecast>> {
-        let launches = self.running.values().filter(|job| job.purpose.launch().is_some());
-        launches.map(|job| Arc::clone(&job.forecast)).collect()
-    }
-
-    pub fn purpose(&self, id: JobId) -> Option<Purpose> {
-        self.running.get(&id).map(|job| job.purpose)
-    }
-
-    pub fn is_reading(&self, forecast: &Arc<Forecast>) -> bool {
-        self.running.values().any(|job| Arc::ptr_eq(&job.forecast, forecast))
+    pub fn launch_forecasts(&self) -> impl Iterator<Item = &Arc<Forecast>> {
+        let jobs = self.running.values().map(|it| &it.job);
+        jobs.filter(|job| job.kind.is_urgent()).map(|job| &job.forecast)
     }
 
     pub fn has_room_for(&self, user: Uid) -> bool {
-        let own = self.running.values().filter(|job| job.user == user).count();
+        let own = self.running.values().filter(|it| it.job.user == user).count();
         self.len() < MAX_JOBS && own < MAX_JOBS_PER_USER
     }
 
-    /// Holds the job to what its user has left of their allowance.
-    pub fn admit(
+    /// Holds the job to what its user has left of their allowance. `key` is the launch whose whole
+    /// forecast it has, if any.
+    pub fn start(
         &mut self,
-        purpose: Purpose,
         mut job: Job,
-        epoch: Epoch,
+        key: Option<LaunchKey>,
         now: Timestamp,
-    ) -> Result<Command, Holdback> {
+    ) -> Result<JobHandle, Holdback> {
         if !self.has_room_for(job.user) {
+            self.holdbacks.note(Holdback::Crowded, now);
             return Err(Holdback::Crowded);
         }
-        let per_minute = job.policy.config.prefetch.max_per_user_minute;
+        let per_minute = self.policy.config.prefetch.max_per_user_minute;
         job.budget = job.budget.min(self.allowances.left(job.user, per_minute, now));
+        job.threshold = self.threshold;
         let id = JobId(self.started);
         self.started += 1;
-        let running = Running {
-            purpose,
-            forecast: Arc::clone(&job.forecast),
-            epoch: job.under_way.is_empty().then_some(epoch),
-            user: job.user,
-            control: Arc::clone(&job.control),
-        };
-        self.running.insert(id, running);
-        Ok(Command::Start(id, job))
+        let epoch = self.cache.watch();
+        let vouches_for = key.filter(|_| job.under_way.is_empty()).map(|key| (key, epoch));
+        let handle =
+            JobHandle { id, kind: job.kind, budget: job.budget, control: Arc::clone(&job.control) };
+        self.running.insert(id, Running { job: job.clone(), vouches_for });
+        self.commands.push(Command::Start(id, job));
+        Ok(handle)
     }
 
-    pub fn finish(&mut self, id: JobId, read: Bytes, now: Timestamp) -> Option<Running> {
-        let job = self.running.remove(&id)?;
-        self.allowances.spend(job.user, read, now);
+    pub fn finish(&mut self, id: JobId, report: &JobReport, now: Timestamp) -> Option<Job> {
+        let Running { job, vouches_for } = self.running.remove(&id)?;
+        if !self.policy.is_dry_run {
+            self.allowances.spend(job.user, report.fetched_bytes() + report.metadata, now);
+        }
+        if let Some((key, epoch)) = vouches_for.filter(|_| report.found_all_cached()) {
+            self.cache.note_warm(key, &job.forecast, epoch);
+        }
+        // Speculation meets its budget by design, which is nothing for an operator to fix.
+        if vouches_for.is_some() || !job.has_guessed_names() {
+            report.holdbacks.iter().for_each(|reason| self.holdbacks.note(reason.clone(), now));
+        }
         Some(job)
     }
 
-    pub fn cancel(&self, matches: impl Fn(Purpose) -> bool) {
-        self.running
-            .values()
-            .filter(|job| matches(job.purpose))
-            .for_each(|job| job.control.cancel());
-    }
-
-    pub fn report_progress(&self, progress_of: impl Fn(LaunchId) -> Option<Rank>) {
-        for job in self.running.values() {
-            if let Some(progress) = job.purpose.launch().and_then(&progress_of) {
-                job.control.set_progress(progress);
-            }
-        }
+    pub fn cancel_all(&self) {
+        self.running.values().for_each(|it| it.job.control.cancel());
     }
 }
 
@@ -132,32 +138,35 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::plan::JobKind;
     use crate::testing::forecast_of;
 
-    fn admit(jobs: &mut Jobs, user: u32, now: Timestamp) -> Result<(JobId, Bytes), Holdback> {
-        let job = Job::new(JobKind::Guess, forecast_of(&["/a"]), Uid(user), &Arc::default());
-        match jobs.admit(Purpose::Guess(Pid(1)), job, Epoch::default(), now)? {
-            Command::Start(id, job) => Ok((id, job.budget)),
-            other => panic!("{other:?}"),
-        }
+    fn start(jobs: &mut Jobs, user: u32, now: Timestamp) -> Result<JobHandle, Holdback> {
+        let job = Job::new(JobKind::Guess, forecast_of(&["/a"]), Uid(user), &jobs.policy);
+        jobs.start(job, None, now)
     }
 
     #[test]
     fn one_users_jobs_leave_room_for_anothers() {
         let mut jobs = Jobs::default();
-        let admitted = (0..20).filter(|_| admit(&mut jobs, 1, Timestamp::default()).is_ok());
+        let admitted = (0..20).filter(|_| start(&mut jobs, 1, Timestamp::default()).is_ok());
         assert_eq!(admitted.count(), MAX_JOBS_PER_USER);
-        assert!(admit(&mut jobs, 2, Timestamp::default()).is_ok());
+        assert!(start(&mut jobs, 2, Timestamp::default()).is_ok());
     }
 
     #[test]
     fn what_was_read_for_a_user_comes_off_their_next_budget_for_a_minute() {
         let mut jobs = Jobs::default();
-        let start = Timestamp::default();
-        let (id, usual) = admit(&mut jobs, 1, start).unwrap();
-        jobs.finish(id, Bytes::mib(4000), start);
-        assert_eq!(admit(&mut jobs, 1, start).unwrap().1, Bytes::mib(96));
-        assert_eq!(admit(&mut jobs, 1, start + Duration::from_secs(60)).unwrap().1, usual);
+        let now = Timestamp::default();
+        let first = start(&mut jobs, 1, now).unwrap();
+        jobs.finish(
+            first.id,
+            &JobReport { metadata: Bytes::mib(4000), ..JobReport::default() },
+            now,
+        );
+        assert_eq!(start(&mut jobs, 1, now).unwrap().budget, Bytes::mib(96));
+        assert_eq!(
+            start(&mut jobs, 1, now + Duration::from_secs(60)).unwrap().budget,
+            first.budget
+        );
     }
 }

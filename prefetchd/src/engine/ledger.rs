@@ -6,17 +6,18 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::account::{Delivery, Figures, Misses};
+use super::account::{self, Account, Delivery, Figures};
 use super::outcome::Outcome;
-use crate::plan::Holdback;
 use crate::plan::threshold::HitEstimate;
-use crate::predict::{Ended, Start, Started};
-use crate::types::{
-    Bytes, FileId, FileName, LaunchId, LaunchKey, PageSet, Pid, Sandbox, Timestamp,
-};
+use crate::plan::{Holdback, JobKind};
+use crate::predict::{Ended, Start, Started, Unaided};
+use crate::types::{Bytes, FileId, FileName, LaunchId, LaunchKey, Pid, Sandbox, Timestamp};
 
+/// Several screens of `top`, and few enough to search one by one.
 const RECENT_LAUNCHES: usize = 256;
+/// Enough for a steady median, which still follows a change within a day's launches.
 const RECENT_DELAYS: usize = 64;
+/// Anticipated files whose use is awaited, in about 2 MB. Beyond that the count starts afresh.
 const MAX_PENDING_FILES: usize = 32_768;
 
 /// Read before any launch asked for it.
@@ -26,11 +27,14 @@ pub struct Anticipated {
     pub used: Bytes,
 }
 
-/// In seconds. Gains and losses are kept apart so that each only grows.
+/// How much sooner launches were through than when they were cold and the daemon read nothing. In
+/// seconds, with gains and losses apart so that each only grows.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Wait {
     pub saved: f64,
     pub lost: f64,
+    /// Those that could be compared so.
+    pub launches: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -43,7 +47,7 @@ pub struct LaunchRecord {
     pub time: Timestamp,
     pub figures: Figures,
     pub outcome: Outcome,
-    pub is_settled: bool,
+    pub is_over: bool,
 }
 
 impl LaunchRecord {
@@ -54,20 +58,6 @@ impl LaunchRecord {
             _ => &[],
         }
     }
-}
-
-/// It is settled once its launch has ended and its jobs have reported, in either order.
-#[derive(Default)]
-struct Account {
-    enclosing: Vec<LaunchId>,
-    jobs: u32,
-    own: Delivery,
-    speculated: Delivery,
-    /// What the launches inside it have used of their own deliveries, and the wait that they were
-    /// found to have been saved.
-    inner: Delivery,
-    inner_seconds_saved: f64,
-    ended: Option<Ended>,
 }
 
 #[derive(Default)]
@@ -82,11 +72,11 @@ pub struct Ledger {
     recent: VecDeque<LaunchRecord>,
     anticipated_by_launch: HashMap<LaunchKey, Anticipated>,
     delays: VecDeque<Duration>,
-    accounts: HashMap<LaunchId, Account>,
+    /// By every job that has reported.
+    read: Bytes,
     /// Anticipated pages not yet used, and for whom each file was read.
     waiting: Delivery,
     waiting_for: HashMap<FileId, LaunchKey>,
-    miss_costs: Vec<(LaunchKey, Duration)>,
 }
 
 impl Ledger {
@@ -129,16 +119,8 @@ impl Ledger {
         delays.get(delays.len() / 2).copied()
     }
 
-    pub fn delivered(&self, launch: LaunchId, file: FileId) -> Option<&PageSet> {
-        self.accounts.get(&launch)?.own.pages.get(&file)
-    }
-
-    /// What a miss has been found to cost launches since the last call.
-    pub fn take_miss_costs(&mut self) -> Vec<(LaunchKey, Duration)> {
-        std::mem::take(&mut self.miss_costs)
-    }
-
-    pub fn start(&mut self, started: &Started) {
+    /// Returns the new launch's account.
+    pub fn open(&mut self, started: &Started) -> Account {
         self.launches += 1;
         let &Started { launch, key, pid, time, .. } = started;
         self.recent.push_back(LaunchRecord {
@@ -150,11 +132,10 @@ impl Ledger {
             time,
             figures: Figures::default(),
             outcome: Outcome::Unknown,
-            is_settled: false,
+            is_over: false,
         });
         self.recent.drain(..self.recent.len().saturating_sub(RECENT_LAUNCHES));
-        self.accounts
-            .insert(launch, Account { enclosing: started.enclosing.clone(), ..Account::default() });
+        Account { read_before: self.read, ..Account::default() }
     }
 
     /// A launch can be served more than once, and finding nothing left to read is then no news.
@@ -167,7 +148,7 @@ impl Ledger {
         }
     }
 
-    pub fn note_tracing(&mut self, launch: LaunchId) {
+    pub fn note_learning(&mut self, launch: LaunchId) {
         if let Some(record) =
             self.record(launch).filter(|record| record.outcome == Outcome::Unknown)
         {
@@ -175,46 +156,23 @@ impl Ledger {
         }
     }
 
-    /// The launch's account stays open until [`Self::deliver`] or [`Self::speculate`].
-    pub fn note_job(&mut self, launch: LaunchId) {
-        self.accounts.entry(launch).and_modify(|account| account.jobs += 1);
-    }
-
-    pub fn deliver(&mut self, launch: LaunchId, delivery: &Delivery) {
-        let bytes = delivery.bytes();
+    /// Counts what a job has read, for `launch` if it has one.
+    pub fn note_job(&mut self, kind: JobKind, launch: Option<LaunchId>, bytes: Bytes) {
+        self.read += bytes;
+        let Some(launch) = launch else { return };
+        if kind == JobKind::Speculation {
+            return self.speculated.prefetched += bytes;
+        }
         self.totals.prefetched += bytes;
         self.hits.note_prefetches(bytes.pages().into());
-        if let Some(record) = self.record(launch) {
-            record.figures.prefetched += bytes;
-        }
-        if let Some(account) = self.accounts.get_mut(&launch) {
-            account.own.include(delivery);
-            account.jobs = account.jobs.saturating_sub(1);
-        }
-        self.settle_if_due(launch);
-    }
-
-    pub fn speculate(&mut self, launch: LaunchId, delivery: &Delivery) {
-        self.speculated.prefetched += delivery.bytes();
-        if let Some(account) = self.accounts.get_mut(&launch) {
-            account.speculated.include(delivery);
-            account.jobs = account.jobs.saturating_sub(1);
-        }
-        self.settle_if_due(launch);
-    }
-
-    pub fn end(&mut self, ended: Ended) {
-        let launch = ended.launch;
-        self.accounts.entry(launch).and_modify(|account| account.ended = Some(ended));
-        self.settle_if_due(launch);
+        self.record(launch).into_iter().for_each(|record| record.figures.prefetched += bytes);
     }
 
     pub fn anticipate(&mut self, key: LaunchKey, delivery: Delivery) {
         if self.waiting_for.len().max(self.anticipated_by_launch.len()) > MAX_PENDING_FILES {
             self.forget_anticipated();
         }
-        let delivery =
-            Delivery { pages: delivery.pages, speed: delivery.speed, ..Delivery::default() };
+        let delivery = Delivery { metadata: Bytes::ZERO, ..delivery };
         self.anticipated.read += delivery.bytes();
         self.anticipated_by_launch.entry(key).or_default().read += delivery.bytes();
         self.waiting_for.extend(delivery.pages.keys().map(|&file| (file, key)));
@@ -224,11 +182,6 @@ impl Ledger {
     pub fn note_delay(&mut self, exec_to_first_read: Duration) {
         self.delays.push_back(exec_to_first_read);
         self.delays.drain(..self.delays.len().saturating_sub(RECENT_DELAYS));
-    }
-
-    pub fn note_wait(&mut self, seconds_saved: f64) {
-        self.wait.saved += seconds_saved.max(0.0);
-        self.wait.lost -= seconds_saved.min(0.0);
     }
 
     /// Drops all that refers to particular programs and files. The totals stay.
@@ -243,98 +196,61 @@ impl Ledger {
         self.anticipated_by_launch.clear();
     }
 
-    fn settle_if_due(&mut self, launch: LaunchId) {
-        let is_due =
-            self.accounts.get(&launch).is_some_and(|it| it.jobs == 0 && it.ended.is_some());
-        if is_due
-            && let Some(mut account) = self.accounts.remove(&launch)
-            && let Some(ended) = account.ended.take()
-        {
-            self.settle(&account, &ended);
-        }
-    }
-
-    fn settle(&mut self, account: &Account, ended: &Ended) {
-        let misses = Misses::of(ended);
-        let mut help = account.own.used_by(ended);
-        let prefetched = account.own.bytes();
-        let used = help.bytes();
-        let figures = Figures {
-            prefetched,
-            used,
-            late: misses.late(ended),
-            wasted: prefetched.saturating_sub(used),
-        };
+    /// Counts a launch that is over. `unaided` is the cold launch of it to compare with. Returns
+    /// the one that it makes itself, if the daemon read nothing for anyone meanwhile.
+    pub fn close(
+        &mut self,
+        account: &Account,
+        ended: &Ended,
+        unaided: Option<Unaided>,
+    ) -> Option<Unaided> {
+        let figures = account.figures(ended);
         self.totals.used += figures.used;
         self.totals.late += figures.late;
         self.totals.wasted += figures.wasted;
         let touched: Bytes = ended.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
-        let untagged = used + misses.used();
-        self.hits.note_accesses(
-            touched.saturating_sub(untagged).pages().into(),
-            untagged.pages().into(),
-        );
-        if let Some(record) = self.record(ended.launch) {
-            record.figures = figures;
-            record.is_settled = true;
-            if record.outcome == Outcome::Cached && misses.read > Bytes::ZERO {
-                record.outcome = Outcome::Unforeseen(misses.read);
+        let missed_pages: Bytes = account::missed_and_used(ended).map(|(_, it)| it.bytes()).sum();
+        let untagged = figures.used + missed_pages;
+        let tagged = touched.saturating_sub(untagged);
+        self.hits.note_accesses(tagged.pages().into(), untagged.pages().into());
+        let missed = ended.usage.missed();
+        if let Some(record) = self.record(ended.started.launch) {
+            (record.figures, record.is_over) = (figures, true);
+            if record.outcome == Outcome::Cached && (ended.was_cold || missed_pages > Bytes::ZERO) {
+                record.outcome = Outcome::Unforeseen(missed);
             }
         }
+        let speculated = account.speculated.used_by(ended).bytes();
+        self.speculated.used += speculated;
+        let help = figures.used + speculated + self.claim_anticipated(account, ended).bytes();
 
-        help.include(&self.claim_anticipated(account, ended));
-        let guessed_right = account.speculated.used_by(ended);
-        self.speculated.used += guessed_right.bytes();
-        if prefetched + help.bytes() + account.inner.bytes() == Bytes::ZERO
-            && !self.shares_a_disk(account)
-        {
-            self.miss_costs
-                .extend(misses.cost(ended, &guessed_right).map(|cost| (ended.key, cost)));
+        // Without a trace, a launch seems to be through at its last miss.
+        let is_timed = ended.coverage.has_all_pages;
+        if let Some(unaided) = unaided.filter(|_| is_timed && help > Bytes::ZERO) {
+            // Of a launch that was mostly cached, most of the gain is not the daemon's.
+            let share = (help.0 as f64 / unaided.missed.0.max(1) as f64).min(1.0);
+            let seconds = share * (unaided.duration.as_secs_f64() - ended.duration.as_secs_f64());
+            self.wait.saved += seconds.max(0.0);
+            self.wait.lost -= seconds.min(0.0);
+            self.wait.launches += 1;
         }
-        help.include(&guessed_right);
-        if prefetched + account.speculated.bytes() + help.bytes() == Bytes::ZERO {
-            return self.pass_outwards(account, &account.inner, account.inner_seconds_saved);
-        }
-        help.include(&account.inner);
-        // Its wait includes that of the launches inside it, which have been counted already.
-        let seconds_saved = misses.seconds_saved(ended, &help);
-        tracing::debug!(
-            "{:?} stalled for {:?}, and was saved {seconds_saved:.3} s",
-            ended.launch,
-            ended.usage.stalls.total()
-        );
-        self.note_wait(seconds_saved - account.inner_seconds_saved);
-        self.pass_outwards(account, &help, seconds_saved);
-    }
-
-    /// Whether a launch around it has been read for.
-    fn shares_a_disk(&self, account: &Account) -> bool {
-        let mut enclosing = account.enclosing.iter().filter_map(|outer| self.accounts.get(outer));
-        enclosing.any(|outer| {
-            outer.jobs > 0 || outer.own.bytes() + outer.speculated.bytes() > Bytes::ZERO
-        })
-    }
-
-    fn pass_outwards(&mut self, account: &Account, help: &Delivery, seconds_saved: f64) {
-        let nearest = account.enclosing.iter().rfind(|outer| self.accounts.contains_key(outer));
-        if let Some(outer) = nearest.and_then(|outer| self.accounts.get_mut(outer)) {
-            outer.inner.include(help);
-            outer.inner_seconds_saved += seconds_saved;
-        }
+        let is_unaided = is_timed && ended.was_cold && self.read == account.read_before;
+        is_unaided.then_some(Unaided { duration: ended.duration, missed })
     }
 
     /// The anticipated pages that `ended` used. Those that had to be read again were evicted in
     /// between, and so were of no use.
     fn claim_anticipated(&mut self, account: &Account, ended: &Ended) -> Delivery {
-        let mut offered = Delivery { speed: self.waiting.speed, ..Delivery::default() };
+        let mut offered = Delivery::default();
         if self.waiting.pages.is_empty() {
             return offered;
         }
         let is_untraced = ended.coverage.start == Start::Never;
-        let forecast = ended.forecast.iter().filter(|_| is_untraced).flat_map(|it| it.items());
+        let forecast =
+            ended.started.forecast.iter().filter(|_| is_untraced).flat_map(|it| it.items());
         for file in ended.usage.iter().map(|(file, _)| file).chain(forecast.map(|item| item.file)) {
             if let Some(pages) = self.waiting.pages.remove(&file) {
-                let reread = account.own.pages.get(&file);
+                let reread = account.prefetched.pages.get(&file);
                 offered
                     .pages
                     .insert(file, reread.map_or(pages.clone(), |reread| pages.without(reread)));

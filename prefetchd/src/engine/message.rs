@@ -8,11 +8,33 @@ use crate::config::Policy;
 use crate::plan::{Job, JobReport};
 use crate::predict::Snapshot;
 use crate::types::{
-    DeviceNumber, Event, FileId, LaunchKey, PageSet, Pid, ProgramId, Timestamp, VolumeLayout,
+    Bytes, DeviceNumber, Event, FileId, Hooks, LaunchKey, PageSet, Pid, ProcessWatch, ProgramId,
+    Timestamp, VolumeLayout,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct JobId(pub u64);
+
+/// What the engine must know of the machine.
+#[derive(Clone, Copy, Debug)]
+pub struct Host {
+    pub memory_total: Bytes,
+    /// Without them, pages are traced by the hooks on system calls and on all faults.
+    pub has_page_cache_hooks: bool,
+    /// Attaching or detaching a hook interrupts every CPU, these too.
+    pub has_isolated_cpus: bool,
+}
+
+/// A small machine with a recent kernel.
+impl Default for Host {
+    fn default() -> Self {
+        Self {
+            memory_total: Bytes::mib(8192),
+            has_page_cache_hooks: true,
+            has_isolated_cpus: false,
+        }
+    }
+}
 
 #[derive(Debug)]
 pub enum Input {
@@ -25,8 +47,6 @@ pub enum Input {
     MountsChanged,
     /// An overlay of these layers has been mounted, as it is just before a container starts.
     ImageMounted(Vec<Vec<u8>>),
-    /// The CPU time that observing has cost the machine since this was last said.
-    Cost(Duration),
     EventsDropped,
     /// The machine has been suspended for this long, during which the time stood still.
     Suspended(Duration),
@@ -55,15 +75,12 @@ pub enum Command {
     Start(JobId, Job),
     /// Report the next eviction.
     WatchEvictions,
-    /// Attach the probes on system calls and faults, or detach them.
-    SetAwake(bool),
+    /// Attach these hooks, and detach any others.
+    SetHooks(Hooks),
     /// Whether execs of the program need not wake the daemon, until the next eviction.
     SetWarm(ProgramId, bool),
-    /// These three apply to the children that the process has yet to fork, too.
-    Trace(Pid, Timestamp),
-    StopTracing(Pid),
-    /// Until then, the process's reads are not others' load.
-    Serve(Pid, Timestamp),
+    /// Treat the process so, until this time at the latest.
+    Watch(Pid, ProcessWatch, Timestamp),
     /// Find which ext4 filesystem each device holds.
     IdentifyVolumes(LaunchKey, Vec<(DeviceNumber, PageSet)>),
     /// Find what is cached of each of the job's files, besides the given pages.

@@ -4,25 +4,21 @@
 mod account;
 mod allowance;
 mod anticipation;
-mod budget;
 mod cache;
 mod dispatch;
-mod episodes;
+mod governor;
 mod guesses;
 mod holdbacks;
 mod jobs;
-mod launch_server;
+mod launch;
+mod launches;
 mod ledger;
 mod message;
 mod outcome;
-mod serving;
 mod speculation;
-mod strangers;
 #[cfg(test)]
 mod tests;
-mod tracer;
-mod wakes;
 
 pub use self::dispatch::Engine;
 pub use self::ledger::LaunchRecord;
-pub use self::message::{Command, Input, JobId};
+pub use self::message::{Command, Host, Input, JobId};

@@ -1,126 +1,119 @@
-//! Keeps a trail for each cold launch that has no profile, and makes jobs of what it suggests.
+//! Reads ahead of a cold launch that has no profile, by its misses and by other commands' profiles.
+//!
+//! Both are paid from one credit, which only the launch's own reading refills. So the launch and
+//! the daemon together read at most twice what the launch would have alone, and [`FIRST_CREDIT`].
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
-use super::account::{Delivery, STRETCH};
+use super::account::Account;
 use crate::config::Policy;
-use crate::plan::speculate::{self, Miss, Trail};
-use crate::plan::{Job, JobKind};
-use crate::predict::{Forecast, Predictor, Span, Tracing, Usage};
-use crate::types::{Bytes, Event, FileId, LaunchId, PageRange, Pid};
+use crate::plan::speculate::{self, MissPattern};
+use crate::plan::{Job, JobKind, Speed};
+use crate::predict::{Forecast, Usage};
+use crate::types::{Bytes, FileId, PageRange, Pid, Rank, Uid};
 
-const MAX_JOBS_PER_LAUNCH: u32 = 4;
+/// What may be read before any guess has come true. It holds the first libraries of a large program,
+/// and is less than a launch of a shell reads from a cold disk.
+const FIRST_CREDIT: Bytes = Bytes::mib(4);
+/// The kernel's usual read-ahead. A launch that uses any of it would have read all of it.
+const READ_AHEAD: Bytes = Bytes::kib(128);
+/// A borrowed forecast is read in parts of at least this size, which keep a disk's queue full.
+const SMALLEST_PART: Bytes = Bytes::kib(512);
+/// Once a launch has come this far along a borrowed forecast, it is worth that one's sweep too.
+const SWEEP_FROM: Bytes = Bytes::mib(2);
 
-#[derive(Default)]
-struct Following {
-    trail: Trail,
-    /// The process that missed last.
-    pid: Option<Pid>,
-    missed: Bytes,
-    jobs: u32,
-    delivered: Delivery,
-}
-
-impl Following {
-    fn credit(&self, usage: &Usage) -> Bytes {
-        let spared = self.delivered.pages.iter().filter_map(|(&file, pages)| {
-            let used = pages.intersection(&usage.get(file)?.pages);
-            Some(pages.bytes().min(Bytes(used.stretches(STRETCH) * STRETCH.0)))
-        });
-        speculate::credit(self.missed, spared.sum(), self.delivered.bytes())
-    }
+/// Other commands' forecast, of which a part at a time is read while the launch follows it.
+struct Borrowed {
+    forecast: Arc<Forecast>,
+    /// The rank of the latest file of it that the launch has used.
+    reached: Rank,
+    /// The ranks of the last part.
+    part: std::ops::Range<Rank>,
 }
 
 #[derive(Default)]
-pub struct Speculation(HashMap<LaunchId, Following>);
+pub struct Speculation {
+    pub pattern: MissPattern,
+    borrowed: Option<Borrowed>,
+    /// The process that missed last, whose view and limits the jobs get.
+    pub process: Option<Pid>,
+    /// A miss costs less on its device than following the pattern does.
+    is_device_fast: bool,
+}
 
 impl Speculation {
-    pub fn note_miss(
-        &mut self,
-        event: &Event,
-        file: FileId,
-        pages: PageRange,
-        predictor: &Predictor,
-    ) {
-        let (live, learned) = (predictor.live(), predictor.learned());
-        let launches = || live.launches_with(event.pid, event.user);
-        let follower = launches().find(|launch| {
-            launch.started.span == Span::Program
-                && launch.tracing() == Tracing::On
-                && launch.is_uncharted()
-        });
-        let Some(launch) = follower.filter(|_| !launches().any(|launch| launch.foresees(file)))
-        else {
-            return;
-        };
-        let Some(known) = learned.files().get(file) else { return };
-        let following = self.0.entry(launch.id()).or_default();
-        following.pid = Some(event.pid);
-        following.missed += pages.bytes();
-        let program = live.process(event.pid).map(|process| process.program.0);
-        let program = program.filter(|&it| {
-            launches().all(|launch| launch.started.is_borrowed || !launch.foresees(it))
-        });
-        if let Some(name) = program.and_then(|program| learned.name(program)) {
-            following.trail.note_program(name);
-        }
-        let miss = Miss {
-            name: &known.name,
-            size: known.size,
-            pages,
-            cost: launch.usage.stalls.typical(),
-        };
-        following.trail.note_miss(&miss, || learned.usual_pages(file));
+    /// Whether a miss could lead to a job.
+    pub fn is_useful(&self) -> bool {
+        !self.is_device_fast || self.borrowed.is_some()
     }
 
-    /// Each must be answered by [`Self::note_fetched`].
-    pub fn take_jobs(
-        &mut self,
-        predictor: &Predictor,
-        policy: &Arc<Policy>,
-    ) -> Vec<(LaunchId, Job)> {
-        let ready = self
-            .0
-            .iter_mut()
-            .filter(|(_, it)| it.trail.has_guesses() && it.jobs < MAX_JOBS_PER_LAUNCH);
-        let jobs = ready.filter_map(|(&id, following)| {
-            let launch = predictor.live().launch(id)?;
-            let (items, leads) = following.trail.take_guesses();
-            let budget =
-                following.credit(&launch.usage).scaled(1.0 / f64::from(following.jobs + 1));
-            let process = following.pid.and_then(|pid| predictor.live().process(pid));
-            let process = process.filter(|_| budget > Bytes::ZERO)?;
-            following.jobs += 1;
-            let job = Job::new(
-                JobKind::Speculation,
-                Arc::new(Forecast::new(items)),
-                process.user,
-                policy,
-            );
-            Some((
-                id,
-                Job {
-                    leads,
-                    process: following.pid,
-                    sandbox: process.sandbox.clone(),
-                    budget: budget.min(job.budget),
-                    ..job
-                },
-            ))
-        });
-        jobs.collect()
+    pub fn follows_misses(&self) -> bool {
+        !self.is_device_fast
     }
 
-    pub fn note_fetched(&mut self, launch: LaunchId, delivery: &Delivery) {
-        if let Some(following) = self.0.get_mut(&launch) {
-            following.jobs = following.jobs.saturating_sub(1);
-            following.delivered.include(delivery);
+    pub fn note_speed(&mut self, speed: Speed) {
+        self.is_device_fast = !speculate::pays_on(speed);
+    }
+
+    /// The launch has used `file`, from `first_page` on, and `forecast` may hold it.
+    pub fn note_use(&mut self, forecast: &Arc<Forecast>, file: FileId, first_page: u32) {
+        let Some(item) = forecast.get(file) else { return };
+        let reached = item.first_use(PageRange::new(first_page, first_page.saturating_add(1)));
+        match self.borrowed.as_mut().filter(|it| Arc::ptr_eq(&it.forecast, forecast)) {
+            Some(borrowed) => borrowed.reached = borrowed.reached.max(reached),
+            None => {
+                let forecast = Arc::clone(forecast);
+                self.borrowed = Some(Borrowed { forecast, reached, part: Rank(0)..Rank(0) });
+            }
         }
     }
 
-    pub fn note_end(&mut self, launch: LaunchId) {
-        self.0.remove(&launch);
+    pub fn has_work(&self) -> bool {
+        self.is_next_part_due() || (self.follows_misses() && self.pattern.has_guesses())
     }
+
+    /// The launch is half-way through the last part.
+    fn is_next_part_due(&self) -> bool {
+        self.borrowed
+            .as_ref()
+            .is_some_and(|it| it.reached.0 >= it.part.start.0.midpoint(it.part.end.0))
+    }
+
+    /// A job that may spend most of `credit`. The rest is for what turns up while it runs.
+    pub fn take_job(&mut self, credit: Bytes, user: Uid, policy: &Arc<Policy>) -> Option<Job> {
+        let share = credit.scaled(0.75).min(policy.config.prefetch.max_per_launch);
+        let is_part_due = self.is_next_part_due() && share >= SMALLEST_PART;
+        let job = if let Some(borrowed) = self.borrowed.as_mut().filter(|_| is_part_due) {
+            let start = borrowed.part.end.max(borrowed.reached);
+            borrowed.part = start..Rank(start.0.saturating_add(share.pages()));
+            let mut part = borrowed.forecast.part(borrowed.part.clone());
+            if borrowed.reached.0 >= SWEEP_FROM.pages() {
+                part.layout = Arc::clone(&borrowed.forecast.layout);
+            }
+            Job::new(JobKind::Borrowed, Arc::new(part), user, policy)
+        } else if self.follows_misses() && self.pattern.has_guesses() && share >= Bytes::PAGE {
+            let (items, leads) = self.pattern.take_guesses();
+            Job {
+                leads,
+                ..Job::new(JobKind::Speculation, Arc::new(Forecast::new(items)), user, policy)
+            }
+        } else {
+            return None;
+        };
+        Some(Job { budget: share, process: self.process, ..job })
+    }
+}
+
+/// What may still be read on a guess. `reserved` is the budget of the jobs that have yet to report.
+pub fn credit(account: &Account, usage: &Usage, reserved: Bytes) -> Bytes {
+    let delivered = account.prefetched.pages.iter().chain(&account.speculated.pages);
+    let spared: Bytes = delivered
+        .filter_map(|(&file, pages)| {
+            let used = pages.intersection(&usage.get(file)?.pages);
+            Some(pages.bytes().min(Bytes(used.blocks(READ_AHEAD) * READ_AHEAD.0)))
+        })
+        .sum();
+    // The launch would have read what it missed and what it was spared. As much again may be wasted.
+    let spent = account.prefetched.bytes() + account.speculated.bytes() + reserved;
+    (FIRST_CREDIT + usage.missed() + spared + spared).saturating_sub(spent)
 }

@@ -14,7 +14,7 @@ use super::sandboxes::Sandboxes;
 use super::support::Kernel;
 use crate::types::{
     Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, PageRange, Pid,
-    ProgramId, Scope, Timestamp, Uid,
+    ProgramId, SAME_READ, Scope, Timestamp, Uid,
 };
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
@@ -24,6 +24,8 @@ const RECENT_EXECS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A private file counts as temporary for this long after it was made.
 const TEMPORARY_FOR: Duration = Duration::from_secs(60);
+
+const HUGE_PAGE: Bytes = Bytes::mib(2);
 
 pub struct Decoder {
     pub namer: Namer,
@@ -84,6 +86,11 @@ impl Decoder {
         self.ready.pop_front()
     }
 
+    /// Whether the next event is a miss that the next record may add pages to.
+    pub fn may_join_next_record(&self) -> bool {
+        self.ready.len() == 1 && matches!(self.ready[0].action, Action::Miss { .. })
+    }
+
     /// A record that makes no sense makes no event.
     pub fn decode(&mut self, header: Header, bytes: &[u8]) {
         let pid = Pid(header.pid);
@@ -109,14 +116,12 @@ impl Decoder {
             }
             kind::EXEC | kind::FOUND => sighting().for_each(|it| self.program(&it)),
             _ if self.muted.contains(&pid) || !is_allowed_user => {}
-            kind::OPEN => sighting().for_each(|it| self.open(&it)),
-            kind::NAME => sighting().for_each(|it| self.name(&it)),
+            kind::OPEN => sighting().for_each(|it| {
+                let (name, is_readable) = self.namer.file(&it);
+                self.open(&it, name, is_readable);
+            }),
+            kind::NAME => sighting().for_each(|it| self.name(it)),
             kind::LOOKUP => sighting().for_each(|it| self.lookup(&it)),
-            kind::COLD => self
-                .emit(&header, Action::Cold { is_sustained: header.flags & flag::SUSTAINED != 0 }),
-            kind::STALL => {
-                self.emit(&header, Action::Stall(Duration::from_micros(header.value.into())));
-            }
             _ => bytemuck::try_pod_read_unaligned(bytes).into_iter().for_each(|it| self.pages(it)),
         }
     }
@@ -171,10 +176,9 @@ impl Decoder {
         );
     }
 
-    fn open(&mut self, sighting: &Sighting) {
+    fn open(&mut self, sighting: &Sighting, name: FileName, is_readable: bool) {
         let header = &sighting.record.header;
         let time = Timestamp { nanos: header.time_ns };
-        let (name, is_readable) = self.namer.file(sighting);
         let id = name.id();
         if sighting.has(flag::TEMPORARY) {
             self.temporary.put(id, time);
@@ -196,16 +200,35 @@ impl Decoder {
         }
     }
 
-    /// A file whose open went unseen counts as opened now.
-    fn name(&mut self, sighting: &Sighting) {
+    /// A file whose open went unseen counts as opened now, under the name that the open would
+    /// have given it.
+    fn name(&mut self, mut sighting: Sighting) {
+        let header = sighting.record.header;
+        let pid = Pid(header.pid);
         let known = self.files.get(&sighting.record.cache).map(|(_, file)| file.clone());
         // An open tells more, such as the overlay that a file was reached through.
-        if let Some(file) = known.filter(|file| file.stamp == sighting.stamp()) {
-            return self.emit(&sighting.record.header, Action::Open(file));
+        if let Some(file) = known.filter(|file| {
+            file.stamp == sighting.stamp()
+                && file.name.is_private() == self.sandboxes.is_in_image(pid)
+        }) {
+            return self.emit(&header, Action::Open(file));
         }
-        if self.namer.allows_unseen(sighting) && !self.namer.file(sighting).0.is_private() {
-            self.open(sighting);
+        if !self.namer.allows_unseen(&sighting) {
+            return;
         }
+        let (mut name, is_readable) = self.namer.file(&sighting);
+        let private_path = if name.is_private() {
+            let Some(local) = self.local_pid(pid) else { return };
+            let Some(path) = self.sandboxes.path_on_own_mount(local, &sighting) else { return };
+            Some(path)
+        } else {
+            self.sandboxes.path_in_image(pid, &name.bytes)
+        };
+        if let Some(path) = private_path {
+            name = FileName::new(Scope::Private(sighting.stamp()), &path);
+            sighting.seen = path;
+        }
+        self.open(&sighting, name, is_readable);
     }
 
     fn remember(&mut self, sighting: &Sighting, name: FileName, size: Bytes) -> File {
@@ -240,11 +263,29 @@ impl Decoder {
                 Action::MetadataMiss { device: DeviceNumber(record.cache as u32), pages }
             }
             (kind::TOUCH, Some(file)) => Action::Touch { file, pages },
-            (kind::MISS, Some(file)) => Action::Miss { file, pages },
+            (kind::MISS, Some(file)) => return self.miss(&record.header, file, pages),
             (kind::FOLIO, Some(file)) => Action::MapFolio { file, pages },
             (kind::MAP, Some(file)) if !self.reports_faults => Action::MapUnseen(file),
             _ => return,
         };
         self.emit(&record.header, action);
+    }
+
+    /// The kernel reports one read a folio at a time. They are joined here, which costs far less
+    /// than taking each through the engine.
+    fn miss(&mut self, header: &Header, file: FileId, pages: PageRange) {
+        // The page cache's hooks do not see a fault that maps a huge page.
+        let is_traced = header.flags & flag::TRACED != 0 && pages.bytes() < HUGE_PAGE;
+        let now = Timestamp { nanos: header.time_ns };
+        if let Some(Event { time, pid, action, .. }) = self.ready.back_mut()
+            && let Action::Miss { file: last_file, pages: last, is_traced: was_traced } = action
+            && (pid.0, *last_file, last.end, *was_traced)
+                == (header.pid, file, pages.start, is_traced)
+            && now - *time < SAME_READ
+        {
+            (*time, last.end) = (now, pages.end);
+        } else {
+            self.emit(header, Action::Miss { file, pages, is_traced });
+        }
     }
 }

@@ -7,7 +7,6 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, ensure};
 use aya::maps::CgroupArray;
 use aya::{Ebpf, EbpfLoader};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 use prefetchd_common::Settings;
 
@@ -23,7 +22,9 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("probes.bpf.o");
 pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<Ebpf> {
     let cgroup = cgroup.map(open_cgroup).transpose()?;
     let settings = Settings { has_cgroup: cgroup.is_some().into(), ..kernel.settings };
-    let mut probes = loader_without_btf()?
+    // The probes have no relocations, so the kernel's BTF that aya has parsed can go at once.
+    let mut probes = EbpfLoader::new()
+        .btf(None)
         .override_global("OFFSETS", &Plain(kernel.offsets), true)
         .override_global("SETTINGS", &Plain(settings), true)
         .map_max_entries("EVENTS", ring_size.0.try_into()?)
@@ -34,16 +35,6 @@ pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<
             .set(0, cgroup, 0)?;
     }
     Ok(probes)
-}
-
-/// The probes have no relocations, but aya's only constructor parses the kernel's BTF if it can open
-/// it, which takes 15 MB and half of the start. No other thread opens anything this early.
-fn loader_without_btf<'a>() -> Result<EbpfLoader<'a>> {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, 0, hard)?;
-    let loader = EbpfLoader::new();
-    setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
-    Ok(loader)
 }
 
 /// Verifies the programs and attaches those that stay, on a thread that keeps the caller's present

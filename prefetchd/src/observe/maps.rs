@@ -13,7 +13,7 @@ use prefetchd_common::{
 };
 
 use crate::sys::clock;
-use crate::types::{Bytes, Demand, DeviceNumber, Pid, Timestamp};
+use crate::types::{Bytes, Demand, DeviceNumber, Pid, ProcessWatch, Reports, Timestamp};
 
 /// Lets a shared type be a map's value without the shared crate depending on aya.
 #[repr(transparent)]
@@ -67,11 +67,6 @@ impl Maps {
 
     pub fn losses(&self) -> Losses {
         Losses { dropped: self.total(counter::DROPPED), too_long: self.total(counter::TOO_LONG) }
-    }
-
-    /// System calls, by anyone, that have passed through a probe.
-    pub(super) fn calls(&self) -> u64 {
-        self.total(counter::CALLS)
     }
 
     fn total(&self, index: u32) -> u64 {
@@ -129,33 +124,29 @@ impl Maps {
         let _ = self.warm_programs.lock().set(index, evictions.map_or(0, |_| mark), 0);
     }
 
-    pub fn trace(&self, pid: Pid, until: Timestamp) {
-        self.change_slot(pid, |slot| {
-            slot.budget = PROCESS_BUDGET;
-            slot.traced_until_ns = until.nanos;
-        });
-    }
-
-    /// Stops reporting on `pid`, and on children that it has yet to fork.
-    pub fn stop_tracing(&self, pid: Pid) {
-        self.change_slot(pid, |slot| slot.budget = 0);
-    }
-
-    /// Leaves the reads of `pid`, and of children that it has yet to fork, out of [`Self::demand`].
-    pub fn serve(&self, pid: Pid, until: Timestamp) {
-        self.change_slot(pid, |slot| slot.served_until_ns = until.nanos);
-    }
-
-    /// A process that has exited has no slot.
-    fn change_slot(&self, pid: Pid, change: impl FnOnce(&mut ProcessSlot)) {
+    /// It is traced or served until `until` at the latest.
+    pub fn watch_process(&self, pid: Pid, watch: ProcessWatch, until: Timestamp) {
         let index = pid.0 % PROCESS_SLOTS;
         let mut slots = self.processes.lock();
-        if let Ok(Plain(mut slot)) = slots.get(&index, 0)
-            && slot.pid == pid.0
-        {
-            change(&mut slot);
-            let _ = slots.set(index, Plain(slot), 0);
+        // A process that has exited has no slot.
+        let slot = slots.get(&index, 0).ok().filter(|slot| slot.0.pid == pid.0);
+        let Some(Plain(mut slot)) = slot else { return };
+        match watch.reports {
+            Reports::Nothing => slot.budget = 0,
+            Reports::Everything if slot.is_traced == 0 => {
+                slot.budget = PROCESS_BUDGET;
+                slot.period_end_ns = until.nanos;
+            }
+            Reports::Misses | Reports::Everything => {}
         }
+        slot.is_traced = (watch.reports == Reports::Everything).into();
+        slot.is_urgent = watch.is_urgent.into();
+        slot.served_until_ns = if watch.is_served { until.nanos } else { 0 };
+        let _ = slots.set(index, Plain(slot), 0);
+    }
+
+    pub(super) fn set_sees_pages(&self, sees_pages: bool) {
+        self.set(cell::SEES_PAGES, sees_pages.into());
     }
 
     pub(super) fn set_full_stream(&self, is_full: bool) {

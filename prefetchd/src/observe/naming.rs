@@ -9,7 +9,7 @@ use prefetchd_common::{OVERLAYFS_MAGIC, PATH_MAX, flag};
 use super::record::Sighting;
 use crate::config::Filter;
 use crate::sys::mounts::{LiveMounts, Mount, Mounts, Storage};
-use crate::types::{DeviceNumber, FileName, FileStamp, Scope};
+use crate::types::{DeviceNumber, FileName, FileStamp, Scope, without_dots};
 
 pub struct Namer {
     pub filter: Filter,
@@ -166,14 +166,4 @@ fn joined(mut directory: Vec<u8>, path: &[u8]) -> Vec<u8> {
         directory.extend_from_slice(component);
     }
     directory
-}
-
-fn without_dots(path: &[u8]) -> Vec<u8> {
-    path.split_str("/").fold(Vec::new(), |mut plain, component| {
-        if component == b".." {
-            plain.truncate(plain.rfind_byte(b'/').unwrap_or(0));
-            return plain;
-        }
-        joined(plain, component)
-    })
 }

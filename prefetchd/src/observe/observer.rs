@@ -20,17 +20,12 @@ use super::switch::{Position, Switch};
 use crate::config::{Config, Filter};
 use crate::sys::clock;
 use crate::sys::mounts::Mounts;
-use crate::types::{Event, Pid, ProgramId, Timestamp};
+use crate::types::{Event, Hooks, Pid, ProgramId, Timestamp};
 
 /// Not every record wakes the reader. After finding any, it must look again within this time.
 pub const LINGER: Duration = Duration::from_nanos(WAKE_INTERVAL_NS);
 /// And once more within this, for those that are in no hurry.
 const LONG_LINGER: Duration = Duration::from_nanos(UNHURRIED_WAKE_INTERVAL_NS);
-
-/// What any system call pays to pass a probe: `getppid` takes 279 ns in place of 172.
-const CALL_COST: Duration = Duration::from_nanos(100);
-/// A microsecond in the probe, and two in the daemon.
-const RECORD_COST: Duration = Duration::from_micros(3);
 
 /// Whether a process that opens one file again and again is reported each time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +52,8 @@ pub struct Observer {
     looks: [Option<Timestamp>; 2],
     verifying: Option<JoinHandle<Result<Programs>>>,
     switch: Option<Switch>,
-    is_wanted_awake: bool,
+    wanted_hooks: Hooks,
+    has_page_cache_hooks: bool,
 }
 
 impl Observer {
@@ -79,23 +75,28 @@ impl Observer {
             records: 0,
             evictions: 0,
             looks: [None; 2],
+            has_page_cache_hooks: kernel.has_page_cache_hooks(),
             verifying: Some(loader::verify(object, kernel)?),
             switch: None,
-            is_wanted_awake: config.wants_full_stream(),
+            wanted_hooks: if config.wants_full_stream() {
+                Hooks::SystemCalls
+            } else {
+                Hooks::Misses
+            },
         };
         observer.configure(config);
         Ok(observer)
     }
 
-    /// Returns once the probes are attached, and awake if they have been asked to be.
+    /// Returns once the probes are attached, with all hooks that have been asked for.
     pub fn await_probes(&mut self) -> Result<()> {
         if let Some(verifying) = self.verifying.take() {
             let programs =
                 verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            self.switch = Some(Switch::start(programs?)?);
+            self.switch = Some(Switch::start(programs?, Arc::clone(&self.maps))?);
             self.maps.go_live();
-            self.set_awake(self.is_wanted_awake);
-            while self.is_waking() {
+            self.set_hooks(self.wanted_hooks);
+            while self.is_attaching() {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
@@ -107,18 +108,19 @@ impl Observer {
         self.maps.set_full_stream(config.wants_full_stream());
     }
 
-    /// Attaches or detaches the probes on system calls and faults, without waiting for it.
-    pub fn set_awake(&mut self, is_awake: bool) {
-        self.is_wanted_awake = is_awake;
-        if is_awake {
-            // What was opened meanwhile has to be named, even if it was once before.
-            self.maps.forget_names();
-        }
-        self.switch.iter_mut().for_each(|switch| switch.set_awake(is_awake));
+    /// Attaches or detaches hooks, without waiting for it.
+    pub fn set_hooks(&mut self, hooks: Hooks) {
+        self.wanted_hooks = hooks;
+        self.switch.iter_mut().for_each(|switch| switch.set(hooks));
     }
 
-    pub fn is_waking(&self) -> bool {
-        self.switch.as_ref().is_some_and(Switch::is_waking)
+    pub fn is_attaching(&self) -> bool {
+        self.switch.as_ref().is_some_and(Switch::is_attaching)
+    }
+
+    /// Whether [`Hooks::PageCache`] shows the pages that a process uses.
+    pub fn has_page_cache_hooks(&self) -> bool {
+        self.has_page_cache_hooks
     }
 
     pub fn position(&self) -> Position {
@@ -142,12 +144,14 @@ impl Observer {
     /// `None` once the ring is empty.
     pub fn next_observation(&mut self) -> Option<Observation> {
         loop {
-            if let Some(event) = self.decoder.next_event() {
+            if !self.decoder.may_join_next_record()
+                && let Some(event) = self.decoder.next_event()
+            {
                 return Some(Observation::Event(event));
             }
             let Some(record) = self.ring.next() else {
                 self.decoder.namer.ring_is_empty();
-                return None;
+                return self.decoder.next_event().map(Observation::Event);
             };
             self.records += 1;
             let header: Header = bytemuck::pod_read_unaligned(record.get(..size_of::<Header>())?);
@@ -203,11 +207,6 @@ impl Observer {
     /// Records received.
     pub fn records(&self) -> u64 {
         self.records
-    }
-
-    /// The CPU time that observing has cost the machine so far, as estimated from counts.
-    pub fn cost(&self) -> Duration {
-        CALL_COST.mul_f64(self.maps.calls() as f64) + RECORD_COST.mul_f64(self.records as f64)
     }
 
     pub fn losses(&self) -> Losses {

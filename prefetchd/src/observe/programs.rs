@@ -5,7 +5,8 @@ use aya::programs::links::FdLink;
 use aya::programs::{BtfTracePoint, FExit};
 use aya::{Btf, Ebpf, Endianness};
 
-use super::hooks::{Hook, SYSTEM_CALLS, Site, Time};
+use super::hooks::{Hook, SYSTEM_CALLS, Site};
+use crate::types::Hooks;
 
 /// Each link is a descriptor of this process, so nothing stays attached after it, however it ends.
 pub struct Programs {
@@ -36,7 +37,7 @@ impl Programs {
             Ok(()) => programs.hooks.retain(|hook| hook.site == Site::Tracepoint),
             Err(error) => programs.give_up_fexit(&error),
         }
-        programs.attach(|hook| hook.time == Time::Always)?;
+        programs.attach(|hook| hook.set == Hooks::Misses)?;
         Ok(programs)
     }
 
@@ -44,9 +45,10 @@ impl Programs {
         self.hooks.iter().map(|hook| hook.name).collect()
     }
 
-    /// Takes about a millisecond, or some twenty straight after [`Self::sleep`].
-    pub fn wake(&mut self) -> Result<()> {
-        self.attach(|hook| hook.time == Time::Awake && hook.site == Site::Tracepoint)
+    /// Attaches the tracepoints of the sets after `old`, up to `new`. That takes about a
+    /// millisecond, or some twenty straight after [`Self::detach_above`].
+    pub fn attach_between(&mut self, old: Hooks, new: Hooks) -> Result<()> {
+        self.attach(|hook| old < hook.set && hook.set <= new && hook.site == Site::Tracepoint)
     }
 
     /// Moves from `sys_exit` to fexit, if the kernel allows. That spares other system calls, but
@@ -61,8 +63,8 @@ impl Programs {
         }
     }
 
-    pub fn sleep(&mut self) {
-        self.links.retain(|(hook, _)| hook.time == Time::Always);
+    pub fn detach_above(&mut self, set: Hooks) {
+        self.links.retain(|(hook, _)| hook.set <= set);
     }
 
     fn give_up_fexit(&mut self, error: &anyhow::Error) {

@@ -1,4 +1,4 @@
-//! Notices when a process executes under another root than before.
+//! Notices when a process executes under another root than before, and spells paths as it sees them.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -6,26 +6,43 @@ use std::sync::Arc;
 use lru::LruCache;
 
 use super::naming::Namer;
+use super::record::Sighting;
+use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::roots::{self, RootId};
-use crate::types::{Action, Pid};
+use crate::types::{Action, DeviceNumber, Pid, below};
 
+/// As many as the predictor follows.
 const PROCESSES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+/// Enough for the processes that miss at one time, so that each has its mount table read once.
+const OWN_MOUNTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+struct Root {
+    id: RootId,
+    /// Its image's layers, without symlinks.
+    layers: Vec<Vec<u8>>,
+}
 
 pub struct Sandboxes {
     own_root: Option<RootId>,
     /// Of the processes whose root is another.
-    roots: LruCache<Pid, RootId>,
+    roots: LruCache<Pid, Arc<Root>>,
+    /// Where a process has mounted a filesystem that the daemon has not.
+    own_mounts: LruCache<(Pid, DeviceNumber), Option<Arc<Mount>>>,
 }
 
 impl Default for Sandboxes {
     fn default() -> Self {
-        Self { own_root: RootId::of(None).ok(), roots: LruCache::sparse(PROCESSES) }
+        Self {
+            own_root: RootId::of(None).ok(),
+            roots: LruCache::sparse(PROCESSES),
+            own_mounts: LruCache::sparse(OWN_MOUNTS),
+        }
     }
 }
 
 impl Sandboxes {
     pub fn fork(&mut self, parent: Pid, child: Pid) {
-        match self.roots.get(&parent).copied() {
+        match self.roots.get(&parent).cloned() {
             Some(root) => drop(self.roots.put(child, root)),
             None => self.exit(child),
         }
@@ -37,16 +54,37 @@ impl Sandboxes {
 
     /// `local` is its number in this process's /proc. One that has gone counts as unchanged.
     pub fn exec(&mut self, pid: Pid, local: Pid, namer: &Namer) -> Option<Action> {
-        let root = RootId::of(Some(local)).ok()?;
-        if Some(root) == self.own_root {
+        let id = RootId::of(Some(local)).ok()?;
+        if Some(id) == self.own_root {
             return self.roots.pop(&pid).map(|_| Action::Enter(None));
         }
-        if self.roots.get(&pid) == Some(&root) {
+        if self.roots.get(&pid).is_some_and(|root| root.id == id) {
             return None;
         }
         let mut sandbox = roots::sandbox_of(local, namer.mounts()).ok()?;
         sandbox.layers.retain(|layer| !namer.filter.excludes_path(layer));
-        self.roots.put(pid, root);
+        let layers = sandbox.layers.iter().map(|layer| roots::real_layer(layer, namer.mounts()));
+        self.roots.put(pid, Arc::new(Root { id, layers: layers.collect() }));
         Some(Action::Enter(Some(Arc::new(sandbox))))
+    }
+
+    pub fn is_in_image(&self, pid: Pid) -> bool {
+        self.roots.peek(&pid).is_some_and(|root| !root.layers.is_empty())
+    }
+
+    /// Where `pid` sees the file at `host_path`, if that lies in a layer of its image.
+    pub fn path_in_image(&self, pid: Pid, host_path: &[u8]) -> Option<Vec<u8>> {
+        let mut layers = self.roots.peek(&pid)?.layers.iter().filter(|layer| !layer.is_empty());
+        layers.find_map(|layer| below(host_path, layer)).map(Vec::from)
+    }
+
+    /// Where the process `local` sees a file of a filesystem that the daemon has not mounted.
+    pub fn path_on_own_mount(&mut self, local: Pid, file: &Sighting) -> Option<Vec<u8>> {
+        let device = DeviceNumber(file.record.device);
+        let mount = self.own_mounts.get_or_insert((local, device), || {
+            Mounts::read(format!("/proc/{}/mountinfo", local.0)).ok()?.on(device).next().cloned()
+        });
+        let mount = mount.as_ref()?;
+        Some([&mount.point, below(&file.within_filesystem, &mount.root)?].concat())
     }
 }

@@ -229,6 +229,11 @@ impl Kernel {
         Ok(Self { offsets, settings, hooks, outline: btf::outline(&targets), reports_faults })
     }
 
+    /// Whether the page cache's own tracepoints report reads and file faults, as from Linux 6.12.
+    pub fn has_page_cache_hooks(&self) -> bool {
+        self.settings.reports_reads_by_call == 0 && self.settings.places_faults_by_address == 0
+    }
+
     pub fn skip_repeats_within(&mut self, window: Duration) {
         // The coarse clock moves once a jiffy.
         let jiffy = nix::time::ClockId::CLOCK_MONOTONIC_COARSE.res().map_or(window, Duration::from);

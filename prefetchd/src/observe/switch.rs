@@ -1,4 +1,4 @@
-//! Wakes the probes and puts them to sleep, on a thread of its own since either can take a while.
+//! Attaches and detaches hooks, on a thread of its own since either can take a while.
 
 use std::io;
 use std::sync::{Arc, mpsc};
@@ -6,71 +6,73 @@ use std::thread;
 
 use parking_lot::Mutex;
 
+use super::maps::Maps;
 use super::programs::Programs;
+use crate::types::Hooks;
 
 #[derive(Clone, Default)]
 pub struct Position {
-    pub is_awake: bool,
+    pub attached: Hooks,
+    /// All that this kernel has, attached or not.
     pub hooks: Vec<&'static str>,
-    /// Why the last wake failed.
+    /// Why the last attempt to attach failed.
     pub failure: Option<String>,
 }
 
 /// Dropping it detaches every probe.
 pub struct Switch {
-    orders: mpsc::Sender<bool>,
-    is_wanted_awake: bool,
+    orders: mpsc::Sender<Hooks>,
+    wanted: Hooks,
     position: Arc<Mutex<Position>>,
 }
 
 impl Switch {
-    pub fn start(mut programs: Programs) -> io::Result<Self> {
+    pub fn start(mut programs: Programs, maps: Arc<Maps>) -> io::Result<Self> {
         let (orders, taken) = mpsc::channel();
         let position =
             Arc::new(Mutex::new(Position { hooks: programs.hooks(), ..Position::default() }));
         let shown = Arc::clone(&position);
         let work = move || {
             while let Ok(first) = taken.recv() {
-                let wakes = taken.try_iter().last().unwrap_or(first);
-                turn(&mut programs, wakes, &shown);
+                turn(&mut programs, &maps, taken.try_iter().last().unwrap_or(first), &shown);
             }
         };
         thread::Builder::new().name("switch".to_owned()).spawn(work)?;
-        Ok(Self { orders, is_wanted_awake: false, position })
+        Ok(Self { orders, wanted: Hooks::Misses, position })
     }
 
-    pub fn set_awake(&mut self, is_awake: bool) {
-        self.is_wanted_awake = is_awake;
+    pub fn set(&mut self, hooks: Hooks) {
+        self.wanted = hooks;
         // The thread lives as long as this does.
-        let _ = self.orders.send(is_awake);
+        let _ = self.orders.send(hooks);
     }
 
     pub fn position(&self) -> Position {
         self.position.lock().clone()
     }
 
-    pub fn is_waking(&self) -> bool {
+    pub fn is_attaching(&self) -> bool {
         let position = self.position.lock();
-        self.is_wanted_awake && !position.is_awake && position.failure.is_none()
+        self.wanted > position.attached && position.failure.is_none()
     }
 }
 
-fn turn(programs: &mut Programs, wakes: bool, position: &Mutex<Position>) {
-    if wakes == position.lock().is_awake {
-        return;
+fn turn(programs: &mut Programs, maps: &Maps, wanted: Hooks, position: &Mutex<Position>) {
+    let old = position.lock().attached;
+    if wanted <= old {
+        position.lock().attached = wanted;
+        maps.set_sees_pages(wanted > Hooks::Misses);
+        return programs.detach_above(wanted);
     }
-    if !wakes {
-        position.lock().is_awake = false;
-        return programs.sleep();
-    }
-    let failure = programs.wake().err().map(|error| format!("{error:#}"));
+    let failure = programs.attach_between(old, wanted).err().map(|error| format!("{error:#}"));
     if let Some(failure) = &failure {
         tracing::warn!("{failure}");
-        programs.sleep();
+        programs.detach_above(old);
     }
-    let is_awake = failure.is_none();
-    *position.lock() = Position { is_awake, hooks: programs.hooks(), failure };
-    if is_awake {
+    let attached = if failure.is_none() { wanted } else { old };
+    maps.set_sees_pages(attached > Hooks::Misses);
+    *position.lock() = Position { attached, hooks: programs.hooks(), failure };
+    if attached == Hooks::SystemCalls {
         programs.spare_bystanders();
         position.lock().hooks = programs.hooks();
     }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::forecast::Forecast;
 use super::learned::Learned;
-use super::live::LEAST_MOVED_SHARE;
+use super::live::{LEAST_MOVED_SHARE, Source};
 use crate::types::{File, LaunchKey, Move, Sandbox};
 
 #[derive(Default)]
 pub struct Choice {
     pub forecast: Option<Arc<Forecast>>,
-    pub is_borrowed: bool,
+    pub source: Source,
     pub predecessor: Option<LaunchKey>,
     pub moves: Vec<Move>,
 }
@@ -20,32 +20,56 @@ impl Choice {
         Self { forecast: learned.forecast(key), ..Self::default() }
     }
 
-    pub fn for_program(learned: &mut Learned, key: LaunchKey, program: &File) -> Self {
+    pub fn for_program(
+        learned: &mut Learned,
+        key: LaunchKey,
+        program: &File,
+        is_in_image: bool,
+    ) -> Self {
         if learned.profiles().get(key).is_some() {
             return Self::own(learned, key);
         }
-        match learned.borrow(key) {
-            Some(forecast) => {
-                Self { forecast: Some(forecast), is_borrowed: true, ..Self::default() }
-            }
-            None => Self::of_older_version(learned, key, program).unwrap_or_default(),
-        }
+        let borrowed = Self::borrowed(learned, key, is_in_image);
+        borrowed
+            .or_else(|| Self::of_older_version(learned, key, program, is_in_image))
+            .unwrap_or_default()
+    }
+
+    fn borrowed(learned: &mut Learned, key: LaunchKey, is_in_image: bool) -> Option<Self> {
+        let relatives = learned.profiles().relatives_of(key);
+        let (ours, theirs) = (key.invocation, relatives.first()?.invocation);
+        // `make` in another directory is another command, but what several have in common is not.
+        // An image is part of the directory's digest, so there the directory cannot be compared.
+        let is_same = ours.arguments == theirs.arguments
+            && (ours.directory == theirs.directory || is_in_image || relatives.len() > 1);
+        let source = if is_same { Source::SameCommand } else { Source::OtherCommands };
+        Some(Self {
+            forecast: Some(learned.common_forecast(&relatives)?),
+            source,
+            ..Self::default()
+        })
     }
 
     /// A program of the same name is one if it has the same size or path, or a tree of its own.
-    fn of_older_version(learned: &mut Learned, key: LaunchKey, program: &File) -> Option<Self> {
+    fn of_older_version(
+        learned: &mut Learned,
+        key: LaunchKey,
+        program: &File,
+        is_in_image: bool,
+    ) -> Option<Self> {
         let older = *learned.namesakes_of(&program.name).first()?;
         let old = learned.files().get(older.program.0)?.clone();
-        let forecast = learned.borrow(LaunchKey { program: older.program, ..key })?;
+        let choice =
+            Self::borrowed(learned, LaunchKey { program: older.program, ..key }, is_in_image)?;
+        let forecast = choice.forecast.as_ref()?;
         let moved = Move::between(&old.name.bytes, &program.name.bytes);
         let is_related = old.size == program.size
             || old.name.bytes == program.name.bytes
             || moved.as_ref().is_some_and(|it| forecast.share_in(it.from()) >= LEAST_MOVED_SHARE);
         is_related.then(|| Self {
-            forecast: Some(forecast),
-            is_borrowed: true,
             predecessor: Some(older),
             moves: moved.into_iter().collect(),
+            ..choice
         })
     }
 

@@ -1,7 +1,7 @@
 //! What is expected to be used, ready to plan from.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
@@ -12,12 +12,13 @@ use crate::types::{
 };
 
 /// How far a range may have shifted in a file whose size has changed, beyond its proportion.
+/// One fault maps this much, so a smaller margin would save little.
 const MOST_DRIFT: Bytes = Bytes::kib(64);
-/// Of a forecast, for a symlink to be worth checking.
+/// The share of a forecast that must lie behind a symlink for a job to check where that leads.
 const LEAST_SHARE: Probability = Probability::new(0.01);
-/// Weighing a tree takes a pass over the forecast.
+/// The trees behind symlinks that are weighed, since each takes a pass over the forecast.
 const MOST_TREES: usize = 16;
-/// A launcher finds its tree early.
+/// A launcher resolves the symlink to its tree among its first look-ups, so only those are suspects.
 const FIRST_ITEMS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +46,7 @@ pub enum Limit {
     Crowding,
     #[error("dropped events; raise [learn] ring_size")]
     DroppedEvents,
+    /// Only in profiles that 0.2.0 stored.
     #[error("[learn] cpu_budget")]
     CpuBudget,
 }
@@ -153,14 +155,12 @@ pub struct Forecast {
     pub layout: Arc<Layout>,
     /// The items have changed enough that the layout should be surveyed again.
     pub layout_is_stale: bool,
-    /// What the launch has been seen to wait for each stretch of read-ahead, when left to itself.
-    pub miss_cost: Option<Duration>,
     /// Where it was learned.
     pub sandbox: Option<Arc<Sandbox>>,
     /// Nobody has been seen to open these very files.
     pub has_guessed_names: bool,
     /// The same with the trees that are somewhere else at each launch, if it has any.
-    pub with_roaming: Option<Arc<Forecast>>,
+    pub with_moving_trees: Option<Arc<Forecast>>,
     landmarks: OnceLock<Vec<Landmark>>,
 }
 
@@ -187,7 +187,7 @@ impl Forecast {
     }
 
     pub fn whole(&self) -> &Self {
-        self.with_roaming.as_deref().unwrap_or(self)
+        self.with_moving_trees.as_deref().unwrap_or(self)
     }
 
     /// The part of it that lies in `tree`.
@@ -207,7 +207,7 @@ impl Forecast {
 
     /// The same under new names, if `moves` concern any of it.
     pub fn moved(&self, moves: &[Move]) -> Option<Self> {
-        if let Some(whole) = &self.with_roaming {
+        if let Some(whole) = &self.with_moving_trees {
             return whole.moved(moves);
         }
         self.items.iter().find_map(|item| Move::rename(moves, &item.name))?;
@@ -219,11 +219,21 @@ impl Forecast {
         Some(Self {
             layout: Arc::clone(&self.layout),
             layout_is_stale: true,
-            miss_cost: self.miss_cost,
             sandbox: self.sandbox.clone(),
             has_guessed_names: true,
             ..Self::new(renamed.filter(|item| seen.insert(item.file)).collect())
         })
+    }
+
+    /// The part that is first needed within `ranks`. Its files are guesses for whoever borrows it.
+    pub fn part(&self, ranks: Range<Rank>) -> Self {
+        let items = self.items.iter().take_while(|item| item.rank < ranks.end).filter_map(|item| {
+            let ranges: Vec<_> =
+                item.ranges.iter().copied().filter(|it| ranks.contains(&it.rank)).collect();
+            (!ranges.is_empty() || ranks.contains(&item.rank))
+                .then(|| Item { ranges, ..item.clone() })
+        });
+        Self { has_guessed_names: true, ..Self::new(items.collect()) }
     }
 
     /// What several launches of one program have in common; the first is the latest.

@@ -6,7 +6,6 @@
 
 mod choice;
 mod forecast;
-mod guesser;
 pub mod learned;
 mod live;
 mod predictor;
@@ -15,6 +14,6 @@ pub mod sequence;
 mod tests;
 
 pub use self::forecast::{Forecast, Item, Kind, Landmark, Limit, RankedRange};
-pub use self::learned::{Expectation, Keep, Learned, Reason, Snapshot};
-pub use self::live::{Ended, Notice, Novelty, Span, Start, Started, Tracing, Usage};
+pub use self::learned::{Expectation, Keep, Known, Learned, Reason, Snapshot, Unaided};
+pub use self::live::{Ended, Notice, Recording, Source, Span, Start, Started, Usage};
 pub use self::predictor::Predictor;

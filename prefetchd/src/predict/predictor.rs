@@ -3,13 +3,10 @@
 use std::sync::Arc;
 
 use super::choice::Choice;
-use super::forecast::Limit;
-use super::guesser::Guesser;
+use super::forecast::{Forecast, Limit};
 use super::learned::{Keep, Known, Learned};
-use super::live::{
-    Launch, LaunchIds, Notice, Novelty, Opening, Process, Processes, Span, Started, Tracing, Usage,
-};
-use super::sequence::Access;
+use super::live::{LaunchIds, Notice, Process, Processes, Recording, Span, Started, Usage};
+use super::sequence::{Access, Prediction};
 use crate::config::{Config, ModelKind};
 use crate::types::{
     Action, Bytes, Event, File, FileId, FileName, Invocation, LaunchId, LaunchKey, PageRange, Pid,
@@ -18,6 +15,9 @@ use crate::types::{
 
 /// People, by the custom of login.defs.
 const LOGIN_USERS: std::ops::RangeInclusive<u32> = 1000..=60_000;
+/// Guesses that are remembered for each process, so that the same ones are not made after every
+/// open. That is eight times the usual `[prefetch] reach`.
+const MAX_GUESSED: usize = 512;
 
 pub struct Predictor {
     learned: Learned,
@@ -56,7 +56,7 @@ impl Predictor {
         &self.live
     }
 
-    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Launch> {
+    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Recording> {
         self.live.launch_mut(id)
     }
 
@@ -80,27 +80,40 @@ impl Predictor {
             Action::Create(file) => self.record(event, |usage| usage.create(*file)),
             Action::Lookup(name) => self.lookup(event, name),
             Action::Link { name, target } => self.link(event, name, *target),
-            Action::Touch { file, pages } => self.touch(event, *file, *pages),
+            &Action::Touch { file, pages } => {
+                self.use_pages(event, file, pages, true, |launch, pages| {
+                    launch.note_touch(file, pages, event.time);
+                    None
+                })
+            }
             Action::MapFolio { file, pages } => {
                 self.record(event, |usage| usage.map_folio(*file, *pages));
             }
-            Action::MetadataMiss { device, pages } => {
-                self.record(event, |usage| usage.miss_metadata(*device, *pages));
-            }
-            Action::Stall(length) => {
-                self.record(event, |usage| usage.stalls.note(*length, event.time))
-            }
-            Action::Cold { .. } => {}
-            Action::Killed => self.each_launch(event, |launch, _| launch.note_kill()),
-            Action::Miss { file, pages } => {
-                self.each_launch(event, |launch, notices| {
-                    notices.extend(launch.note_miss(*file, *pages))
+            Action::MetadataMiss { device, pages } => self.each_launch(event, |launch| {
+                launch.timing.note_miss(event.time);
+                launch.usage.miss_metadata(*device, *pages);
+                None
+            }),
+            // A program may kill its own helpers as it ends.
+            Action::Killed => self.each_launch(event, |launch| {
+                if launch.started.pid == event.pid {
+                    launch.note_kill();
+                }
+                None
+            }),
+            &Action::Miss { file, pages, is_traced } => {
+                self.use_pages(event, file, pages, !is_traced, |launch, pages| {
+                    if !is_traced {
+                        launch.usage.touch(file, pages);
+                    }
+                    launch.timing.note_miss(event.time);
+                    launch.note_miss(file, pages)
                 });
             }
             Action::MapUnseen(file) => self.record(event, |usage| usage.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
         }
-        while let Some(launch) = self.live.pop_deserted() {
+        while let Some(launch) = self.live.pop_finished() {
             self.end_launch(launch);
         }
     }
@@ -114,18 +127,18 @@ impl Predictor {
         self.live.launches().map(|launch| launch.deadline(&self.learned.config().learn)).min()
     }
 
-    /// Ends the launches that have settled by `now`, and holds every table to its limit.
+    /// Ends the launches that have gone quiet by `now`, and holds every table to its limit.
     pub fn advance(&mut self, now: Timestamp) {
         self.now = self.now.max(now);
         let limits = &self.learned.config().learn;
-        let settled = self.live.launches().filter(|launch| launch.deadline(limits) <= now);
-        for id in settled.map(Launch::id).collect::<Vec<_>>() {
+        let due = self.live.launches().filter(|launch| launch.deadline(limits) <= now);
+        for id in due.map(Recording::id).collect::<Vec<_>>() {
             self.time_out(id, now);
         }
         for pid in self.live.excess_processes() {
             self.exit(pid);
         }
-        while let Some(launch) = self.live.pop_deserted() {
+        while let Some(launch) = self.live.pop_finished() {
             self.end_launch(launch);
         }
         while let Some(launch) = self.live.excess_launch().and_then(|id| self.live.launch_mut(id)) {
@@ -140,8 +153,35 @@ impl Predictor {
         self.learned.drop_transient_names(&|| self.live.programs().collect());
     }
 
-    pub fn guesser(&mut self) -> Guesser<'_> {
-        Guesser { learned: &mut self.learned, live: &mut self.live }
+    /// The next `reach` files of `pid` that no forecast holds, at most once for each open.
+    pub fn guess_files(&mut self, pid: Pid, reach: usize) -> Vec<Prediction> {
+        let mut predictions = Vec::new();
+        let latest = self.live.process_mut(pid).and_then(|process| process.unguessed.take());
+        let Some(access) = latest else { return predictions };
+        let is_foreseen = |file| {
+            let mut launches = self.live.launches_with(pid, access.user);
+            launches.any(|it| it.is_relied_on && !it.has_diverged() && it.foresees(file))
+        };
+        if !is_foreseen(access.file) {
+            self.learned.model().predict(&access, reach, &mut predictions);
+            let files = self.learned.files();
+            predictions.retain(|guess| files.contains(guess.file) && !is_foreseen(guess.file));
+        }
+        predictions
+    }
+
+    /// The same as page ranges, less what has lately been guessed for the process, with the user
+    /// that it runs as.
+    pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<(Uid, Forecast)> {
+        let mut predictions = self.guess_files(pid, reach);
+        let process = self.live.process_mut(pid)?;
+        if process.guessed.len() > MAX_GUESSED {
+            process.guessed.clear();
+        }
+        let floor = self.learned.config().prefetch.min_chance;
+        predictions.retain(|guess| guess.chance > floor && process.guessed.insert(guess.file));
+        let forecast = self.learned.pages_of(process.program, &predictions);
+        (!forecast.items().is_empty()).then_some((process.user, forecast))
     }
 
     /// Treats all that happens from now on as one launch, named `[boot]`.
@@ -155,7 +195,7 @@ impl Predictor {
     /// Learns from the launches in progress as they stand.
     pub fn end_all_launches(&mut self) {
         for id in self.launch_ids() {
-            self.live.launch_mut(id).into_iter().for_each(Launch::note_kill);
+            self.live.launch_mut(id).into_iter().for_each(Recording::note_kill);
             self.end_launch(id);
         }
     }
@@ -186,7 +226,7 @@ impl Predictor {
 
     /// The innermost first.
     fn launch_ids(&self) -> Vec<LaunchId> {
-        self.live.launches().rev().map(Launch::id).collect()
+        self.live.launches().rev().map(Recording::id).collect()
     }
 
     fn found(&mut self, event: &Event, executable: &FileName) {
@@ -248,11 +288,7 @@ impl Predictor {
     }
 
     fn open(&mut self, event: &Event, id: FileId, file: &File, is_exec: bool) {
-        self.each_launch(event, |launch, notices| {
-            if launch.usage.open(id, file.size, file.stamp) {
-                notices.extend(launch.note_open(&Opening { id, file, is_exec }, event.time));
-            }
-        });
+        self.each_launch(event, |launch| launch.note_open(id, file, is_exec));
         // An exec whose opens go unseen would teach the sequence model that there are none.
         if is_exec && !self.has_full_stream && !self.is_in_a_traced_launch(event) {
             return;
@@ -269,7 +305,7 @@ impl Predictor {
     }
 
     fn is_in_a_traced_launch(&self, event: &Event) -> bool {
-        self.live.launches_with(event.pid, event.user).any(|launch| launch.tracing() == Tracing::On)
+        self.live.launches_with(event.pid, event.user).any(Recording::is_traced)
     }
 
     fn lookup(&mut self, event: &Event, name: &FileName) {
@@ -277,9 +313,7 @@ impl Predictor {
         let by_name = |usage: &Usage| is_directory || usage.keeps_names();
         let wants = |is_by_name: bool| {
             let mut launches = self.live.launches_with(event.pid, event.user);
-            launches.any(|launch| {
-                launch.tracing() != Tracing::Off && by_name(&launch.usage) == is_by_name
-            })
+            launches.any(|launch| by_name(&launch.usage) == is_by_name)
         };
         let [wants_name, wants_directory] = [true, false].map(wants);
         let id =
@@ -294,28 +328,31 @@ impl Predictor {
     }
 
     fn link(&mut self, event: &Event, name: &FileName, target: FileId) {
-        if self
-            .live
-            .launches_with(event.pid, event.user)
-            .any(|launch| launch.tracing() != Tracing::Off)
-        {
+        if !self.live.launches_of(event.pid, event.user).is_empty() {
             let id = self.learned.note_name(name, event.user, false);
             self.record(event, |usage| usage.link(id, target));
         }
     }
 
-    fn touch(&mut self, event: &Event, file: FileId, pages: PageRange) {
-        let Some(known) = self.learned.files().get(file) else { return };
-        let Known { size, stamp, .. } = *known;
+    /// Gives `note` each launch of the process, with the part of `pages` that exists. `is_use` says
+    /// whether the process is taken to have used all of them.
+    fn use_pages(
+        &mut self,
+        event: &Event,
+        file: FileId,
+        pages: PageRange,
+        is_use: bool,
+        note: impl Fn(&mut Recording, PageRange) -> Option<Notice>,
+    ) {
+        let Some(&Known { size, stamp, .. }) = self.learned.files().get(file) else { return };
         let pages = pages.intersect(PageRange::whole(size));
-        if let Some(process) = self.live.process(event.pid) {
+        if let Some(process) = self.live.process(event.pid).filter(|_| is_use) {
             self.learned.note_touch(process.program, file, pages);
         }
-        self.each_launch(event, |launch, _| {
-            launch.has_been_watched |= event.time > launch.started.time;
+        self.each_launch(event, |launch| {
             // A descriptor or a mapping can be inherited.
             launch.usage.open(file, size, stamp);
-            launch.usage.touch(file, pages);
+            note(launch, pages)
         });
     }
 
@@ -345,51 +382,53 @@ impl Predictor {
     ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
+        let is_in_image = sandbox.as_ref().is_some_and(|it| !it.layers.is_empty());
         let choice = match span {
             // The papers' models are run as published, without profiles.
             _ if self.learned.config().model.kind != ModelKind::Auto => Choice::default(),
-            Span::Program => Choice::for_program(&mut self.learned, key, program),
+            Span::Program => Choice::for_program(&mut self.learned, key, program, is_in_image),
             Span::Login | Span::Boot => Choice::own(&mut self.learned, key),
         };
         let known_moves =
             self.live.launches_with(pid, key.user).flat_map(|it| it.started.moves.clone());
-        let Choice { forecast, is_borrowed, predecessor, moves } =
+        let Choice { forecast, source, predecessor, moves } =
             choice.follow(sandbox.as_deref(), known_moves);
         let executable = forecast.as_ref().and_then(|forecast| forecast.get(key.program.0));
         let stamp = executable.and_then(|item| item.stamp);
         if !moves.is_empty() || stamp.is_some_and(|stamp| stamp != program.stamp) {
-            self.learned.unsettle(key);
+            self.learned.trace_again(key);
         }
+        let has_come_back = self.learned.note_sighting(key);
         let started = Started {
             launch,
             key,
             program: program.name.clone(),
-            program_size: program.size,
-            novelty: self.learned.profiles().get(key).map_or(Novelty::Unknown, |it| it.novelty()),
+            has_come_back,
+            is_worth_tracing: self.learned.is_worth_tracing(key, has_come_back),
             span,
             pid,
             time,
-            is_borrowed,
+            source,
             forecast,
             predecessor,
             moves,
             sandbox,
             enclosing: self.live.launches_of(pid, key.user).into_vec(),
         };
-        let mut begun = Launch::new(started.clone(), self.learned.max_files_of(key));
-        if self.has_full_stream {
-            begun.trace(true);
-        }
-        self.live.begin(begun);
+        let max_files = self.learned.max_files_of(key);
+        self.live.begin(Recording::new(started.clone(), max_files, self.has_full_stream));
         self.notices.push(Notice::Started(started));
         launch
     }
 
     fn record(&mut self, event: &Event, note: impl Fn(&mut Usage)) {
-        self.each_launch(event, |launch, _| note(&mut launch.usage));
+        self.each_launch(event, |launch| {
+            note(&mut launch.usage);
+            None
+        });
     }
 
-    fn each_launch(&mut self, event: &Event, note: impl Fn(&mut Launch, &mut Vec<Notice>)) {
+    fn each_launch(&mut self, event: &Event, note: impl Fn(&mut Recording) -> Option<Notice>) {
         for id in self.live.launches_of(event.pid, event.user) {
             let limits = &self.learned.config().learn;
             if self.live.launch(id).is_some_and(|launch| launch.deadline(limits) < event.time) {
@@ -397,31 +436,27 @@ impl Predictor {
             }
             let Some(launch) = self.live.launch_mut(id) else { continue };
             let before = launch.usage.progress();
-            note(launch, &mut self.notices);
-            if launch.note_event(before, event.time) {
-                self.notices.push(Notice::Resumed(id));
-            }
+            self.notices.extend(note(launch));
+            launch.note_event(before, event.time);
         }
     }
 
-    /// A launch that has reached its deadline pauses or ends.
+    /// A launch that has reached its deadline is taken to wait, or ends.
     fn time_out(&mut self, id: LaunchId, now: Timestamp) {
         let Some(launch) = self.live.launch_mut(id) else { return };
         let limits = &self.learned.config().learn;
-        let Some(watched_until) = launch.pause(limits).filter(|_| launch.deadline(limits) > now)
-        else {
+        if !launch.begin_to_wait(limits) || launch.deadline(limits) <= now {
             return self.end_launch(id);
-        };
+        }
         if self.learned.profiles().get(launch.started.key).is_none() {
-            self.learned.note_first_half(launch);
+            self.learned.note_first_part(launch);
             launch.is_learned_in_part = true;
         }
-        self.notices.push(Notice::Paused(id, watched_until));
     }
 
     fn end_launch(&mut self, id: LaunchId) {
         let Some(launch) = self.live.end(id) else { return };
-        let is_program = |launch: &Launch| launch.started.span == Span::Program;
+        let is_program = |launch: &Recording| launch.started.span == Span::Program;
         let is_outermost = is_program(&launch) && !self.live.enclosing(&launch).any(is_program);
         let unseen = self.unseen_files(&launch);
         self.learned.note_launch(&launch, is_outermost, self.now);
@@ -429,11 +464,11 @@ impl Predictor {
     }
 
     /// The mapped files whose pages the profile does not know yet.
-    fn unseen_files(&self, launch: &Launch) -> Vec<FileName> {
+    fn unseen_files(&self, launch: &Recording) -> Vec<FileName> {
         let profile = self.learned.profiles().get(launch.started.key);
         let unseen = launch.usage.iter().filter(|&(file, usage)| {
             let known = || profile.and_then(|profile| profile.entry(file));
-            launch.was_traced()
+            launch.is_worth_learning()
                 && usage.is_unseen
                 && (launch.is_learned_in_part || known().is_none_or(|old| old.stamp != usage.stamp))
         });

@@ -162,7 +162,7 @@ fn misses_teach_nothing_where_faults_are_reported_and_stand_in_where_they_are_no
         if is_unseen {
             machine.send(pid, Action::MapUnseen(file));
         }
-        machine.send(pid, Action::Miss { file, pages: PageRange::new(0, 32) });
+        machine.send(pid, Action::Miss { file, pages: PageRange::new(0, 32), is_traced: true });
         machine.send(pid, Action::Exit);
         assert_eq!(machine.launch("/app", &[]), [expected]);
     }
@@ -181,7 +181,7 @@ fn a_launch_ends_when_it_goes_quiet_and_later_opens_are_left_to_the_sequence_mod
     let (pid, started) = machine.spawn(Pid(1), "/editor");
     assert_eq!(planned(&started), ["/core 0..1"]);
     machine.read(pid, &[("/core", 0..1), feature[0].clone()]);
-    let (_, guessed) = machine.predictor.guesser().pages(pid, 8).unwrap();
+    let (_, guessed) = machine.predictor.guess_pages(pid, 8).unwrap();
     assert_eq!(
         planned(&Started { forecast: Some(Arc::new(guessed)), ..started }),
         ["/dictionary 40..50"]

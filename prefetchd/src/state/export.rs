@@ -252,6 +252,8 @@ impl PortableProfile {
         let profile = Profile {
             entries,
             launches: self.launches.clamp(1, MAX_LAUNCHES),
+            // Somebody has asked for it, so it must not make way as a warm one-off does.
+            has_been_cold: true,
             layout: Arc::new(Layout { volumes }),
             ..Profile::default()
         };

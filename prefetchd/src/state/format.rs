@@ -10,11 +10,11 @@
 //! Every version keeps this header. The checksum covers the version, so a flipped bit there reads
 //! as damage and not as a newer format.
 
-use super::version_1;
+use super::{version_1, version_2};
 use crate::predict::Snapshot;
 
 const MAGIC: &[u8; 8] = b"PREFETCH";
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 #[derive(Debug, PartialEq)]
 pub enum Unusable {
@@ -48,6 +48,7 @@ pub fn decode(bytes: &[u8]) -> Result<Snapshot, Unusable> {
     }
     match u32::from_le_bytes(*version) {
         1 => parse(payload).map(version_1::Snapshot::migrate),
+        2 => parse(payload).map(version_2::Snapshot::migrate),
         VERSION => parse(payload),
         0 => Err(NONSENSE),
         version => Err(Unusable::Newer { version }),

@@ -7,6 +7,7 @@ mod format;
 pub mod fuzz;
 mod store;
 mod version_1;
+mod version_2;
 
 pub use self::export::Document;
 pub use self::store::{Store, Unsaved};

@@ -86,7 +86,7 @@ impl Profile {
             entries: self.entries.into_iter().map(|entry| entry.migrate(sizes)).collect(),
             launches: self.launches,
             last_launch: self.last_launch,
-            lessons_left: u8::from(self.launches < SETTLED_FROM_LAUNCHES),
+            traces_left: u8::from(self.launches < SETTLED_FROM_LAUNCHES),
             layout: self.layout,
             drift: self.drift,
             file_recurrence: self.file_recurrence,

@@ -4,6 +4,7 @@
 pub mod block;
 pub mod cgroups;
 pub mod clock;
+pub mod cpus;
 pub mod elf;
 pub mod ext4;
 pub mod extents;

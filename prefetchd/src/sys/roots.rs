@@ -8,13 +8,13 @@ use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
 use nix::errno::Errno;
-use nix::fcntl::AT_FDCWD;
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
 
 use super::cgroups::Membership;
 use super::mounts::{Mount, Mounts, Storage};
 use super::pseudo_file::{self, root};
 use crate::types::text::escape;
-use crate::types::{Bind, DeviceNumber, Pid, Sandbox};
+use crate::types::{Bind, DeviceNumber, Pid, Sandbox, without_dots};
 
 /// Overlayfs allows 500 layers, and Docker 125.
 const MAX_LAYERS: usize = 128;
@@ -68,6 +68,22 @@ pub fn sandbox_of(process: Pid, host: &Mounts) -> io::Result<Sandbox> {
         binds: if chroot.is_some() { Vec::new() } else { binds(&mounts, host) },
         chroot,
     })
+}
+
+/// The directory that `layer` names. Docker and podman name each layer by a short, relative symlink.
+/// Only cached names on a local filesystem are looked at, so this never waits.
+pub fn real_layer(layer: &[u8], host: &Mounts) -> Vec<u8> {
+    let follow = || {
+        host.holding(layer).filter(|mount| mount.storage == Storage::Local)?;
+        let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
+        let how = OpenHow::new()
+            .flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC)
+            .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | cached_only);
+        let target = readlinkat(openat2(AT_FDCWD, layer, how).ok()?, "").ok()?.into_vec();
+        let directory = if target.starts_with(b"/") { 0 } else { layer.rfind_byte(b'/')? };
+        Some(without_dots(&[&layer[..directory], b"/", &target].concat()))
+    };
+    follow().unwrap_or_else(|| layer.to_vec())
 }
 
 fn layers(mounts: &Mounts) -> Vec<Vec<u8>> {

@@ -35,12 +35,7 @@ impl Anonymizer {
             event.user = Uid(1000 + self.users.of(event.user));
         }
         match &mut event.action {
-            Action::Fork { .. }
-            | Action::Killed
-            | Action::Exit
-            | Action::Cold { .. }
-            | Action::Stall(_)
-            | Action::MetadataMiss { .. } => {}
+            Action::Fork { .. } | Action::Killed | Action::Exit | Action::MetadataMiss { .. } => {}
             Action::Enter(_) => return None,
             Action::Link { name, target } => {
                 self.rename(name);

@@ -59,12 +59,6 @@ pub enum What {
     },
     Killed,
     Exit,
-    Cold {
-        sustained: bool,
-    },
-    Stall {
-        microseconds: u64,
-    },
     Create {
         file: Digest,
     },

@@ -206,8 +206,6 @@ fn action(what: What) -> Option<Action> {
         What::Fork { ppid } => Action::Fork { parent: ppid },
         What::Killed => Action::Killed,
         What::Exit => Action::Exit,
-        What::Cold { sustained } => Action::Cold { is_sustained: sustained },
-        What::Stall { microseconds } => Action::Stall(Duration::from_micros(microseconds)),
         What::Folio { file, pages } => Action::MapFolio { file: file.0, pages: range(pages) },
         What::Metadata { device, pages } => {
             Action::MetadataMiss { device: DeviceNumber(device), pages: range(pages) }
@@ -223,7 +221,9 @@ fn action(what: What) -> Option<Action> {
             }
         }
         What::Touch { file, pages } => Action::Touch { file: file.0, pages: range(pages) },
-        What::Miss { file, pages } => Action::Miss { file: file.0, pages: range(pages) },
+        What::Miss { file, pages } => {
+            Action::Miss { file: file.0, pages: range(pages), is_traced: true }
+        }
         What::Map { file } => Action::MapUnseen(file.0),
         What::Unknown => return None,
     })

@@ -60,8 +60,6 @@ impl<W: Write> Writer<W> {
             }
             Action::Enter(_) => return Ok(()),
             Action::Killed => What::Killed,
-            Action::Cold { is_sustained } => What::Cold { sustained: is_sustained },
-            Action::Stall(time) => What::Stall { microseconds: time.as_micros() as u64 },
             Action::Lookup(ref name) => lookup(name, None),
             Action::Link { ref name, target } => lookup(name, Some(Digest(target))),
             Action::MapFolio { file, pages } => {
@@ -75,7 +73,7 @@ impl<W: Write> Writer<W> {
             Action::Touch { file, pages } => {
                 What::Touch { file: Digest(file), pages: [pages.start, pages.end] }
             }
-            Action::Miss { file, pages } => {
+            Action::Miss { file, pages, .. } => {
                 What::Miss { file: Digest(file), pages: [pages.start, pages.end] }
             }
         };

@@ -8,6 +8,9 @@ use super::{
     Timestamp, Uid,
 };
 
+/// Misses that are this close together are one read, since no device answers sooner.
+pub const SAME_READ: Duration = Duration::from_micros(50);
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub time: Timestamp,
@@ -52,6 +55,8 @@ pub enum Action {
     Miss {
         file: FileId,
         pages: PageRange,
+        /// Which of them it uses is reported too. Otherwise all of them stand for use.
+        is_traced: bool,
     },
     /// One fault mapped this whole folio, so the process may have used any of it.
     MapFolio {
@@ -63,13 +68,6 @@ pub enum Action {
         device: DeviceNumber,
         pages: PageRange,
     },
-    /// The process has begun to read from a device. Traced or not, that is said once a second, and
-    /// once more if it goes on.
-    Cold {
-        is_sustained: bool,
-    },
-    /// One of its threads has just waited this long for a device.
-    Stall(Duration),
     /// The process mapped this file, on a kernel that does not report faults.
     MapUnseen(FileId),
     /// A signal is ending the process. Its exit follows.

@@ -3,6 +3,7 @@
 mod device;
 mod event;
 mod file;
+mod hooks;
 mod launch;
 mod memory;
 mod moves;
@@ -14,11 +15,12 @@ pub mod text;
 mod time;
 
 pub use device::{Demand, DeviceClass, DeviceNumber, Extent, Layout, VolumeLayout};
-pub use event::{Action, Event, File};
+pub use event::{Action, Event, File, SAME_READ};
 pub use file::{FileId, FileName, FileStamp, Scope};
+pub use hooks::{Hooks, ProcessWatch, Reports};
 pub use launch::{LaunchId, LaunchKey, Rank};
 pub use memory::Pool;
-pub use moves::{Move, below};
+pub use moves::{Move, below, without_dots};
 pub use pages::{Bytes, PageRange, PageSet};
 pub use probability::Probability;
 pub use process::{Invocation, Pid, ProgramId, Uid};

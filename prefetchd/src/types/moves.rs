@@ -56,6 +56,19 @@ pub fn below<'a>(path: &'a [u8], directory: &[u8]) -> Option<&'a [u8]> {
     path.strip_prefix(directory).filter(|rest| rest.is_empty() || rest.starts_with(b"/"))
 }
 
+/// An absolute `path` without `.`, `..` or empty components, as if it held no symlink.
+pub fn without_dots(path: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
+    for component in path.split_str("/") {
+        match component {
+            b"" | b"." => {}
+            b".." => plain.truncate(plain.rfind_byte(b'/').unwrap_or(0)),
+            name => plain.extend(b"/".iter().chain(name)),
+        }
+    }
+    plain
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

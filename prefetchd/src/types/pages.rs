@@ -198,14 +198,14 @@ impl PageSet {
         self.extend(other.0.iter().copied());
     }
 
-    /// How many aligned stretches of `size` hold any of it.
-    pub fn stretches(&self, size: Bytes) -> u64 {
+    /// How many aligned blocks of `size` hold any of it.
+    pub fn blocks(&self, size: Bytes) -> u64 {
         let pages = size.pages().max(1);
-        let stretches = self
+        let blocks = self
             .0
             .iter()
             .map(|range| PageRange::new(range.start / pages, range.end.div_ceil(pages)));
-        Self::from_iter(stretches).0.iter().map(|range| u64::from(range.len())).sum()
+        Self::from_iter(blocks).0.iter().map(|range| u64::from(range.len())).sum()
     }
 
     /// The same pages, and every gap between them of at most `gap`.

@@ -91,7 +91,7 @@ fn read_workload(files: &Files) -> anyhow::Result<Workload> {
 fn why_not(key: &str, machine: &Machine) -> &'static str {
     match key {
         "learn.ring_size" => ": the modelled ring never overflows",
-        "learn.cpu_budget" => ": it applies with learn.always_awake=false, to warm launches",
+        "learn.cpu_budget" => ": it applies with learn.always_awake=false",
         "anticipate.on_battery" if !machine.is_on_battery => ": add --on-battery",
         "anticipate.boot" if !machine.is_booting => ": add --boot",
         "anticipate.boot" | "anticipate.login" => "",

@@ -54,10 +54,6 @@ impl Default for Recurrence {
 }
 
 impl Recurrence {
-    pub fn get(self) -> Probability {
-        self.0
-    }
-
     pub fn update(&mut self, tally: Tally) {
         if tally.sighted > 0 {
             let share = tally.recurred as f32 / tally.sighted as f32;

@@ -16,7 +16,7 @@ pub use habits::Habit;
 pub use habits::{Expectation, Reason};
 pub use history::{History, Recurrence};
 pub use large_files::RecentPages;
-pub use profile::{Entry, Profile};
+pub use profile::{Entry, Profile, Unaided};
 pub use ranges::LearnedRange;
 pub use snapshot::Snapshot;
 pub use tables::{Keep, Learned};

@@ -1,14 +1,13 @@
 //! The launch set: what the launches of one invocation use, children included.
 //!
 //! This is Griffioen's probability graph with the whole launch as its look-ahead window, taken
-//! down to page ranges, with recency in place of counts. It learns from what programs touch,
-//! cached or not, so a prefetch can never pass for a need.
+//! down to page ranges, with recency in place of counts. It learns from what programs miss or
+//! touch, so a prefetch can never pass for a need.
 //!
-//! A launch is not always seen whole: the probes wake a moment after its exec, and it may be killed
-//! or meet a limit. What it used is learned all the same. What it did not use counts against the
-//! profile only over the ranks at which it was watched.
+//! A launch that is known only by its misses, or is killed, or meets a limit, can only add to its
+//! profile. One that was traced to its end also counts against what it did not use, from the place
+//! at which the hooks were attached.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,17 +18,35 @@ use super::files::Files;
 use super::history::{History, Recurrence, Tally};
 use super::ranges::{Interpretation, LearnedRange, LearnedRanges};
 use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
-use crate::predict::live::{Coverage, FileUsage, Novelty, Start, Usage};
+use crate::predict::live::{Coverage, FileUsage, Start, Usage};
 use crate::types::{
-    Bytes, FileId, FileStamp, Layout, Move, PageRange, PageSet, Probability, Rank, Sandbox, below,
+    Bytes, FileId, FileStamp, Layout, Move, PageRange, PageSet, Rank, Sandbox, VolumeLayout, below,
 };
 
-/// Warm launches that are traced for a new profile, unless one goes as forecast before then.
-const LESSONS: u8 = 3;
-/// A program whose new files come back less often than this has nothing to teach.
-const FICKLE_BELOW: Probability = Probability::new(0.1);
-/// One launch in so many gives it another chance.
-const FICKLE_RETRY_LAUNCHES: u32 = 16;
+/// The launches whose names are traced for a new profile, unless one goes as forecast before then.
+/// It takes two to tell a library from a scratch file, and one may be cut short.
+const TRACES_FOR_A_PROFILE: u8 = 3;
+/// A layout is dropped when more than one file in this many has changed. An upgrade gives files new
+/// inodes, and sweeping the old ones would be in vain.
+const FILES_PER_CHANGE_IN_AN_UPGRADE: usize = 10;
+/// A layout is surveyed again when more than one file in this many is new to it. Fewer are
+/// quicker to look up one by one.
+const FILES_PER_CHANGE_FOR_A_SURVEY: usize = 50;
+
+/// Which profiles are dropped first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Worth {
+    WarmOneOff,
+    ColdOneOff,
+    Repeated,
+}
+
+/// A cold launch during which the daemon read nothing, to hold prefetched ones against.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Unaided {
+    pub duration: Duration,
+    pub missed: Bytes,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
@@ -69,13 +86,15 @@ impl Entry {
     }
 
     /// Takes what a launch did with the file.
-    fn adopt(&mut self, usage: &FileUsage, interpretation: &Interpretation) {
+    fn adopt(&mut self, usage: &FileUsage, interpretation: &Interpretation, has_all_names: bool) {
+        let replaces_names = has_all_names && interpretation.covers(self.rank);
         self.ranges = self.ranges.after(usage, interpretation);
-        self.rank = Rank(usage.rank.0.saturating_add(interpretation.rank_offset));
-        self.link = usage.link.or(self.link.filter(|_| self.rank < interpretation.watched.start));
-        let saw_all = interpretation.watched.end == Rank(u32::MAX);
-        self.names = if saw_all { usage.names } else { self.names.max(usage.names) };
-        if usage.kind == Kind::File || interpretation.watched.contains(&self.rank) {
+        if interpretation.covers(self.rank) {
+            self.rank = interpretation.rank_of(usage.rank);
+        }
+        self.link = usage.link.or(self.link.filter(|_| !replaces_names));
+        self.names = if replaces_names { usage.names } else { self.names.max(usage.names) };
+        if usage.kind == Kind::File || replaces_names {
             self.kind = usage.kind;
             self.size = usage.size;
             self.stamp = usage.stamp;
@@ -89,17 +108,18 @@ pub struct Profile {
     pub launches: u32,
     /// The count of all launches, at this profile's latest.
     pub last_launch: u64,
-    /// Warm launches that are still worth tracing.
-    pub lessons_left: u8,
+    /// Launches whose opens and look-ups are still worth tracing.
+    pub traces_left: u8,
     /// What cut the latest traced launch short.
     pub limit: Option<Limit>,
-    pub miss_cost: Option<Duration>,
+    pub has_been_cold: bool,
+    pub unaided: Option<Unaided>,
     /// Where its latest traced launch ran.
     pub sandbox: Option<Arc<Sandbox>>,
     /// Where its latest traced launch found the trees that had moved.
     pub moved_trees: Vec<Vec<u8>>,
-    /// They have not been in one place twice running, so they are read only once they are found.
-    pub is_roaming: bool,
+    /// Those trees have not been in one place twice running, so they are read only once found.
+    pub trees_keep_moving: bool,
     pub layout: Arc<Layout>,
     /// Entries added or changed since the layout was surveyed.
     pub drift: u32,
@@ -114,12 +134,13 @@ impl Default for Profile {
             entries: Vec::new(),
             launches: 0,
             last_launch: 0,
-            lessons_left: LESSONS,
+            traces_left: TRACES_FOR_A_PROFILE,
             limit: None,
-            miss_cost: None,
+            has_been_cold: false,
+            unaided: None,
             sandbox: None,
             moved_trees: Vec::new(),
-            is_roaming: false,
+            trees_keep_moving: false,
             layout: Arc::default(),
             drift: 0,
             file_recurrence: Recurrence::default(),
@@ -130,36 +151,27 @@ impl Default for Profile {
 }
 
 impl Profile {
-    pub fn novelty(&self) -> Novelty {
-        if self.lessons_left > 0 {
-            Novelty::Unsettled
-        } else if self.file_recurrence.get() < FICKLE_BELOW
-            && !self.launches.is_multiple_of(FICKLE_RETRY_LAUNCHES)
-        {
-            Novelty::Fickle
-        } else {
-            Novelty::Settled
+    pub fn worth(&self) -> Worth {
+        match self.launches {
+            2.. => Worth::Repeated,
+            _ if self.has_been_cold => Worth::ColdOneOff,
+            _ => Worth::WarmOneOff,
         }
     }
 
-    /// Learns from a launch that was traced.
     pub fn learn(&mut self, launch: &Usage, coverage: Coverage) {
-        let (watched, rank_offset) = self.watched_ranks(launch, coverage);
-        let interpretation = |presumes, drops_unused| Interpretation {
-            watched: watched.clone(),
-            rank_offset,
-            presumes,
-            drops_unused,
-        };
+        let base = self.interpretation(launch, coverage);
         let [mut files, mut lookups, mut pages] = [Tally::default(); 3];
-        let mut lost_a_steady_file = false;
+        let (mut lost_a_steady_file, mut replaced_files) = (false, 0);
         for entry in &mut self.entries {
             let usage = launch.get(entry.file);
-            if usage.is_none() && !watched.contains(&entry.rank) {
+            let would_show = coverage.has_all_names || !entry.ranges.as_slice().is_empty();
+            if would_show && base.covers(entry.rank) {
+                let tally = if entry.kind == Kind::File { &mut files } else { &mut lookups };
+                tally.count(entry.history, usage.is_some(), 1);
+            } else if usage.is_none() {
                 continue;
             }
-            let tally = if entry.kind == Kind::File { &mut files } else { &mut lookups };
-            tally.count(entry.history, usage.is_some(), 1);
             lost_a_steady_file |=
                 usage.is_none() && entry.kind == Kind::File && entry.history.is_steady();
             entry.history = entry.history.then(usage.is_some());
@@ -170,9 +182,15 @@ impl Profile {
             if has_changed {
                 self.drift = self.drift.saturating_add(1);
             } else {
-                entry.ranges.tally(usage, &watched, &mut pages);
+                entry.ranges.tally(usage, &base, &mut pages);
             }
-            entry.adopt(usage, &interpretation(has_changed && !entry.changes_often(), has_changed));
+            let presumes = has_changed && !entry.changes_often();
+            replaced_files += usize::from(presumes);
+            let interpretation = Interpretation { presumes, drops_unused: has_changed, ..base };
+            entry.adopt(usage, &interpretation, coverage.has_all_names);
+        }
+        if replaced_files > self.entries.len() / FILES_PER_CHANGE_IN_AN_UPGRADE {
+            self.layout = Arc::default();
         }
         self.file_recurrence.update(files);
         self.lookup_recurrence.update(lookups);
@@ -186,8 +204,9 @@ impl Profile {
         self.entries.retain(|entry| !entry.history.has_faded());
         let known: HashSet<_> = self.entries.iter().map(|entry| entry.file).collect();
         for (file, usage) in launch.iter().filter(|(file, _)| !known.contains(file)) {
-            let mut entry = Entry::new(file, usage.kind, usage.rank, History::FIRST_SIGHTING);
-            entry.adopt(usage, &interpretation(true, false));
+            let mut entry =
+                Entry::new(file, usage.kind, base.rank_of(usage.rank), History::FIRST_SIGHTING);
+            entry.adopt(usage, &base, coverage.has_all_names);
             self.entries.push(entry);
             self.drift = self.drift.saturating_add(1);
         }
@@ -196,25 +215,15 @@ impl Profile {
         self.limit = launch.limit();
     }
 
-    /// The ranks of this profile over which `launch` was watched, and how far its own lag behind.
-    fn watched_ranks(&self, launch: &Usage, coverage: Coverage) -> (Range<Rank>, u32) {
+    /// How to take the files of `launch` that are new to this profile.
+    fn interpretation(&self, launch: &Usage, coverage: Coverage) -> Interpretation {
         let start = coverage.first_rank(|file| Some(self.entry(file)?.rank));
-        let offset = match coverage.start {
-            Start::At(file) => {
-                start.0.saturating_sub(launch.get(file).map_or(0, |first| first.rank.0))
-            }
+        let rank_offset = match coverage.start {
+            Start::At(file) => start.0.saturating_sub(launch.get(file).map_or(0, |it| it.rank.0)),
             Start::AtExec | Start::Never => 0,
         };
-        if coverage.has_end {
-            return (start..Rank(u32::MAX), offset);
-        }
-        let reached = self.entries.iter().filter_map(|entry| {
-            let usage = launch.get(entry.file)?;
-            Some(entry.ranges.furthest_used(usage).unwrap_or(entry.rank))
-        });
-        // One late file that it happened to use early does not mean that it got that far.
-        let progress = Rank(launch.progress().0.saturating_add(offset));
-        (start..reached.max().unwrap_or_default().min(progress), offset)
+        let covered_from = coverage.has_all_pages.then_some(start);
+        Interpretation { covered_from, rank_offset, presumes: true, drops_unused: false }
     }
 
     pub fn entry(&self, file: FileId) -> Option<&Entry> {
@@ -223,7 +232,8 @@ impl Profile {
 
     /// Follows each traced launch.
     pub fn note_moves(&mut self, moves: &[Move]) {
-        self.is_roaming = !moves.is_empty() && (self.launches <= 2 || !self.moved_trees.is_empty());
+        self.trees_keep_moving =
+            !moves.is_empty() && (self.launches <= 2 || !self.moved_trees.is_empty());
         self.moved_trees = moves.iter().map(|moved| moved.to().to_vec()).collect();
     }
 
@@ -234,6 +244,9 @@ impl Profile {
                 entry.file = file;
                 self.drift = self.drift.saturating_add(1);
             }
+        }
+        if self.drift as usize > self.entries.len() / FILES_PER_CHANGE_IN_AN_UPGRADE {
+            self.layout = Arc::default();
         }
         let mut seen = HashSet::default();
         self.entries.retain(|entry| seen.insert(entry.file));
@@ -255,6 +268,29 @@ impl Profile {
         self.entries.iter().map(|entry| entry.file)
     }
 
+    /// Adds inode and directory blocks.
+    pub fn extend_layout(&mut self, more: VolumeLayout) {
+        /// A layout that has grown beyond this has mostly gone stale, and starts afresh.
+        const MAX_METADATA: Bytes = Bytes::mib(256);
+        let volumes = &mut Arc::make_mut(&mut self.layout).volumes;
+        match volumes.iter_mut().find(|known| known.uuid == more.uuid) {
+            Some(known) if known.metadata.bytes() < MAX_METADATA => {
+                known.metadata.include(&more.metadata)
+            }
+            Some(known) => *known = more,
+            None => volumes.push(more),
+        }
+    }
+
+    /// A survey knows only the names that were traced, so the blocks that were missed stay.
+    pub fn adopt_survey(&mut self, surveyed: Layout) {
+        let is_in_use =
+            |known: &VolumeLayout| surveyed.volumes.iter().any(|it| it.uuid == known.uuid);
+        Arc::make_mut(&mut self.layout).volumes.retain(is_in_use);
+        surveyed.volumes.into_iter().for_each(|volume| self.extend_layout(volume));
+        self.drift = 0;
+    }
+
     pub fn include_pages(&mut self, file: FileId, pages: &PageSet) {
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.file == file) {
             entry.ranges = entry.ranges.including(pages, entry.rank);
@@ -264,23 +300,24 @@ impl Profile {
     pub fn forecast(&self, files: &Files) -> Forecast {
         let items = self.entries.iter().filter_map(|entry| self.item(entry, files));
         let whole = self.forecast_of(items.collect());
-        if !self.is_roaming {
+        if !self.trees_keep_moving {
             return whole;
         }
-        let roams = |item: &Item| {
+        let keeps_moving = |item: &Item| {
             self.moved_trees.iter().any(|tree| below(&item.name.bytes, tree).is_some())
         };
-        let mut fixed =
-            self.forecast_of(whole.items().iter().filter(|item| !roams(item)).cloned().collect());
-        fixed.with_roaming = Some(Arc::new(whole));
+        let mut fixed = self.forecast_of(
+            whole.items().iter().filter(|item| !keeps_moving(item)).cloned().collect(),
+        );
+        fixed.with_moving_trees = Some(Arc::new(whole));
         fixed
     }
 
     fn forecast_of(&self, items: Vec<Item>) -> Forecast {
         let mut forecast = Forecast::new(items);
         forecast.layout = Arc::clone(&self.layout);
-        forecast.layout_is_stale = self.drift as usize > self.entries.len() / 50;
-        forecast.miss_cost = self.miss_cost;
+        forecast.layout_is_stale =
+            self.drift as usize > self.entries.len() / FILES_PER_CHANGE_FOR_A_SURVEY;
         forecast.sandbox = self.sandbox.clone();
         forecast
     }

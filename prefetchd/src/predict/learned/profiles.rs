@@ -12,20 +12,27 @@ use lru::LruCache;
 
 use super::fairness::{self, Claim};
 use super::files::Files;
-use super::profile::Profile;
+use super::profile::{Profile, Worth};
 use crate::predict::forecast::Forecast;
 use crate::types::{FileId, LaunchKey, ProgramId};
 
-/// Forecasts kept ready-made, so that an exec finds its plan without building it.
+/// Forecasts that are kept built, so that an exec need not wait for that. They are more than
+/// anticipation asks for in one round.
 const READY_FORECASTS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
-/// Entries.
+/// Forecasts of at least this many files are built at start-up. Smaller ones take microseconds.
 const SLOW_TO_BUILD_FROM: usize = 64;
+/// A new command borrows from this many others. More would hardly change what they have in common.
 const MAX_RELATIVES: usize = 4;
-/// Per program and user. A compiler is hardly ever given the same arguments twice.
-const MAX_ONE_OFFS: usize = 32;
-/// The same with one subject, as when it is run from a new directory each time.
-const MAX_LIKE_ONE_OFFS: usize = 8;
-const MAX_INVOCATIONS: usize = 256;
+/// For each program and user, the repeated commands that are kept, and the cold one-offs. An exec
+/// without a profile passes over all of them.
+const MAX_PROFILES_OF_EQUAL_WORTH: usize = 256;
+/// The same for warm one-offs, as a compiler's are. They have cost no wait, and are learned again if
+/// they come back.
+const MAX_WARM_ONE_OFFS: usize = 32;
+/// Of those, the ones with the same first operand, as from a new directory each time.
+const MAX_LIKE_WARM_ONE_OFFS: usize = 8;
+/// The command lines without a profile that are recognised if they come back, in 250 KB.
+const REMEMBERED_COMMANDS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// The profiles of one program.
 type Family = HashMap<LaunchKey, Profile>;
@@ -36,6 +43,8 @@ pub struct Profiles {
     ready: LruCache<Vec<LaunchKey>, Arc<Forecast>>,
     /// The files of one-offs that have been pushed out.
     released: Vec<FileId>,
+    /// The command lines that were launched without a profile.
+    seen: LruCache<LaunchKey, ()>,
     launches: u64,
     size_bytes: usize,
 }
@@ -46,6 +55,7 @@ impl Default for Profiles {
             families: HashMap::default(),
             ready: LruCache::new(READY_FORECASTS),
             released: Vec::new(),
+            seen: LruCache::sparse(REMEMBERED_COMMANDS),
             launches: 0,
             size_bytes: 0,
         }
@@ -99,13 +109,22 @@ impl Profiles {
         std::mem::take(&mut self.released)
     }
 
-    /// Removes the profile of `key`, if its launch never came back.
-    pub fn release_one_off(&mut self, key: LaunchKey) {
-        if let Some(profile) = self.get(key).filter(|profile| profile.launches <= 1) {
-            let files: Vec<_> = profile.files().collect();
-            self.released.extend(files);
-            self.remove(key);
+    /// Notes a launch of `key`, and returns whether there has been one before.
+    pub fn note_sighting(&mut self, key: LaunchKey) -> bool {
+        self.get(key).is_some() || self.seen.put(key, ()).is_some()
+    }
+
+    /// Removes the profile of `key`, if its launch was warm and never came back.
+    pub fn release_warm_one_off(&mut self, key: LaunchKey) {
+        if self.get(key).is_some_and(|profile| profile.worth() == Worth::WarmOneOff) {
+            self.release(key);
         }
+    }
+
+    fn release(&mut self, key: LaunchKey) {
+        let files: Vec<_> = self.get(key).into_iter().flat_map(Profile::files).collect();
+        self.released.extend(files);
+        self.remove(key);
     }
 
     pub fn knows(&self, program: ProgramId) -> bool {
@@ -132,44 +151,56 @@ impl Profiles {
         }
     }
 
-    /// A forecast for an invocation that has no profile.
-    pub fn borrow(&mut self, key: LaunchKey, files: &Files) -> Option<Arc<Forecast>> {
+    /// The profiles of the same program that are most like `key`, the latest first.
+    pub fn relatives_of(&self, key: LaunchKey) -> Vec<LaunchKey> {
         let likeness = |other: &LaunchKey| {
             let (ours, theirs) = (key.invocation, other.invocation);
             (
                 ours.arguments == theirs.arguments,
                 ours.subject == theirs.subject,
+                ours == theirs,
                 key.user == other.user,
             )
         };
-        let profiles = self.families.get(&key.program)?;
-        let nearest = profiles.keys().map(likeness).max()?;
+        let Some(profiles) = self.families.get(&key.program) else { return Vec::new() };
+        let nearest = profiles.keys().map(likeness).max();
         let mut relatives: Vec<_> =
-            profiles.keys().copied().filter(|other| likeness(other) == nearest).collect();
+            profiles.keys().copied().filter(|other| Some(likeness(other)) == nearest).collect();
         relatives.sort_unstable_by_key(|other| (Reverse(profiles[other].last_launch), *other));
         relatives.truncate(MAX_RELATIVES);
+        relatives
+    }
+
+    /// What the profiles `relatives` have in common.
+    pub fn common_forecast(
+        &mut self,
+        relatives: &[LaunchKey],
+        files: &Files,
+    ) -> Option<Arc<Forecast>> {
         if let [only] = relatives[..] {
             return self.forecast(only, files);
         }
-        if let Some(ready) = self.ready.get(&relatives) {
+        if let Some(ready) = self.ready.get(relatives) {
             return Some(Arc::clone(ready));
         }
         let forecasts: Vec<_> =
             relatives.iter().filter_map(|&other| self.forecast(other, files)).collect();
         let common = Arc::new(Forecast::common_to(&forecasts));
-        self.ready.put(relatives, Arc::clone(&common));
+        self.ready.put(relatives.to_vec(), Arc::clone(&common));
         Some(common)
     }
 
-    /// Counts a launch of `key`, whose profile begins here if it has none.
-    pub fn count_launch(&mut self, key: LaunchKey) {
+    /// Counts a launch, whose profile begins here if it has none.
+    pub fn count_launch(&mut self, key: LaunchKey, has_come_back: bool, is_cold: bool) {
         let launches = self.launches.saturating_add(1);
         self.launches = launches;
-        self.adopt(key, Profile::default());
+        self.adopt(key, Profile { launches: has_come_back.into(), ..Profile::default() });
         if let Some(profile) = self.slot(key) {
             profile.launches = profile.launches.saturating_add(1);
             profile.last_launch = launches;
+            profile.has_been_cold |= is_cold;
         }
+        self.trim_family(key);
     }
 
     /// Runs `change` on the profile of `key`; it returns whether the forecast is affected.
@@ -178,7 +209,7 @@ impl Profiles {
         let before = profile.size_bytes();
         if change(profile) {
             self.size_bytes = profile.size_bytes() + self.size_bytes - before;
-            self.spoil(key);
+            self.drop_forecasts_of(key);
         }
     }
 
@@ -187,7 +218,6 @@ impl Profiles {
         if self.get(key).is_some() {
             return false;
         }
-        self.make_room_in_family(key);
         self.launches = self.launches.max(profile.last_launch);
         self.size_bytes += profile.size_bytes();
         self.families.entry(key.program).or_default().insert(key, profile);
@@ -202,7 +232,7 @@ impl Profiles {
         if family.is_empty() {
             self.families.remove(&key.program);
         }
-        self.spoil(key);
+        self.drop_forecasts_of(key);
     }
 
     /// Drops the entries, and the programs, whose files fail `keep`.
@@ -220,7 +250,7 @@ impl Profiles {
         }
     }
 
-    /// Drops an eighth of the profiles: one-offs first, then those unused for longest.
+    /// Drops an eighth of the profiles: those of least worth, then those unused for longest.
     pub fn evict(&mut self) {
         let claims = self.iter().map(|(key, profile)| Claim {
             owner: key.user,
@@ -237,26 +267,30 @@ impl Profiles {
         self.families.get_mut(&key.program)?.get_mut(&key)
     }
 
-    fn make_room_in_family(&mut self, newcomer: LaunchKey) {
-        let Some(family) = self.families.get(&newcomer.program) else { return };
-        let own = || family.iter().filter(|(key, _)| key.user == newcomer.user);
-        let one_offs = || own().filter(|(_, profile)| profile.launches <= 1);
-        let alike =
-            || one_offs().filter(|(key, _)| key.invocation.subject == newcomer.invocation.subject);
-        let victim = if alike().count() >= MAX_LIKE_ONE_OFFS {
-            alike().min_by_key(|(_, profile)| worth(profile))
-        } else if one_offs().count() >= MAX_ONE_OFFS || own().count() >= MAX_INVOCATIONS {
-            own().min_by_key(|(_, profile)| worth(profile))
-        } else {
-            None
-        };
-        if let Some((&key, _)) = victim {
-            self.release_one_off(key);
-            self.remove(key);
-        }
+    /// Holds the program and user of `key` to their limits. Only a profile of the same worth can
+    /// make way for it.
+    pub fn trim_family(&mut self, key: LaunchKey) {
+        let Some(worth) = self.get(key).map(Profile::worth) else { return };
+        let peers = self.families[&key.program].iter().filter(|(other, profile)| {
+            **other != key && other.user == key.user && profile.worth() == worth
+        });
+        let peers: Vec<_> = peers.map(|(&other, profile)| (profile.last_launch, other)).collect();
+        let alike = peers.iter().filter(|(_, it)| it.invocation.subject == key.invocation.subject);
+        let oldest =
+            if worth == Worth::WarmOneOff && alike.clone().count() >= MAX_LIKE_WARM_ONE_OFFS {
+                alike.min()
+            } else {
+                let most = if worth == Worth::WarmOneOff {
+                    MAX_WARM_ONE_OFFS
+                } else {
+                    MAX_PROFILES_OF_EQUAL_WORTH
+                };
+                peers.iter().min().filter(|_| peers.len() >= most)
+            };
+        oldest.into_iter().for_each(|&(_, oldest)| self.release(oldest));
     }
 
-    fn spoil(&mut self, key: LaunchKey) {
+    fn drop_forecasts_of(&mut self, key: LaunchKey) {
         let sources = self.ready.iter().map(|(sources, _)| sources);
         for sources in sources.filter(|sources| sources.contains(&key)).cloned().collect::<Vec<_>>()
         {
@@ -265,6 +299,6 @@ impl Profiles {
     }
 }
 
-fn worth(profile: &Profile) -> (bool, u64) {
-    (profile.launches > 1, profile.last_launch)
+fn worth(profile: &Profile) -> (Worth, u64) {
+    (profile.worth(), profile.last_launch)
 }

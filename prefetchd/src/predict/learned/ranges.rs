@@ -4,8 +4,6 @@
 //! such a fault is news, the whole folio is taken as used once. The daemon reads into the smallest
 //! folios, so the next cold launch shows what is really used, and the rest drops out at once.
 
-use std::ops::Range;
-
 use serde::{Deserialize, Serialize};
 
 use super::history::{History, Tally};
@@ -32,14 +30,27 @@ pub struct LearnedRange {
 pub struct LearnedRanges(Box<[LearnedRange]>);
 
 /// How one launch's use of a file is to be taken.
+#[derive(Clone, Copy)]
 pub struct Interpretation {
-    /// The old ranks at which it would have been seen to use a range.
-    pub watched: Range<Rank>,
+    /// The old rank from which every use would have been seen. Without one the launch only adds.
+    pub covered_from: Option<Rank>,
     /// What to add to its own ranks, for the part of it that went unseen.
     pub rank_offset: u32,
+    /// New ranges are [presumed](LearnedRange::is_presumed).
     pub presumes: bool,
     /// The file has changed, so a range that was not used again is not worth remembering.
     pub drops_unused: bool,
+}
+
+impl Interpretation {
+    pub fn covers(&self, old: Rank) -> bool {
+        self.covered_from.is_some_and(|from| old >= from)
+    }
+
+    /// The profile's rank for one of the launch's own.
+    pub fn rank_of(&self, own: Rank) -> Rank {
+        Rank(own.0.saturating_add(self.rank_offset))
+    }
 }
 
 impl LearnedRanges {
@@ -51,16 +62,10 @@ impl LearnedRanges {
         self.0.iter().map(|learned| learned.pages).collect()
     }
 
-    /// The latest rank that `usage` has come to.
-    pub fn furthest_used(&self, usage: &FileUsage) -> Option<Rank> {
-        let used = self.0.iter().filter(|old| usage.pages.within(old.pages).next().is_some());
-        used.map(|old| old.rank).max()
-    }
-
     /// Counts which of the pages first seen last time were used again.
-    pub fn tally(&self, usage: &FileUsage, watched: &Range<Rank>, tally: &mut Tally) {
+    pub fn tally(&self, usage: &FileUsage, interpretation: &Interpretation, tally: &mut Tally) {
         let reached = usage.reached();
-        for old in self.0.iter().filter(|old| !usage.is_unseen && watched.contains(&old.rank)) {
+        for old in self.0.iter().filter(|old| !usage.is_unseen && interpretation.covers(old.rank)) {
             let used: u32 = reached.within(old.pages).map(PageRange::len).sum();
             tally.count(old.history, true, used);
             tally.count(old.history, false, old.pages.len() - used);
@@ -72,11 +77,7 @@ impl LearnedRanges {
         let known = self.pages();
         let mut ranges = Vec::with_capacity(self.0.len().max(usage.ranges.len()));
         let rank_within = |pages: PageRange, (whole, rank): (PageRange, Rank)| {
-            Rank(
-                rank.0
-                    .saturating_add(interpretation.rank_offset)
-                    .saturating_add(pages.start - whole.start),
-            )
+            interpretation.rank_of(Rank(rank.0.saturating_add(pages.start - whole.start)))
         };
         let new = |pages, source, is_presumed| LearnedRange {
             pages,
@@ -87,11 +88,12 @@ impl LearnedRanges {
         for &source @ (used, _) in &usage.ranges {
             let first = self.0.partition_point(|old| old.pages.end <= used.start);
             for old in self.0[first..].iter().take_while(|old| old.pages.start < used.end) {
-                let history = old.history.then(true);
-                ranges.push(LearnedRange {
-                    history,
-                    ..new(old.pages.intersect(used), source, false)
-                });
+                let mut again = new(old.pages.intersect(used), source, false);
+                again.history = old.history.then(true);
+                if !interpretation.covers(old.rank) {
+                    again.rank = old.rank;
+                }
+                ranges.push(again);
             }
             ranges.extend(
                 known.missing(used).map(|pages| new(pages, source, interpretation.presumes)),
@@ -114,7 +116,7 @@ impl LearnedRanges {
                 ranges.extend(reached.within(pages).map(|pages| LearnedRange { pages, ..*old }));
             }
             let unused = reached.missing(old.pages).map(|pages| LearnedRange { pages, ..*old });
-            if !interpretation.watched.contains(&old.rank) {
+            if !interpretation.covers(old.rank) {
                 ranges.extend(unused);
             } else if !interpretation.drops_unused {
                 // Where hits go unreported, a page that was not missed may well have been used.

@@ -2,34 +2,35 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
 use super::files::{Files, Known};
 use super::habits::{Expectation, Habits};
 use super::large_files::{LargeFiles, SMALL_FILE};
-use super::profile::Profile;
+use super::profile::{Profile, Unaided};
 use super::profiles::Profiles;
 use super::snapshot::Snapshot;
 use crate::config::Config;
 use crate::predict::forecast::{Forecast, Item, Kind};
-use crate::predict::live::{Launch, Start};
+use crate::predict::live::{Recording, Started};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
-    Bytes, File, FileId, FileName, Invocation, LaunchKey, Layout, Move, PageRange, PageSet,
+    Bytes, File, FileId, FileName, Hooks, Invocation, LaunchKey, Layout, Move, PageRange, PageSet,
     ProgramId, Rank, Sandbox, Timestamp, Uid, VolumeLayout, below,
 };
 
 /// A script is opened early. Among thousands of files, one would share its short digest by chance.
 const SUBJECT_WITHIN_FILES: usize = 128;
 
-/// Programs of one name that are kept though they were launched only once.
+/// Programs of one name that are kept though each was launched once, and warm. A build that tests
+/// a new copy each time would otherwise fill the tables.
 const MAX_ONE_OFF_VERSIONS: usize = 4;
-
+/// After this many command lines that were seen only once, assume that the program's arguments never
+/// repeat. A new one is then traced warm only if it does come back.
+const ONE_OFFS_WORTH_TRACING: usize = 4;
+/// The files that any launch may have. A browser or an office suite opens a few thousand.
 const LEAST_FILES_PER_LAUNCH: usize = 16_384;
-/// A layout that would grow beyond this by misses has mostly gone stale, and starts afresh.
-const MAX_METADATA: Bytes = Bytes::mib(256);
 
 /// What may stay when something is forgotten or excluded.
 pub struct Keep<'a> {
@@ -123,9 +124,9 @@ impl Learned {
         self.profiles.forecast(key, &self.files)
     }
 
-    /// A forecast for an invocation that has no profile.
-    pub fn borrow(&mut self, key: LaunchKey) -> Option<Arc<Forecast>> {
-        self.profiles.borrow(key, &self.files)
+    /// What the profiles `relatives` have in common.
+    pub fn common_forecast(&mut self, relatives: &[LaunchKey]) -> Option<Arc<Forecast>> {
+        self.profiles.common_forecast(relatives, &self.files)
     }
 
     /// The latest launch of each other program with the same last component, the latest first.
@@ -220,63 +221,58 @@ impl Learned {
         (2 * held).min(most).max(LEAST_FILES_PER_LAUNCH)
     }
 
-    /// Has the next warm launch of `key` traced.
-    pub fn unsettle(&mut self, key: LaunchKey) {
+    /// Has the next launch of `key` traced, even if it is warm.
+    pub fn trace_again(&mut self, key: LaunchKey) {
         self.profiles.update(key, |profile| {
-            profile.lessons_left = profile.lessons_left.max(1);
+            profile.traces_left = profile.traces_left.max(1);
             false
         });
     }
 
-    /// Learns what an unknown launch has used before a pause, so that this is not lost meanwhile.
-    pub fn note_first_half(&mut self, launch: &Launch) {
-        self.profiles.count_launch(launch.started.key);
-        self.amend(launch.started.key, |profile| profile.learn(&launch.usage, launch.coverage()));
+    /// Notes that a launch of `key` begins, and returns whether there has been one before.
+    pub fn note_sighting(&mut self, key: LaunchKey) -> bool {
+        self.profiles.note_sighting(key)
+    }
+
+    /// Whether tracing a launch of `key` would teach something even if it is warm.
+    pub fn is_worth_tracing(&self, key: LaunchKey, has_come_back: bool) -> bool {
+        match self.profiles.get(key) {
+            Some(profile) => profile.traces_left > 0,
+            None => has_come_back || self.profiles.one_offs(key.program) < ONE_OFFS_WORTH_TRACING,
+        }
+    }
+
+    /// Learns what a launch without a profile has used before it began to wait, so that another
+    /// launch meanwhile can be served.
+    pub fn note_first_part(&mut self, launch: &Recording) {
+        let Started { key, has_come_back, .. } = launch.started;
+        self.profiles.count_launch(key, has_come_back, launch.is_cold);
+        self.amend(key, |profile| profile.learn(&launch.usage, launch.coverage()));
     }
 
     /// Learns from a launch that has ended. Only one that is no part of another can be a habit.
-    pub fn note_launch(&mut self, launch: &Launch, is_outermost: bool, now: Timestamp) {
-        let key = launch.started.key;
-        if !launch.was_traced() && self.profiles.get(key).is_none() {
+    pub fn note_launch(&mut self, launch: &Recording, is_outermost: bool, now: Timestamp) {
+        let Started { key, has_come_back, .. } = launch.started;
+        if !launch.is_worth_learning() && self.profiles.get(key).is_none() {
             return;
         }
         self.revision += 1;
-        let is_second_half =
-            launch.is_learned_in_part && self.profiles.get(key).is_some_and(|it| it.launches == 1);
         if !self.profiles.knows(key.program) {
             let versions = self.namesakes_of(&launch.started.program).into_iter();
-            versions
-                .skip(MAX_ONE_OFF_VERSIONS - 1)
-                .for_each(|old| self.profiles.release_one_off(old));
+            let surplus = versions.skip(MAX_ONE_OFF_VERSIONS - 1);
+            surplus.for_each(|old| self.profiles.release_warm_one_off(old));
         }
-        if !is_second_half {
-            self.profiles.count_launch(key);
+        let first_count = 1 + u32::from(has_come_back);
+        let is_first_part = |profile: &Profile| profile.launches == first_count;
+        if launch.is_learned_in_part && self.profiles.get(key).is_some_and(is_first_part) {
+            self.profiles.remove(key);
         }
+        self.profiles.count_launch(key, has_come_back, launch.is_cold);
         if let Some(old) = launch.started.predecessor.filter(|_| launch.went_as_forecast(0.5)) {
             self.habits.supersede(old, key);
         }
-        if launch.was_traced() {
-            self.follow(key, &launch.started.moves);
-            let sandbox = launch.started.sandbox.as_ref().map(|it| self.part_used(it, launch));
-            let held = self.profiles.get(key).into_iter().flat_map(|profile| &profile.entries);
-            let unrepeated =
-                held.filter(|it| it.history.was_used_once() && launch.usage.get(it.file).is_none());
-            self.files.suspect(unrepeated.map(|entry| entry.file));
-            let coverage = launch.coverage();
-            let is_proof =
-                coverage.has_end && coverage.start != Start::Never && launch.went_as_forecast(0.9);
-            self.amend(key, |profile| {
-                if is_second_half {
-                    profile.entries.clear();
-                }
-                profile.learn(&launch.usage, coverage);
-                if profile.launches > 1 {
-                    profile.note_moves(&launch.started.moves);
-                }
-                profile.sandbox = sandbox.map(Arc::new);
-                profile.lessons_left =
-                    if is_proof { 0 } else { profile.lessons_left.saturating_sub(1) };
-            });
+        if launch.is_worth_learning() {
+            self.update_profile(launch);
         }
         if is_outermost {
             let floor = self.config.prefetch.min_chance;
@@ -285,8 +281,30 @@ impl Learned {
         }
     }
 
+    fn update_profile(&mut self, launch: &Recording) {
+        let key = launch.started.key;
+        self.follow(key, &launch.started.moves);
+        let sandbox = launch.started.sandbox.as_ref().map(|it| self.part_used(it, launch));
+        let held = self.profiles.get(key).into_iter().flat_map(|profile| &profile.entries);
+        let unrepeated =
+            held.filter(|it| it.history.was_used_once() && launch.usage.get(it.file).is_none());
+        self.files.suspect(unrepeated.map(|entry| entry.file));
+        let coverage = launch.coverage();
+        let is_confirmed = coverage.has_all_names && launch.went_as_forecast(0.9);
+        self.amend(key, |profile| {
+            profile.learn(&launch.usage, coverage);
+            if profile.launches > 1 {
+                profile.note_moves(&launch.started.moves);
+            }
+            profile.sandbox = sandbox.map(Arc::new);
+            let traces = u8::from(launch.most_hooks() == Hooks::SystemCalls);
+            profile.traces_left =
+                if is_confirmed { 0 } else { profile.traces_left.saturating_sub(traces) };
+        });
+    }
+
     /// `sandbox`, without the binds that `launch` used nothing of.
-    fn part_used(&self, sandbox: &Sandbox, launch: &Launch) -> Sandbox {
+    fn part_used(&self, sandbox: &Sandbox, launch: &Recording) -> Sandbox {
         let names = || launch.usage.iter().filter_map(|(file, _)| self.name(file));
         let mut part = sandbox.clone();
         part.binds.retain(|bind| names().any(|name| below(&name.bytes, &bind.source).is_some()));
@@ -330,29 +348,21 @@ impl Learned {
         self.amend(key, |profile| profile.include_pages(file, pages));
     }
 
-    pub fn adopt_layout(&mut self, key: LaunchKey, layout: Layout) {
-        self.amend(key, |profile| {
-            profile.layout = Arc::new(layout);
-            profile.drift = 0;
-        });
+    pub fn adopt_layout(&mut self, key: LaunchKey, surveyed: Layout) {
+        self.amend(key, |profile| profile.adopt_survey(surveyed));
     }
 
     /// Adds inode and directory blocks that a launch of `key` had to read.
     pub fn extend_layout(&mut self, key: LaunchKey, missed: VolumeLayout) {
-        self.amend(key, |profile| {
-            let volumes = &mut Arc::make_mut(&mut profile.layout).volumes;
-            match volumes.iter_mut().find(|known| known.uuid == missed.uuid) {
-                Some(known) if known.metadata.bytes() < MAX_METADATA => {
-                    known.metadata.include(&missed.metadata)
-                }
-                Some(known) => *known = missed,
-                None => volumes.push(missed),
-            }
-        });
+        self.amend(key, |profile| profile.extend_layout(missed));
     }
 
-    pub fn adopt_miss_cost(&mut self, key: LaunchKey, cost: Duration) {
-        self.amend(key, |profile| profile.miss_cost = Some(cost));
+    /// One that was far less cold than the one that is kept says less.
+    pub fn adopt_unaided(&mut self, key: LaunchKey, unaided: Unaided) {
+        self.amend(key, |profile| {
+            let colder = profile.unaided.filter(|kept| kept.missed > unaided.missed.scaled(2.0));
+            profile.unaided = colder.or(Some(unaided));
+        });
     }
 
     fn amend(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile)) {
@@ -383,6 +393,7 @@ impl Learned {
                 self.profiles.remove(key);
             }
             self.profiles.adopt(key, profile);
+            self.profiles.trim_family(key);
         }
         for (program, file, pages) in snapshot.large_files {
             self.large_files.adopt(program, file, pages);

@@ -1,12 +1,14 @@
 //! What is going on now: the running processes, and the launches in progress. None of it is stored.
 
-mod course;
-mod launch;
+mod divergence;
+mod notice;
 mod processes;
-mod stalls;
+mod recording;
+mod timing;
 mod usage;
 
-pub use course::{LEAST_MOVED_SHARE, Opening};
-pub use launch::{Coverage, Ended, Launch, Notice, Novelty, Span, Start, Started, Tracing};
+pub use divergence::LEAST_MOVED_SHARE;
+pub use notice::{Coverage, Ended, Notice, Source, Span, Start, Started};
 pub use processes::{LaunchIds, Process, Processes};
+pub use recording::Recording;
 pub use usage::{FileUsage, RANGE_SLACK_PAGES, Usage};

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use super::launch::{Launch, Span};
+use super::notice::{Span, Started};
+use super::recording::Recording;
 use crate::predict::sequence::Access;
 use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Sandbox, Timestamp, Uid};
 
-/// Exits can be lost when the ring overflows, so the table needs a limit of its own.
+/// Exits can be lost when the ring overflows, so the table needs a limit of its own. This many take 3 MB.
 const MAX_PROCESSES: usize = 16_384;
+/// Each tick passes over them all. A boot or twenty containers have about a hundred at once.
 const MAX_LAUNCHES: usize = 256;
 /// Of all launches together; about 25 MB, which only a few very large launches at once come to.
 const MAX_ENTRIES: usize = 200_000;
@@ -57,13 +59,13 @@ impl Process {
 
 #[derive(Default)]
 pub struct Processes {
-    launches: BTreeMap<LaunchId, Launch>,
+    launches: BTreeMap<LaunchId, Recording>,
     processes: HashMap<Pid, Process>,
     processes_by_user: HashMap<Uid, u32>,
     /// Boots and logins in progress.
     sessions: Vec<LaunchId>,
     /// Launches whose last process has exited.
-    deserted: Vec<LaunchId>,
+    finished: Vec<LaunchId>,
 }
 
 impl Processes {
@@ -75,28 +77,30 @@ impl Processes {
         self.processes.get_mut(&pid)
     }
 
-    pub fn launch(&self, id: LaunchId) -> Option<&Launch> {
+    pub fn launch(&self, id: LaunchId) -> Option<&Recording> {
         self.launches.get(&id)
     }
 
-    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Launch> {
+    pub fn launch_mut(&mut self, id: LaunchId) -> Option<&mut Recording> {
         self.launches.get_mut(&id)
     }
 
     /// The oldest first.
-    pub fn launches(&self) -> impl DoubleEndedIterator<Item = &Launch> {
+    pub fn launches(&self) -> impl DoubleEndedIterator<Item = &Recording> {
         self.launches.values()
     }
 
     /// The launches in progress that `launch` is part of.
-    pub fn enclosing<'a>(&'a self, launch: &'a Launch) -> impl Iterator<Item = &'a Launch> {
+    pub fn enclosing<'a>(&'a self, launch: &'a Recording) -> impl Iterator<Item = &'a Recording> {
         launch.started.enclosing.iter().filter_map(|&id| self.launch(id))
     }
 
-    /// The processes of a launch. A boot or a login has none of its own.
-    pub fn processes_of(&self, id: LaunchId) -> impl Iterator<Item = Pid> {
-        let members =
-            self.processes.iter().filter(move |(_, process)| process.launches.contains(&id));
+    pub fn processes_of(&self, launch: &Started) -> impl Iterator<Item = Pid> {
+        let members = self.processes.iter().filter(|(_, process)| match launch.span {
+            Span::Program => process.launches.contains(&launch.launch),
+            Span::Login => process.user == launch.key.user,
+            Span::Boot => true,
+        });
         members.map(|(&pid, _)| pid)
     }
 
@@ -119,7 +123,7 @@ impl Processes {
         sessions.chain(own.filter(|id| self.launches.contains_key(id))).copied().collect()
     }
 
-    pub fn launches_with(&self, pid: Pid, user: Uid) -> impl Iterator<Item = &Launch> {
+    pub fn launches_with(&self, pid: Pid, user: Uid) -> impl Iterator<Item = &Recording> {
         self.launches_of(pid, user).into_iter().filter_map(|id| self.launch(id))
     }
 
@@ -142,38 +146,38 @@ impl Processes {
         for id in process.launches {
             if let Some(launch) = self.launches.get_mut(&id) {
                 launch.processes -= 1;
-                self.deserted.extend((launch.processes == 0).then_some(id));
+                self.finished.extend((launch.processes == 0).then_some(id));
             }
         }
         let count = self.processes_by_user.entry(process.user).or_insert(1);
         *count -= 1;
         if *count == 0 {
             self.processes_by_user.remove(&process.user);
-            self.deserted.extend(self.sessions.iter().filter(|id| {
+            self.finished.extend(self.sessions.iter().filter(|id| {
                 let started = &self.launches[id].started;
                 started.span == Span::Login && started.key.user == process.user
             }));
         }
     }
 
-    pub fn begin(&mut self, launch: Launch) {
+    pub fn begin(&mut self, launch: Recording) {
         let id = launch.started.launch;
         self.sessions.extend((launch.started.span != Span::Program).then_some(id));
         self.launches.insert(id, launch);
     }
 
-    pub fn end(&mut self, id: LaunchId) -> Option<Launch> {
+    pub fn end(&mut self, id: LaunchId) -> Option<Recording> {
         self.sessions.retain(|&session| session != id);
         self.launches.remove(&id)
     }
 
-    pub fn pop_deserted(&mut self) -> Option<LaunchId> {
-        self.deserted.pop()
+    pub fn pop_finished(&mut self) -> Option<LaunchId> {
+        self.finished.pop()
     }
 
     /// A launch to end early because too much is in progress: one of the user who has the most.
     pub fn excess_launch(&self) -> Option<LaunchId> {
-        let entries = |launch: &Launch| launch.usage.entries();
+        let entries = |launch: &Recording| launch.usage.entries();
         if self.launches.values().map(entries).sum::<usize>() > MAX_ENTRIES {
             return self
                 .launches

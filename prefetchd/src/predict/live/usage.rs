@@ -5,17 +5,19 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use super::stalls::Stalls;
 use crate::predict::forecast::{Kind, Limit};
 use crate::types::{Bytes, DeviceNumber, FileId, FileStamp, PageRange, PageSet, Rank};
 
 /// Look-ups that are kept by name. A launch that makes more is walking a tree, and of the rest it
 /// is enough to know how many were in each directory.
 const MAX_NAMED_LOOKUPS: usize = 4096;
+/// Three times the files of the kernel's tree, in 4 MB.
 const MAX_COUNTED_LOOKUPS: usize = 262_144;
+/// Of each device. A hard disk takes minutes for more, so a sweep of them would come too late.
 const MAX_METADATA_RANGES: usize = 16_384;
 
 /// Neighbouring pages that are first used within this many pages of each other form one range.
+/// That keeps profiles small, and moves a page by at most the 2 MiB of a plan's first window.
 pub const RANGE_SLACK_PAGES: u32 = 512;
 
 #[derive(Debug)]
@@ -55,7 +57,8 @@ pub struct Usage {
     counted_lookups: HashSet<FileId>,
     /// Pages of block devices.
     missed_metadata: BTreeMap<DeviceNumber, PageSet>,
-    pub stalls: Stalls,
+    /// Of files and block devices.
+    missed: Bytes,
     progress: Rank,
     ranges: usize,
     max_files: usize,
@@ -71,7 +74,7 @@ impl Usage {
             named_lookups: 0,
             counted_lookups: HashSet::default(),
             missed_metadata: BTreeMap::new(),
-            stalls: Stalls::default(),
+            missed: Bytes::ZERO,
             progress: Rank::default(),
             ranges: 0,
             max_files,
@@ -89,6 +92,11 @@ impl Usage {
 
     pub fn missed_metadata(&self) -> &BTreeMap<DeviceNumber, PageSet> {
         &self.missed_metadata
+    }
+
+    /// All that it has had to read itself, the kernel's read-ahead and metadata included.
+    pub fn missed(&self) -> Bytes {
+        self.missed
     }
 
     /// Grows whenever something new is used.
@@ -196,6 +204,7 @@ impl Usage {
     }
 
     pub fn miss(&mut self, file: FileId, pages: PageRange) {
+        self.missed += pages.bytes();
         if !self.has_room_for_a_range() {
             return;
         }
@@ -210,9 +219,11 @@ impl Usage {
     }
 
     pub fn miss_metadata(&mut self, device: DeviceNumber, pages: PageRange) {
+        self.missed += pages.bytes();
         let missed = self.missed_metadata.entry(device).or_default();
         if missed.ranges().len() < MAX_METADATA_RANGES {
             missed.insert(pages);
+            self.advance(1);
         }
     }
 

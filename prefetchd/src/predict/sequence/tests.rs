@@ -220,7 +220,7 @@ fn in_the_predictor_every_model_stays_within_the_memory_limit_and_goes_on_learni
             predictor.advance(time);
             assert!(predictor.learned().size() <= config.learn.max_memory, "{kind}");
         }
-        assert_eq!(predictor.guesser().files(pid, 8)[0].file, name(2).id(), "{kind}");
+        assert_eq!(predictor.guess_files(pid, 8)[0].file, name(2).id(), "{kind}");
     }
 }
 

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -12,13 +11,9 @@ use super::kernel::{DiskRead, SharedKernel};
 use super::probes::{self, ModelledProbes, WAKE_INTERVAL};
 use super::volume;
 use crate::config::Policy;
-use crate::engine::{Command, Engine, Input, JobId};
+use crate::engine::{Command, Engine, Host, Input, JobId};
 use crate::plan::Holdback;
 use crate::types::{Action, Event, Pid, Timestamp, VolumeLayout};
-
-/// What a record costs the probes and the daemon. A trace does not show the other system calls,
-/// which pay for the probes too.
-const RECORD_COST: Duration = Duration::from_micros(2);
 
 /// On whose account the daemon reads.
 #[derive(Clone, Copy)]
@@ -36,8 +31,6 @@ pub struct ModelledDaemon<'a> {
     probes: ModelledProbes,
     /// The index of the launch that each process is in.
     launch_of: HashMap<Pid, Option<usize>>,
-    /// Of the records since the latest tick.
-    cost: Duration,
     /// The count of evictions when the engine asked to hear of the next.
     watched_evictions: Option<u64>,
     latest_tick: Timestamp,
@@ -53,12 +46,11 @@ impl<'a> ModelledDaemon<'a> {
         let replays_boot = machine.is_booting && anticipate.enabled && anticipate.boot;
         let mut daemon = Self {
             probes: ModelledProbes::new(&policy.config),
-            engine: Engine::new(policy, machine.memory),
+            engine: Engine::new(policy, Host { memory_total: machine.memory, ..Host::default() }),
             kernel,
             jobs: BTreeMap::new(),
             urgent_jobs: Arc::default(),
             launch_of: HashMap::default(),
-            cost: Duration::ZERO,
             watched_evictions: None,
             latest_tick: now,
             next_tick: None,
@@ -76,8 +68,8 @@ impl<'a> ModelledDaemon<'a> {
     }
 
     /// Whether the process's reads are no load to hold back for.
-    pub fn is_serving(&self, pid: Pid, now: Timestamp) -> bool {
-        self.probes.is_serving(pid, now)
+    pub fn is_serving(&self, pid: Pid) -> bool {
+        self.probes.is_serving(pid)
     }
 
     /// Passes on as much of `event` as the probes would report.
@@ -91,7 +83,6 @@ impl<'a> ModelledDaemon<'a> {
         for action in self.probes.report(event) {
             let tick = time.max(self.latest_tick + probes::patience(&action));
             self.next_tick = Some(self.next_tick.map_or(tick, |due| due.min(tick)));
-            self.cost += RECORD_COST;
             self.tell(Input::Event(Event { time, pid, user, action }), time);
         }
     }
@@ -118,8 +109,6 @@ impl<'a> ModelledDaemon<'a> {
         let Some((&id, &mut (ref mut job, beneficiary))) = due else {
             self.latest_tick = now;
             self.next_tick = None;
-            let cost = std::mem::take(&mut self.cost);
-            self.tell(Input::Cost(cost), now);
             self.tell(Input::Tick, now);
             return None;
         };
@@ -156,10 +145,8 @@ impl<'a> ModelledDaemon<'a> {
                 Command::WatchEvictions => {
                     self.watched_evictions = Some(self.kernel.lock().evictions())
                 }
-                Command::SetAwake(is_awake) => self.probes.set_awake(is_awake),
-                Command::Serve(pid, until) => self.probes.serve(pid, until),
-                Command::Trace(pid, until) => self.probes.trace(pid, until),
-                Command::StopTracing(pid) => self.probes.trace(pid, now),
+                Command::SetHooks(hooks) => self.probes.set_hooks(hooks),
+                Command::Watch(pid, watch, _) => self.probes.watch(pid, watch),
                 Command::IdentifyVolumes(key, missed) => {
                     for (_, metadata) in missed {
                         let layout = VolumeLayout { uuid: volume::UUID, metadata };

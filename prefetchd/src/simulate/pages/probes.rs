@@ -2,142 +2,107 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::config::Config;
-use crate::types::{Action, Event, File, FileId, Pid, Timestamp};
+use crate::types::{Action, Event, File, FileId, Hooks, Pid, ProcessWatch, Reports};
 
 pub const WAKE_INTERVAL: Duration = Duration::from_nanos(prefetchd_common::WAKE_INTERVAL_NS);
 const URGENT_WAKE_INTERVAL: Duration = Duration::from_millis(1);
-/// For so long after an exec, a process's reads are nobody's load.
-const VERDICT_TIME: Duration = Duration::from_millis(50);
-/// Of a process's reads in each period, the first is reported, and the one that makes them sustained.
-const COLD_PERIOD: Duration = Duration::from_secs(1);
-const SUSTAINED_FROM_READS: u32 = 8;
+/// How the probes treat a process from its exec until the daemon has answered.
+const AT_EXEC: ProcessWatch =
+    ProcessWatch { reports: Reports::Everything, is_urgent: true, is_served: true };
 
-#[derive(Clone, Copy, Default)]
-struct Slot {
-    traced_until: Timestamp,
-    served_until: Timestamp,
-    cold_since: Option<Timestamp>,
-    reads: u32,
+#[derive(Clone, Default)]
+struct Process {
+    watch: ProcessWatch,
+    /// The files that the daemon has heard it use since its exec.
+    named: HashSet<FileId>,
 }
 
 pub struct ModelledProbes {
-    slots: HashMap<Pid, Slot>,
+    processes: HashMap<Pid, Process>,
     /// As each was last opened, whether that was reported or not.
     files: HashMap<FileId, File>,
-    window: Duration,
     has_full_stream: bool,
-    is_awake: bool,
+    hooks: Hooks,
 }
 
 /// How long since the daemon last woke it must be for this to wake it.
 pub fn patience(action: &Action) -> Duration {
     match action {
-        Action::Exec { .. } | Action::Cold { .. } => Duration::ZERO,
-        Action::Miss { .. } | Action::Stall(_) => URGENT_WAKE_INTERVAL,
+        Action::Exec { .. } => Duration::ZERO,
+        Action::Miss { .. } | Action::MetadataMiss { .. } => URGENT_WAKE_INTERVAL,
         _ => WAKE_INTERVAL,
     }
 }
 
 impl ModelledProbes {
     pub fn new(config: &Config) -> Self {
-        Self {
-            slots: HashMap::default(),
-            files: HashMap::default(),
-            window: config.learn.window,
-            has_full_stream: config.wants_full_stream(),
-            is_awake: config.wants_full_stream(),
-        }
+        let has_full_stream = config.wants_full_stream();
+        let hooks = if has_full_stream { Hooks::SystemCalls } else { Hooks::Misses };
+        Self { processes: HashMap::default(), files: HashMap::default(), has_full_stream, hooks }
     }
 
-    pub fn set_awake(&mut self, is_awake: bool) {
-        self.is_awake = is_awake;
+    pub fn set_hooks(&mut self, hooks: Hooks) {
+        self.hooks = hooks;
     }
 
-    pub fn trace(&mut self, pid: Pid, until: Timestamp) {
-        self.slot(pid).traced_until = until;
-    }
-
-    pub fn serve(&mut self, pid: Pid, until: Timestamp) {
-        self.slot(pid).served_until = until;
+    pub fn watch(&mut self, pid: Pid, watch: ProcessWatch) {
+        self.processes.entry(pid).or_default().watch = watch;
     }
 
     /// Whether the process's reads are no load to hold back for.
-    pub fn is_serving(&self, pid: Pid, now: Timestamp) -> bool {
-        self.slots.get(&pid).is_some_and(|slot| now < slot.served_until)
+    pub fn is_serving(&self, pid: Pid) -> bool {
+        self.processes.get(&pid).is_some_and(|process| process.watch.is_served)
     }
 
     /// What is reported of `event`. A miss stands for one read from the disk.
-    pub fn report(&mut self, event: Event) -> Vec<Action> {
-        let Event { time: now, pid, action, .. } = event;
-        let is_traced = now < self.slot(pid).traced_until;
-        let is_reported = match &action {
-            Action::Exec { executable, .. } => {
-                self.files.insert(executable.name.id(), executable.clone());
-                let traced_until = now + self.window;
-                let slot = self.slot(pid);
-                let served_until = slot.served_until.max(now + VERDICT_TIME);
-                *slot = Slot { traced_until, served_until, ..Slot::default() };
-                true
+    pub fn report(&mut self, Event { pid, mut action, .. }: Event) -> Vec<Action> {
+        match &action {
+            Action::Exec { executable: file, .. } | Action::Open(file) => {
+                self.files.insert(file.name.id(), file.clone());
             }
             Action::Fork { parent } => {
-                *self.slot(pid) = *self.slot(*parent);
-                true
+                self.processes.insert(pid, self.processes.get(parent).cloned().unwrap_or_default());
             }
             Action::Exit => {
-                self.slots.remove(&pid);
-                true
+                self.processes.remove(&pid);
+                return vec![action];
             }
-            Action::Found { .. } | Action::Killed => true,
-            Action::Open(file) => {
-                self.files.insert(file.name.id(), file.clone());
-                self.has_full_stream || (self.is_awake && is_traced)
-            }
-            Action::Create(_) => self.has_full_stream || (self.is_awake && is_traced),
-            // Misses are seen even while the other probes sleep.
-            Action::Miss { .. } | Action::MetadataMiss { .. } => {
-                return self.report_miss(pid, action, is_traced, now);
-            }
-            _ => self.is_awake && is_traced,
-        };
-        if is_reported { vec![action] } else { Vec::new() }
-    }
-
-    fn report_miss(
-        &mut self,
-        pid: Pid,
-        miss: Action,
-        is_traced: bool,
-        now: Timestamp,
-    ) -> Vec<Action> {
-        let slot = self.slot(pid);
-        if slot.cold_since.is_none_or(|since| now - since >= COLD_PERIOD) {
-            slot.cold_since = Some(now);
-            slot.reads = 0;
-        }
-        slot.reads += 1;
-        let is_sustained = slot.reads == SUSTAINED_FROM_READS;
-        let is_news = slot.reads == 1 || is_sustained;
-        let mut reported = Vec::from_iter(is_news.then_some(Action::Cold { is_sustained }));
-        match &miss {
-            Action::Miss { file, .. } if is_traced || is_news => {
-                let was_open_seen = self.has_full_stream || (self.is_awake && is_traced);
-                let name = self.files.get(file).filter(|_| !was_open_seen);
-                reported.extend(name.cloned().map(Action::Open));
-                reported.push(miss);
-            }
-            Action::MetadataMiss { .. } if is_traced => reported.push(miss),
             _ => {}
         }
-        reported
-    }
-
-    /// In the full stream, what a trace holds of a process that was found running is all reported.
-    fn slot(&mut self, pid: Pid) -> &mut Slot {
-        let traced_for = if self.has_full_stream { Duration::MAX } else { Duration::ZERO };
-        let found = Slot { traced_until: Timestamp::default() + traced_for, ..Slot::default() };
-        self.slots.entry(pid).or_insert(found)
+        let process = self.processes.entry(pid).or_default();
+        let is_traced = self.has_full_stream || process.watch.reports == Reports::Everything;
+        let sees = |hooks| is_traced && self.hooks >= hooks;
+        let reports_misses = process.watch.reports > Reports::Nothing;
+        let (is_reported, used) = match &mut action {
+            Action::Exec { executable, .. } => {
+                *process =
+                    Process { watch: AT_EXEC, named: HashSet::from_iter([executable.name.id()]) };
+                (true, None)
+            }
+            Action::Fork { .. } | Action::Found { .. } | Action::Killed => (true, None),
+            Action::Open(file) if sees(Hooks::SystemCalls) => {
+                process.named.insert(file.name.id());
+                (true, None)
+            }
+            Action::Touch { file, .. } | Action::MapFolio { file, .. } => {
+                (sees(Hooks::PageCache), Some(*file))
+            }
+            Action::Miss { file, is_traced, .. } => {
+                *is_traced = sees(Hooks::PageCache);
+                (reports_misses, Some(*file))
+            }
+            Action::MetadataMiss { .. } => (reports_misses, None),
+            _ => (sees(Hooks::SystemCalls), None),
+        };
+        if !is_reported {
+            return Vec::new();
+        }
+        // A file whose open went unseen is named before its first pages.
+        let unnamed = used.filter(|&file| !self.has_full_stream && process.named.insert(file));
+        let name = unnamed.and_then(|file| self.files.get(&file)).cloned().map(Action::Open);
+        name.into_iter().chain([action]).collect()
     }
 }

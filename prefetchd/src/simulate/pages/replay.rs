@@ -175,21 +175,19 @@ impl Replay<'_> {
         cost.wait += ready - self.now;
         cost.add_reads(&reads);
         let is_foreign = !matches!(event.action, Action::Exec { .. })
-            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid, self.now));
+            && self.daemon.as_ref().is_some_and(|daemon| !daemon.is_serving(event.pid));
         for DiskRead { mapping, pages } in reads {
             if is_foreign {
                 self.kernel.lock().meters.note_foreign_read(pages.bytes(), self.now);
             }
             let miss = match mapping {
-                Mapping::File(file) => Action::Miss { file, pages },
+                Mapping::File(file) => Action::Miss { file, pages, is_traced: false },
                 Mapping::BlockDevice => Action::MetadataMiss { device: volume::DEVICE, pages },
             };
             self.report(miss, event, launch);
         }
-        let wait = ready - self.now;
-        if !wait.is_zero() {
+        if ready > self.now {
             self.pass_time_until(ready);
-            self.report(Action::Stall(wait), event, launch);
         }
     }
 

@@ -124,7 +124,7 @@ fn what_the_recording_machine_read_or_mapped_costs_nothing_but_is_pointed_out() 
     let id = file("/file").name.id();
     let pages = PageRange::new(0, 64);
     for (action, expected) in [
-        (Action::Miss { file: id, pages }, [true, false]),
+        (Action::Miss { file: id, pages, is_traced: true }, [true, false]),
         (Action::MapFolio { file: id, pages }, [false, true]),
     ] {
         let mut script = Script::default();
@@ -293,8 +293,11 @@ fn any_step() -> impl Strategy<Value = (u32, u64, Action)> {
         path().prop_map(|path| Action::MapUnseen(file(&path).name.id())),
         (path(), pages())
             .prop_map(|(path, pages)| Action::Touch { file: file(&path).name.id(), pages }),
-        (path(), pages())
-            .prop_map(|(path, pages)| Action::Miss { file: file(&path).name.id(), pages }),
+        (path(), pages()).prop_map(|(path, pages)| Action::Miss {
+            file: file(&path).name.id(),
+            pages,
+            is_traced: true
+        }),
         (0..4u32).prop_map(|parent| Action::Fork { parent: Pid(parent) }),
         Just(Action::Exit),
     ];

@@ -142,8 +142,6 @@ fn is_of_the_recording_machine(action: &Action) -> bool {
         action,
         Action::Miss { .. }
             | Action::MetadataMiss { .. }
-            | Action::Cold { .. }
-            | Action::Stall(_)
             | Action::MapFolio { .. }
             | Action::MapUnseen(_)
     )
@@ -177,7 +175,7 @@ fn traced_files(events: &[Event]) -> HashMap<FileId, TracedFile> {
                 file.is_mapped |= before.is_some_and(|before| pages.start < before);
                 file.touched.insert(pages);
             }
-            Action::Miss { file, pages } => {
+            Action::Miss { file, pages, .. } => {
                 files.entry(*file).and_modify(|file| file.missed.insert(*pages));
             }
             Action::MapFolio { file, pages } if pages.len() > read_ahead::MAX_PAGES => {

@@ -58,7 +58,7 @@ impl Adviser {
                     let action =
                         Action::Touch { file: file.name.id(), pages: PageRange::whole(file.size) };
                     predictor.observe(&Event { action, ..*event });
-                    guesses.append(&mut predictor.guesser().files(event.pid, reach));
+                    guesses.append(&mut predictor.guess_files(event.pid, reach));
                 }
                 predictor.take_notices().into_iter().rev().find_map(|notice| match notice {
                     Notice::Started(started) => started.forecast,

@@ -1,7 +1,7 @@
 //! Whether a launch goes as it was forecast, elsewhere, or the same way under other names.
 //!
-//! An open that was not foreseen is a stray. If a foreseen file has the same last component, the two
-//! paths suggest a move of some tree. A few strays that suggest the same move make it certain
+//! If a file that was not foreseen has the same last component as one that was, the two paths
+//! suggest that some tree has moved. A few files that suggest the same move make it certain
 //! enough, provided that the launch has left the old tree alone.
 
 use foldhash::HashMap;
@@ -9,89 +9,73 @@ use twox_hash::XxHash3_64;
 
 use super::usage::Usage;
 use crate::predict::forecast::{Forecast, Item, Kind};
-use crate::types::{Bytes, File, FileId, FileName, Move, Probability, below};
+use crate::types::{Bytes, File, FileName, Move, Probability, below};
 
-/// Strays that a borrowed forecast is allowed, if they outnumber the opens that it foresaw.
-const BORROWED_STRAYS: u32 = 12;
-/// A stray counts as this much reading, and so much unforeseen reading on end leaves any forecast.
-const STRAY: Bytes = Bytes::kib(512);
-const OFF_COURSE_FROM: Bytes = Bytes::mib(16);
-/// Only the first strays are searched for a move.
-const SEARCHED_STRAYS: u32 = 256;
+/// So much unforeseen reading on end stops a plan. It is more than a plug-in or a document takes,
+/// and an eighth of a second on a cloud volume.
+const DIVERGED_FROM: Bytes = Bytes::mib(16);
+/// What an unforeseen file counts as, so that 32 small ones stop a plan too.
+const UNFORESEEN_FILE: Bytes = Bytes::kib(512);
+/// The unforeseen files that are searched for a move. A moved tree shows among the first.
+const SEARCHED_FILES: u32 = 256;
+/// A file of the same name is one vote, and one of the same size too is two. Names such as
+/// `__init__.py` repeat, so no single file decides unless it is executed.
 const VOTES_FOR_A_MOVE: u32 = 3;
-/// Less of a forecast is not worth starting afresh for.
+/// A move restarts the job, which is not worth it for less of the forecast than this.
 pub const LEAST_MOVED_SHARE: Probability = Probability::new(0.1);
 
 #[derive(Debug, PartialEq)]
-pub enum Turn {
-    /// A borrowed forecast has proved wrong.
-    Refuted,
-    Left,
+pub enum Change {
+    Diverged,
     Returned,
     Moved(Move),
 }
 
 #[derive(Default)]
-pub struct Course {
-    foreseen: u32,
-    strays: u32,
+pub struct Divergence {
+    unforeseen_files: u32,
     /// Since the last open that was foreseen.
-    strayed: Bytes,
-    is_off: bool,
-    /// Items, by a digest of their last component. Made at the first stray.
+    unforeseen: Bytes,
+    /// The forecast's items, by a digest of their last component. Made when first needed.
     namesakes: HashMap<u64, Vec<usize>>,
     votes: HashMap<Move, u32>,
 }
 
-pub struct Opening<'a> {
-    pub id: FileId,
-    pub file: &'a File,
-    pub is_exec: bool,
-}
-
-impl Course {
-    pub fn is_off(&self) -> bool {
-        self.is_off
+impl Divergence {
+    pub fn has_diverged(&self) -> bool {
+        self.unforeseen >= DIVERGED_FROM
     }
 
     /// Follows the first open of a file.
     pub fn note_open(
         &mut self,
-        open: &Opening,
+        file: &File,
+        is_exec: bool,
         forecast: &Forecast,
-        is_borrowed: bool,
         usage: &Usage,
-    ) -> Option<Turn> {
-        let name = &open.file.name;
-        let exact = forecast.get(open.id);
-        let nearest = exact.or_else(|| self.nearest(name, forecast));
+    ) -> Option<Change> {
+        let nearest = forecast.get(file.name.id()).or_else(|| self.nearest(&file.name, forecast));
         // In a container, a file that has changed has another id.
-        if nearest.is_some_and(|item| item.name.bytes == name.bytes) {
-            self.foreseen += 1;
-            self.strayed = Bytes::ZERO;
-            return std::mem::take(&mut self.is_off).then_some(Turn::Returned);
+        if nearest.is_some_and(|item| item.name.bytes == file.name.bytes) {
+            let had_diverged = self.has_diverged();
+            self.unforeseen = Bytes::ZERO;
+            return had_diverged.then_some(Change::Returned);
         }
-        self.strays += 1;
-        if let Some(moved) = nearest.and_then(|item| self.vote(item, open, forecast, usage)) {
-            return Some(Turn::Moved(moved));
-        }
-        if is_borrowed && self.strays >= BORROWED_STRAYS.max(self.foreseen) {
-            return Some(Turn::Refuted);
-        }
-        self.note_straying(STRAY)
+        self.unforeseen_files += 1;
+        let moved = nearest.and_then(|item| self.vote(item, file, is_exec, forecast, usage));
+        moved.map(Change::Moved).or_else(|| self.note_unforeseen(UNFORESEEN_FILE))
     }
 
     /// Follows a miss in a file that was not foreseen.
-    pub fn note_straying(&mut self, read: Bytes) -> Option<Turn> {
-        self.strayed += read;
-        let leaves = self.strayed >= OFF_COURSE_FROM && !self.is_off;
-        self.is_off |= leaves;
-        leaves.then_some(Turn::Left)
+    pub fn note_unforeseen(&mut self, read: Bytes) -> Option<Change> {
+        let had_diverged = self.has_diverged();
+        self.unforeseen += read;
+        (self.has_diverged() && !had_diverged).then_some(Change::Diverged)
     }
 
     /// The foreseen file whose path ends most like `name`.
     fn nearest<'a>(&mut self, name: &FileName, forecast: &'a Forecast) -> Option<&'a Item> {
-        if self.strays >= SEARCHED_STRAYS {
+        if self.unforeseen_files >= SEARCHED_FILES {
             return None;
         }
         let digest = |name: &FileName| XxHash3_64::oneshot(name.last_component());
@@ -113,13 +97,13 @@ impl Course {
     fn vote(
         &mut self,
         old: &Item,
-        open: &Opening,
+        file: &File,
+        is_exec: bool,
         forecast: &Forecast,
         usage: &Usage,
     ) -> Option<Move> {
-        let moved = Move::between(&old.name.bytes, &open.file.name.bytes)?;
-        let weight =
-            if open.is_exec { VOTES_FOR_A_MOVE } else { 1 + u32::from(old.size == open.file.size) };
+        let moved = Move::between(&old.name.bytes, &file.name.bytes)?;
+        let weight = if is_exec { VOTES_FOR_A_MOVE } else { 1 + u32::from(old.size == file.size) };
         let votes = self.votes.entry(moved.clone()).or_default();
         let before = std::mem::replace(votes, *votes + weight);
         let is_decided = before < VOTES_FOR_A_MOVE && *votes >= VOTES_FOR_A_MOVE;

@@ -1,0 +1,277 @@
+//! Decides which hooks are attached.
+//!
+//! Misses are always reported, and are enough to learn a cold launch. Every further hook slows
+//! whoever passes it, traced or not, so each set of [`Hooks`] has a price for each second that it is
+//! attached. `[learn] cpu_budget` fills one token bucket, and all attached time is paid from it.
+//!
+//! The bucket bounds the cost. So that a loop of ever new command lines does not keep it empty, a
+//! program that has often been traced warm must also wait longer and longer for its next turn.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use lru::LruCache;
+
+use super::message::Host;
+use crate::config::Config;
+use crate::types::{Hooks, ProgramId, Timestamp};
+
+/// How much of the budget can be saved up. At the default that hooks system calls for 9 s, which
+/// learns a handful of large programs in a row.
+const SAVING_TIME: Duration = Duration::from_secs(600);
+/// The share of the savings that system calls leave to the page cache's hooks, since a cold launch
+/// cannot be speculated for without those.
+const RESERVE: f64 = 0.25;
+/// Hooks are attached only if this much time can be paid for. Less would end within most launches.
+const SHORTEST_ATTACHMENT: Duration = Duration::from_millis(500);
+/// How long hooks stay after their last use. Launches come in groups, and attaching straight after
+/// a detach takes up to 20 ms.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// The turns that a program gets without waiting: enough for four command lines, twice each.
+const FREE_TURNS: u32 = 8;
+/// The wait after those, which doubles with each turn. This one keeps a loop within the budget.
+const FIRST_WAIT: Duration = Duration::from_secs(10);
+/// A program that has not asked for a turn in this time starts afresh.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// More than a machine runs in that time.
+const PROGRAMS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+/// By how much a set of hooks slows cached work, rounded up from docs/results.md.
+fn price(hooks: Hooks) -> f64 {
+    match hooks {
+        Hooks::Misses => 0.0,
+        Hooks::PageCache => 0.01,
+        Hooks::SystemCalls => 0.5,
+    }
+}
+
+/// Why hooks are wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Reason {
+    #[error("the settings ask for every open")]
+    FullStream,
+    #[error("a launch is cold")]
+    ColdLaunch,
+    #[error("a running program misses")]
+    Guesses,
+    #[error("a warm launch is being learned")]
+    Learning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Demand {
+    pub hooks: Hooks,
+    pub reason: Reason,
+    /// Nothing new has been used for a while, so it is not worth hooking system calls for.
+    pub is_idle: bool,
+}
+
+struct Turns {
+    taken: u32,
+    last_taken: Timestamp,
+    last_asked: Timestamp,
+}
+
+pub struct Governor {
+    host: Host,
+    has_full_stream: bool,
+    may_switch: bool,
+    /// The bucket gains this much, and loses the price of what is attached, in each second.
+    income: f64,
+    tokens: f64,
+    updated: Timestamp,
+    attached: Hooks,
+    /// The end of the linger, once nothing needs what is attached.
+    detach_at: Option<Timestamp>,
+    reasons: BTreeSet<Reason>,
+    time_tracing: Duration,
+    time_on_system_calls: Duration,
+    turns: LruCache<ProgramId, Turns>,
+}
+
+impl Governor {
+    pub fn new(config: &Config, host: Host) -> Self {
+        let mut governor = Self {
+            host,
+            has_full_stream: false,
+            may_switch: false,
+            income: 0.0,
+            tokens: 0.0,
+            updated: Timestamp::default(),
+            attached: Hooks::Misses,
+            detach_at: None,
+            reasons: BTreeSet::new(),
+            time_tracing: Duration::ZERO,
+            time_on_system_calls: Duration::ZERO,
+            turns: LruCache::sparse(PROGRAMS),
+        };
+        governor.reconfigure(config);
+        governor
+    }
+
+    pub fn reconfigure(&mut self, config: &Config) {
+        self.has_full_stream = config.wants_full_stream();
+        self.may_switch = !self.host.has_isolated_cpus || config.learn.interrupt_isolated_cpus;
+        let income = f64::from(config.learn.cpu_budget.get());
+        if std::mem::replace(&mut self.income, income) != income {
+            self.tokens = self.capacity();
+        }
+    }
+
+    pub fn attached(&self) -> Hooks {
+        self.attached
+    }
+
+    /// Why hooks are attached. While they linger, why they were.
+    pub fn reasons(&self) -> &BTreeSet<Reason> {
+        &self.reasons
+    }
+
+    /// How long at least `hooks` have been attached, of the sets beyond [`Hooks::Misses`].
+    pub fn time_attached(&self, hooks: Hooks, now: Timestamp) -> Duration {
+        let before =
+            if hooks == Hooks::SystemCalls { self.time_on_system_calls } else { self.time_tracing };
+        before + if self.attached >= hooks { now - self.updated } else { Duration::ZERO }
+    }
+
+    /// Whether a launch of `program` may be traced although it is not known to be cold.
+    pub fn take_turn(&mut self, program: ProgramId, now: Timestamp) -> bool {
+        let fresh = || Turns { taken: 0, last_taken: now, last_asked: now };
+        let turns = self.turns.get_or_insert_mut(program, fresh);
+        if now - std::mem::replace(&mut turns.last_asked, now) > LONGEST_WAIT {
+            turns.taken = 0;
+        }
+        let wait = turns.taken.checked_sub(FREE_TURNS).map_or(Duration::ZERO, |doublings| {
+            FIRST_WAIT.saturating_mul(2u32.saturating_pow(doublings)).min(LONGEST_WAIT)
+        });
+        let is_due = now - turns.last_taken >= wait;
+        if is_due {
+            (turns.taken, turns.last_taken) = (turns.taken + 1, now);
+        }
+        is_due
+    }
+
+    /// Returns the hooks to have attached, if that is a change.
+    pub fn decide(
+        &mut self,
+        demands: impl Iterator<Item = Demand>,
+        now: Timestamp,
+    ) -> Option<Hooks> {
+        self.charge(now.max(self.updated));
+        let mut wanted = Hooks::Misses;
+        let mut reasons = BTreeSet::from_iter(self.has_full_stream.then_some(Reason::FullStream));
+        for demand in demands {
+            let granted = self.grant(demand);
+            wanted = wanted.max(granted);
+            reasons.extend((granted > Hooks::Misses).then_some(demand.reason));
+        }
+        if self.has_full_stream {
+            wanted = Hooks::SystemCalls;
+        }
+        if wanted < self.attached
+            && self.can_afford(self.attached)
+            && now < *self.detach_at.get_or_insert(now + LINGER)
+        {
+            return None;
+        }
+        (self.detach_at, self.reasons) = (None, reasons);
+        (std::mem::replace(&mut self.attached, wanted) != wanted).then_some(wanted)
+    }
+
+    /// When what is attached must go, unless a demand changes.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        let loss = price(self.attached) - self.income;
+        let is_draining = loss > 1e-6 && !self.has_full_stream;
+        let spent_in = || Duration::from_secs_f64(self.spendable(self.attached).max(0.0) / loss);
+        // A millisecond later, so that no rounding leaves a token.
+        let spent_at = is_draining.then(|| self.updated + spent_in() + Duration::from_millis(1));
+        spent_at.into_iter().chain(self.detach_at).min()
+    }
+
+    fn grant(&self, demand: Demand) -> Hooks {
+        let cheap = if self.host.has_page_cache_hooks { Hooks::PageCache } else { Hooks::Misses };
+        let needs_system_calls = demand.hooks > cheap && !demand.is_idle;
+        let choices = needs_system_calls.then_some(Hooks::SystemCalls).into_iter().chain([cheap]);
+        choices.filter(|&hooks| self.can_afford(hooks)).max().unwrap_or_default()
+    }
+
+    fn can_afford(&self, hooks: Hooks) -> bool {
+        let least_time = if hooks > self.attached { SHORTEST_ATTACHMENT } else { Duration::ZERO };
+        self.may_switch && self.spendable(hooks) > price(hooks) * least_time.as_secs_f64()
+    }
+
+    fn spendable(&self, hooks: Hooks) -> f64 {
+        let leaves_reserve = hooks == Hooks::SystemCalls && self.host.has_page_cache_hooks;
+        self.tokens - if leaves_reserve { RESERVE * self.capacity() } else { 0.0 }
+    }
+
+    fn charge(&mut self, now: Timestamp) {
+        self.time_tracing = self.time_attached(Hooks::PageCache, now);
+        self.time_on_system_calls = self.time_attached(Hooks::SystemCalls, now);
+        let seconds = (now - std::mem::replace(&mut self.updated, now)).as_secs_f64();
+        let price = if self.has_full_stream { 0.0 } else { price(self.attached) };
+        self.tokens = (self.tokens + (self.income - price) * seconds).min(self.capacity());
+    }
+
+    fn capacity(&self) -> f64 {
+        self.income * SAVING_TIME.as_secs_f64()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const NAMES: Demand =
+        Demand { hooks: Hooks::SystemCalls, reason: Reason::Learning, is_idle: false };
+    const PAGES: Demand = Demand { hooks: Hooks::PageCache, ..NAMES };
+
+    fn first_decision(settings: &str, host: Host, demand: Demand) -> Option<Hooks> {
+        let mut governor = Governor::new(&toml::from_str(settings).unwrap(), host);
+        governor.decide([demand].into_iter(), Timestamp::default())
+    }
+
+    #[test]
+    fn isolated_cpus_are_interrupted_only_on_request() {
+        let host = Host { has_isolated_cpus: true, ..Host::default() };
+        assert_eq!(first_decision("", host, NAMES), None);
+        for settings in ["learn.interrupt_isolated_cpus = true", "learn.always_awake = true"] {
+            assert_eq!(first_decision(settings, host, NAMES), Some(Hooks::SystemCalls));
+        }
+    }
+
+    #[test]
+    fn pages_take_the_hooks_on_system_calls_only_where_the_page_cache_has_none() {
+        let old_kernel = Host { has_page_cache_hooks: false, ..Host::default() };
+        assert_eq!(first_decision("", Host::default(), PAGES), Some(Hooks::PageCache));
+        assert_eq!(first_decision("", old_kernel, PAGES), Some(Hooks::SystemCalls));
+        assert_eq!(first_decision("", old_kernel, Demand { is_idle: true, ..PAGES }), None);
+        assert_eq!(first_decision("learn.cpu_budget = 0", Host::default(), PAGES), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn whatever_is_asked_system_calls_are_hooked_for_the_savings_and_a_fiftieth_of_the_time(
+            steps in prop::collection::vec((any::<bool>(), 1..5000u64), 1..400),
+        ) {
+            let mut governor = Governor::new(&Config::default(), Host::default());
+            let mut now = Timestamp::default();
+            for (is_asked, milliseconds) in steps {
+                let end = now + Duration::from_millis(milliseconds);
+                while now < end {
+                    governor.decide(is_asked.then_some(NAMES).into_iter(), now);
+                    prop_assert!(!is_asked || governor.attached() > Hooks::Misses);
+                    now = governor.next_deadline().map_or(end, |due| due.min(end));
+                }
+            }
+            let most = Duration::from_millis(9010) + (now - Timestamp::default()) / 50;
+            prop_assert!(governor.time_attached(Hooks::SystemCalls, now) <= most);
+        }
+    }
+}

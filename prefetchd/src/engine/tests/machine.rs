@@ -1,0 +1,153 @@
+//! A machine that reports what the attached hooks would, and reads nothing.
+
+use std::time::Duration;
+
+use crate::config::Policy;
+use crate::engine::{Command, Engine, Host, Input, JobId};
+use crate::plan::{Job, JobKind, JobReport};
+use crate::types::{
+    Action, Bytes, Event, File, FileName, FileStamp, Hooks, Invocation, PageRange, Pid, Timestamp,
+    Uid,
+};
+
+/// What a process reads of each file.
+pub const USED: PageRange = PageRange { start: 0, end: 256 };
+pub const NO_ANTICIPATION: &str = "anticipate.enabled = false";
+
+pub struct Machine {
+    pub engine: Engine,
+    pub now: Timestamp,
+    next_pid: u32,
+    /// Jobs that have been started, and not answered yet.
+    pub jobs: Vec<(JobId, Job)>,
+    pub commands: Vec<Command>,
+}
+
+pub fn file(path: &str) -> File {
+    File { name: FileName::host(path.as_bytes()), size: Bytes::mib(8), stamp: FileStamp(1) }
+}
+
+impl Machine {
+    pub fn new(settings: &str) -> Self {
+        let policy = Policy::new(toml::from_str(settings).unwrap()).unwrap();
+        let engine = Engine::new(policy, Host::default());
+        Self {
+            engine,
+            now: Timestamp::default(),
+            next_pid: 2,
+            jobs: Vec::new(),
+            commands: Vec::new(),
+        }
+    }
+
+    pub fn tell(&mut self, input: Input) {
+        for command in self.engine.handle(input, self.now) {
+            match command {
+                Command::Start(id, job) => self.jobs.push((id, job)),
+                other => self.commands.push(other),
+            }
+        }
+    }
+
+    pub fn event(&mut self, pid: Pid, action: Action) {
+        self.now = self.now + Duration::from_millis(2);
+        self.tell(Input::Event(Event { time: self.now, pid, user: Uid::ROOT, action }));
+    }
+
+    /// Lets time pass, with a tick at each deadline.
+    pub fn wait(&mut self, seconds: u64) {
+        let end = self.now + Duration::from_secs(seconds);
+        self.tell(Input::Tick);
+        while let Some(deadline) = self.engine.next_deadline().filter(|&due| due <= end) {
+            self.now = self.now.max(deadline);
+            self.tell(Input::Tick);
+        }
+        self.now = end;
+    }
+
+    pub fn hooks(&self) -> Hooks {
+        self.engine.governor().attached()
+    }
+
+    pub fn exec(&mut self, parent: Pid, command: &str) -> Pid {
+        let pid = Pid(self.next_pid);
+        self.next_pid += 1;
+        self.event(pid, Action::Fork { parent });
+        let executable = file(command.split(' ').next().unwrap());
+        let invocation = Invocation::new(command.replace(' ', "\0").as_bytes(), b"");
+        self.event(pid, Action::Exec { executable, invocation });
+        self.tell(Input::Tick);
+        pid
+    }
+
+    /// Reads a cached file.
+    pub fn read(&mut self, pid: Pid, path: &str) {
+        if self.hooks() > Hooks::Misses {
+            self.event(pid, Action::Open(file(path)));
+            self.event(pid, Action::Touch { file: file(path).name.id(), pages: USED });
+        }
+    }
+
+    /// Reads a file from the disk.
+    pub fn miss(&mut self, pid: Pid, path: &str) {
+        self.event(pid, Action::Open(file(path)));
+        let is_traced = self.hooks() > Hooks::Misses;
+        self.event(pid, Action::Miss { file: file(path).name.id(), pages: USED, is_traced });
+        self.read(pid, path);
+        self.tell(Input::Tick);
+    }
+
+    pub fn exit(&mut self, pid: Pid) {
+        self.event(pid, Action::Exit);
+        self.tell(Input::Tick);
+    }
+
+    /// A warm launch that reads one file.
+    pub fn run(&mut self, command: &str, path: &str) {
+        let pid = self.exec(Pid(1), command);
+        self.answer(false);
+        self.read(pid, path);
+        self.exit(pid);
+    }
+
+    /// A cold launch that reads these files, and that no job is in time for.
+    pub fn run_cold(&mut self, command: &str, paths: &[impl AsRef<str>]) {
+        let pid = self.exec(Pid(1), command);
+        paths.iter().for_each(|path| self.miss(pid, path.as_ref()));
+        self.exit(pid);
+        self.answer(false);
+    }
+
+    /// Reports on every job, as having read all of its forecast or found it cached. Returns how
+    /// much they read.
+    pub fn answer(&mut self, was_cold: bool) -> Bytes {
+        let mut read = Bytes::ZERO;
+        for (id, job) in std::mem::take(&mut self.jobs) {
+            if was_cold {
+                self.tell(Input::Reading(id));
+            }
+            let items = job.likely_items().filter(|_| was_cold);
+            let fetched = items.map(|(_, item)| (item.file, item.pages_above(job.threshold.floor)));
+            let report = JobReport {
+                was_cold,
+                is_finished: true,
+                fetched: fetched.collect(),
+                first_read: was_cold.then_some(self.now),
+                ..JobReport::default()
+            };
+            read += report.fetched_bytes();
+            self.tell(Input::Fetched(id, report));
+        }
+        read
+    }
+
+    /// Whether a job for a whole launch has been asked to read `path`.
+    pub fn is_reading(&self, path: &str) -> bool {
+        let jobs = self.jobs.iter().filter(|(_, job)| job.kind == JobKind::Launch);
+        jobs.flat_map(|(_, job)| job.likely_items()).any(|(_, item)| item.name == file(path).name)
+    }
+
+    pub fn latest_outcome(&self) -> String {
+        self.engine.ledger().recent().next().unwrap().outcome.to_string()
+    }
+}

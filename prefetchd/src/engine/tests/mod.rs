@@ -1,0 +1,6 @@
+//! The engine as a whole, against a made-up machine.
+
+mod accounting;
+mod machine;
+mod serving;
+mod tracing;

@@ -1,0 +1,177 @@
+//! Which jobs a launch gets.
+
+use std::time::Duration;
+
+use super::machine::{Machine, NO_ANTICIPATION, USED};
+use crate::engine::Input;
+use crate::plan::{Holdback, JobKind, JobReport};
+use crate::types::{Bytes, Pid};
+
+#[test]
+fn a_launch_that_was_found_warm_gets_no_job_until_something_is_evicted() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..5).for_each(|_| machine.run("/app", "/data"));
+    let pid = machine.exec(Pid(1), "/app");
+    assert!(machine.jobs.is_empty());
+    assert_eq!(machine.latest_outcome(), "already cached");
+    machine.exit(pid);
+
+    machine.tell(Input::Evicted);
+    machine.exec(Pid(1), "/app");
+    assert_eq!(machine.jobs.len(), 1);
+}
+
+#[test]
+fn a_child_leaves_to_its_parents_job_what_that_is_reading() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let parent = machine.exec(Pid(1), "/parent");
+    let child = machine.exec(parent, "/child");
+    machine.read(child, "/data");
+    [child, parent].into_iter().for_each(|pid| machine.exit(pid));
+
+    machine.answer(false);
+    let parent = machine.exec(Pid(1), "/parent");
+    machine.exec(parent, "/child");
+    let [(_, outer), (_, inner)] = &machine.jobs[..] else { panic!("{:?}", machine.jobs) };
+    assert!(
+        outer.under_way.is_empty()
+            && inner.likely_items().all(|(_, item)| inner.is_under_way(item))
+    );
+}
+
+#[test]
+fn a_job_is_cancelled_when_its_launch_ends_and_a_pause_starts_none() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run("/app", "/data");
+    let pid = machine.exec(Pid(1), "/app");
+    machine.read(pid, "/data");
+    machine.exit(pid);
+    assert!(machine.jobs[0].1.control.is_cancelled());
+
+    machine.jobs.clear();
+    machine.tell(Input::Pause(Some(Duration::from_secs(10))));
+    machine.run("/app", "/data");
+    assert_eq!(machine.latest_outcome(), "paused");
+    machine.wait(10);
+    machine.exec(Pid(1), "/app");
+    assert_eq!(machine.jobs.len(), 1);
+}
+
+#[test]
+fn a_pause_runs_on_while_the_machine_is_suspended() {
+    let hours = |count: u64| Duration::from_secs(count * 3600);
+    for (pause, outlasts_it) in [(Some(hours(1)), false), (Some(hours(9)), true), (None, true)] {
+        let mut machine = Machine::new(NO_ANTICIPATION);
+        machine.tell(Input::Pause(pause));
+        machine.tell(Input::Suspended(hours(8)));
+        assert_eq!(machine.engine.is_paused(machine.now), outlasts_it, "{pause:?}");
+    }
+}
+
+#[test]
+fn a_habit_is_anticipated_once_launches_pause_and_again_after_a_busy_disk() {
+    let mut machine = Machine::new("");
+    (0..2).for_each(|_| machine.run("/app", "/data"));
+    machine.tell(Input::Evicted);
+    machine.wait(1);
+    assert!(machine.jobs.is_empty());
+    machine.wait(2);
+    let (id, job) = machine.jobs.remove(0);
+    assert_eq!(job.kind, JobKind::Refill);
+
+    let holdbacks = vec![Holdback::Busy("sda".into())];
+    let busy = JobReport { was_cold: true, is_finished: true, holdbacks, ..JobReport::default() };
+    machine.tell(Input::Fetched(id, busy));
+    machine.wait(2);
+    assert!(machine.jobs.is_empty());
+    assert_eq!(machine.engine.holdbacks().current(machine.now).count(), 1);
+    machine.wait(2);
+    machine.answer(true);
+    assert_eq!(machine.engine.ledger().anticipated().read, USED.bytes());
+}
+
+fn after_one_boot() -> Machine {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.tell(Input::Boot);
+    machine.run("/service", "/data");
+    machine.tell(Input::EndLaunches);
+    machine
+}
+
+#[test]
+fn the_boot_is_replayed_once_more_for_each_mount() {
+    let mut machine = after_one_boot();
+    machine.tell(Input::Boot);
+    let mut replays = 0;
+    for has_mounted in [false, false, true, false] {
+        if has_mounted {
+            machine.tell(Input::MountsChanged);
+        }
+        machine.tell(Input::Tick);
+        replays += machine.jobs.iter().filter(|(_, job)| job.kind == JobKind::Boot).count();
+        machine.answer(true);
+    }
+    assert_eq!(replays, 2);
+}
+
+#[test]
+fn a_boot_whose_state_comes_amid_a_crowd_of_jobs_is_replayed_once_there_is_room() {
+    let before = after_one_boot();
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run("/app", "/other");
+    machine.tell(Input::Boot);
+    (0..20).for_each(|_| _ = machine.exec(Pid(1), "/app"));
+    machine.tell(Input::Merge(Box::new(before.engine.learned().snapshot(before.now))));
+    machine.tell(Input::Tick);
+    assert!(
+        !machine.jobs.iter().any(|(_, job)| job.kind == JobKind::Boot),
+        "there was room at once"
+    );
+    machine.answer(true);
+    machine.tell(Input::Tick);
+    assert!(machine.jobs.iter().any(|(_, job)| job.kind == JobKind::Boot));
+}
+
+#[test]
+fn each_of_a_launchers_commands_is_served_from_its_own_profile_whatever_else_it_starts() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    for number in 0..100 {
+        machine.run_cold(&format!("/bin/env tool{number}"), &[format!("/data{number}")]);
+        (0..10).for_each(|word| machine.run(&format!("/bin/env true {number} {word}"), "/other"));
+    }
+    for number in 0..100 {
+        let pid = machine.exec(Pid(1), &format!("/bin/env tool{number}"));
+        assert!(machine.is_reading(&format!("/data{number}")), "command {number}");
+        machine.answer(true);
+        machine.exit(pid);
+    }
+}
+
+#[test]
+fn launches_that_find_no_room_for_their_jobs_get_them_later() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..100)
+        .for_each(|number| machine.run_cold(&format!("/app{number}"), &[format!("/data{number}")]));
+    (0..100).for_each(|number| _ = machine.exec(Pid(1), &format!("/app{number}")));
+    assert!(machine.jobs.len() < 100, "there was room at once");
+    let mut read = Bytes::ZERO;
+    while !machine.jobs.is_empty() {
+        read += machine.answer(true);
+        machine.tell(Input::Tick);
+    }
+    assert_eq!(read, USED.bytes().scaled(100.0));
+}
+
+#[test]
+fn another_commands_profile_is_read_only_as_far_as_the_launch_has_paid_for() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let files: Vec<_> = (0..200).map(|number| format!("/lib/{number}")).collect();
+    machine.run_cold("/bin/python large.py", &files);
+    let pid = machine.exec(Pid(1), "/bin/python small.py");
+    let mut read = machine.answer(true);
+    for path in &files[..2] {
+        machine.miss(pid, path);
+        read += machine.answer(true);
+    }
+    assert!(read > Bytes::ZERO && read <= Bytes::mib(4 + 2), "{read}");
+}

@@ -1,0 +1,111 @@
+//! Which hooks are attached, and for how long.
+
+use std::time::Duration;
+
+use super::machine::{Machine, NO_ANTICIPATION, file};
+use crate::engine::{Command, Input};
+use crate::types::{Action, Hooks, Pid, Timestamp};
+
+/// The share of the time for which system calls are hooked while `work` runs, once a second for ten
+/// minutes, after it has done so for one.
+fn share_on_system_calls(mut work: impl FnMut(&mut Machine, u32)) -> f64 {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let mut after_a_minute = (Duration::ZERO, Timestamp::default());
+    let hooked = |machine: &Machine| {
+        machine.engine.governor().time_attached(Hooks::SystemCalls, machine.now)
+    };
+    for second in 0..660 {
+        if second == 60 {
+            after_a_minute = (hooked(&machine), machine.now);
+        }
+        work(&mut machine, second);
+        machine.wait(1);
+    }
+    (hooked(&machine) - after_a_minute.0).div_duration_f64(machine.now - after_a_minute.1)
+}
+
+#[test]
+fn a_loop_of_new_commands_leaves_system_calls_unhooked_whether_each_runs_once_or_twice() {
+    for runs in [1, 2] {
+        let share = share_on_system_calls(|machine, second| {
+            (0..runs).for_each(|_| machine.run(&format!("/bin/grep word{second}"), "/data"));
+        });
+        assert!(share < 0.005, "{share} with {runs} runs of each");
+    }
+}
+
+#[test]
+fn a_stream_of_new_programs_hooks_system_calls_only_as_long_as_the_budget_pays_for() {
+    let share = share_on_system_calls(|machine, second| {
+        (0..5).for_each(|number| {
+            machine.run(&format!("/tests/{second}/t{second}-{number}"), "/data")
+        });
+    });
+    assert!(share < 0.021, "{share}");
+}
+
+#[test]
+fn a_server_that_streams_new_files_all_day_leaves_system_calls_unhooked() {
+    let share = share_on_system_calls(|machine, second| {
+        machine.event(Pid(1), Action::Found { executable: file("/bin/server").name });
+        machine.miss(Pid(1), &format!("/media/{second}"));
+        machine.answer(false);
+    });
+    assert_eq!(share, 0.0);
+}
+
+#[test]
+fn a_cold_launch_is_learned_from_its_misses_with_no_hook_attached() {
+    let mut machine = Machine::new("anticipate.enabled = false\nlearn.cpu_budget = 0");
+    machine.run_cold("/bin/app", &["/data"]);
+    machine.exec(Pid(1), "/bin/app");
+    assert!(machine.is_reading("/data"));
+    assert!(!machine.commands.iter().any(|it| matches!(it, Command::SetHooks(_))));
+}
+
+#[test]
+fn a_new_launch_that_turns_out_cold_keeps_only_the_page_caches_hooks() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let pid = machine.exec(Pid(1), "/bin/app");
+    assert_eq!(machine.hooks(), Hooks::SystemCalls);
+    machine.miss(pid, "/data");
+    machine.wait(1);
+    assert_eq!(machine.hooks(), Hooks::PageCache);
+    machine.exit(pid);
+    machine.wait(1);
+    assert_eq!(machine.hooks(), Hooks::Misses);
+}
+
+#[test]
+fn execs_of_a_program_that_keeps_being_warm_stop_waking_the_daemon() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    for _ in 0..8 {
+        machine.run("/bin/app", "/data");
+        machine.wait(1);
+    }
+    let marks = machine.commands.iter().filter(|it| matches!(it, Command::SetWarm(_, true)));
+    assert_eq!(marks.count(), 1);
+}
+
+#[test]
+fn a_stream_of_one_off_commands_is_still_known_for_one_after_a_restart() {
+    let mut before = Machine::new(NO_ANTICIPATION);
+    (0..8).for_each(|number| before.run(&format!("/bin/grep word{number}"), "/data"));
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.tell(Input::Merge(Box::new(before.engine.learned().snapshot(before.now))));
+    machine.run("/bin/grep another", "/data");
+    assert_eq!(machine.hooks(), Hooks::Misses);
+}
+
+#[test]
+fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let pid = machine.exec(Pid(1), "/bin/backup");
+    for number in 0..17_000 {
+        machine.event(pid, Action::Open(file(&format!("/files/{number}"))));
+    }
+    machine.wait(1);
+    machine.miss(pid, "/one/more");
+    machine.wait(1);
+    assert_eq!(machine.hooks(), Hooks::Misses);
+}

@@ -1,0 +1,70 @@
+//! The state as 0.2.0 stored it, field by field and in order, and its migration.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::config::ModelKind;
+use crate::predict::learned::{self, Entry, Habit, Known, RecentPages, Recurrence};
+use crate::predict::{self, Limit};
+use crate::types::{FileId, LaunchKey, Layout, ProgramId, Sandbox};
+
+#[derive(Deserialize)]
+pub struct Snapshot {
+    files: Vec<Known>,
+    profiles: Vec<(LaunchKey, Profile)>,
+    large_files: Vec<(ProgramId, FileId, RecentPages)>,
+    habits: Vec<(LaunchKey, Habit)>,
+    model_kind: ModelKind,
+    model: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+struct Profile {
+    entries: Vec<Entry>,
+    launches: u32,
+    last_launch: u64,
+    traces_left: u8,
+    limit: Option<Limit>,
+    /// An estimate of what one miss cost, which only a cold launch left.
+    miss_cost: Option<Duration>,
+    sandbox: Option<Arc<Sandbox>>,
+    moved_trees: Vec<Vec<u8>>,
+    trees_keep_moving: bool,
+    layout: Arc<Layout>,
+    drift: u32,
+    file_recurrence: Recurrence,
+    lookup_recurrence: Recurrence,
+    page_recurrence: Recurrence,
+}
+
+impl Snapshot {
+    pub fn migrate(self) -> predict::Snapshot {
+        let Self { files, profiles, large_files, habits, model_kind, model } = self;
+        let profiles = profiles.into_iter().map(|(key, old)| (key, old.migrate())).collect();
+        predict::Snapshot { files, profiles, large_files, habits, model_kind, model }
+    }
+}
+
+impl Profile {
+    fn migrate(self) -> learned::Profile {
+        learned::Profile {
+            entries: self.entries,
+            launches: self.launches,
+            last_launch: self.last_launch,
+            traces_left: self.traces_left,
+            limit: self.limit,
+            has_been_cold: self.miss_cost.is_some(),
+            unaided: None,
+            sandbox: self.sandbox,
+            moved_trees: self.moved_trees,
+            trees_keep_moving: self.trees_keep_moving,
+            layout: self.layout,
+            drift: self.drift,
+            file_recurrence: self.file_recurrence,
+            lookup_recurrence: self.lookup_recurrence,
+            page_recurrence: self.page_recurrence,
+        }
+    }
+}
