@@ -36,7 +36,7 @@ pub struct DeviceState {
 pub struct Shared {
     pub monitor: Box<dyn Monitor>,
     pub devices: Devices,
-    pub memory: MemoryMeter,
+    pub memory: Arc<MemoryMeter>,
     leases: Leases,
     pub quotas: Quotas,
     pub retention: Retention,

@@ -1,31 +1,75 @@
 //! Gathers the state of memory for a plan.
 
+use std::mem::take;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::plan::MemoryState;
-use crate::sys::memory;
+use crate::sys::memory::{self, Stalls};
 use crate::sys::pseudo_file::root;
 use crate::types::{Pid, Probability};
 
-#[derive(Clone, Copy)]
-struct PressureSample {
-    taken: Instant,
-    total_stall: Duration,
-    pressure: Probability,
+/// A shorter time says more of chance than of pressure.
+const SHORTEST_WINDOW: Duration = Duration::from_millis(500);
+/// The time over which the kernel averages.
+const KERNEL_WINDOW: Duration = Duration::from_secs(10);
+
+/// Memory stalls, less those while the daemon reads.
+///
+/// The kernel counts a wait for a page that reclaim has lately taken as a stall. So bringing a
+/// program back raises the pressure, and that must not stop the next program's job.
+#[derive(Default)]
+struct Pressure {
+    reading_jobs: usize,
+    /// When the kernel's total was last read, and what it was.
+    latest: Option<(Instant, Duration)>,
+    /// The time without reading since `value` was worked out, and the stalls in that time.
+    window: Duration,
+    stalled: Duration,
+    value: Probability,
+}
+
+impl Pressure {
+    fn update(&mut self, now: Instant, stalls: &Stalls) {
+        let Some((then, total)) = self.latest.replace((now, stalls.total)) else {
+            return self.value = stalls.last_ten_seconds;
+        };
+        if self.reading_jobs == 0 {
+            self.window += now - then;
+            self.stalled += stalls.total.saturating_sub(total);
+        }
+        if self.window >= SHORTEST_WINDOW {
+            let (window, stalled) = (take(&mut self.window), take(&mut self.stalled));
+            self.value = Probability::new(stalled.div_duration_f32(window.min(KERNEL_WINDOW)));
+            // Of a longer window, only the kernel's average says what is recent.
+            if window > KERNEL_WINDOW {
+                self.value = self.value.min(stalls.last_ten_seconds);
+            }
+        }
+    }
 }
 
 #[derive(Default)]
 pub struct MemoryMeter {
-    latest: Mutex<Option<PressureSample>>,
+    pressure: Mutex<Pressure>,
+}
+
+/// Stalls are put down to the daemon's own reading for as long as this lives.
+pub struct Reading(Arc<MemoryMeter>);
+
+impl Drop for Reading {
+    fn drop(&mut self) {
+        self.0.pressure().reading_jobs -= 1;
+    }
 }
 
 impl MemoryMeter {
     /// The machine as a whole. If that cannot be read there is no pool, and so no room.
     pub fn machine(&self) -> MemoryState {
         let pool = memory::machine(root()).inspect_err(|error| tracing::debug!("{error}"));
-        MemoryState { pools: pool.into_iter().collect(), pressure: self.pressure() }
+        MemoryState { pools: pool.into_iter().collect(), pressure: self.pressure().value }
     }
 
     /// Pages are charged to the daemon's cgroup, and a program cannot use more at once than its own
@@ -40,24 +84,43 @@ impl MemoryMeter {
         state
     }
 
-    /// The kernel's ten-second average takes half a minute to fall, so a recent reading of the total
-    /// is used instead where there is one.
-    fn pressure(&self) -> Probability {
-        let mut latest = self.latest.lock();
-        let younger_than = |age| latest.filter(|sample| sample.taken.elapsed() < age);
-        if let Some(fresh) = younger_than(Duration::from_millis(500)) {
-            return fresh.pressure;
+    pub fn begin_reading(self: &Arc<Self>) -> Reading {
+        self.pressure().reading_jobs += 1;
+        Reading(Arc::clone(self))
+    }
+
+    /// Brought up to date. A kernel without pressure stall information has no pressure.
+    fn pressure(&self) -> MutexGuard<'_, Pressure> {
+        let mut pressure = self.pressure.lock();
+        if let Ok(stalls) = memory::stalls(root()) {
+            pressure.update(Instant::now(), &stalls);
         }
-        let Ok(stalls) = memory::stalls(root()) else { return Probability::NEVER };
-        let pressure = match younger_than(Duration::from_secs(10)) {
-            Some(before) => {
-                let stalled = stalls.total.saturating_sub(before.total_stall);
-                Probability::new(stalled.div_duration_f32(before.taken.elapsed()))
-            }
-            None => stalls.last_ten_seconds,
-        };
-        *latest =
-            Some(PressureSample { taken: Instant::now(), total_stall: stalls.total, pressure });
         pressure
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After a second in which tasks stall half of the time, and `later_seconds` without a stall.
+    fn pressure_after(reading_jobs: usize, later_seconds: u64) -> f32 {
+        let (mut pressure, start) = (Pressure::default(), Instant::now());
+        let stalls = |total_ms, average| Stalls {
+            total: Duration::from_millis(total_ms),
+            last_ten_seconds: Probability::new(average),
+        };
+        pressure.update(start, &stalls(0, 0.0));
+        pressure.reading_jobs = reading_jobs;
+        pressure.update(start + Duration::from_secs(1), &stalls(500, 0.3));
+        pressure.reading_jobs = 0;
+        pressure.update(start + Duration::from_secs(1 + later_seconds), &stalls(500, 0.2));
+        pressure.value.get()
+    }
+
+    #[test]
+    fn only_recent_stalls_while_no_job_reads_are_pressure() {
+        assert_eq!([pressure_after(0, 0), pressure_after(0, 1)], [0.5, 0.0]);
+        assert_eq!([pressure_after(1, 0), pressure_after(1, 11)], [0.0, 0.0]);
     }
 }

@@ -1,7 +1,7 @@
 //! A job in progress on the real machine.
 
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, OnceLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::fetcher::Shared;
 use super::gather::{self, Source};
 use super::leases::Leased;
+use super::memory::Reading;
 use super::places::Places;
 use super::view::{Opened, View};
 use super::walk::Walker;
@@ -29,6 +30,7 @@ pub struct Task {
     report: Mutex<JobReport>,
     links_checked: Once,
     announced: Once,
+    reading: OnceLock<Reading>,
     on_reading: Box<dyn Fn() + Send + Sync>,
 }
 
@@ -41,7 +43,16 @@ impl Task {
     ) -> Self {
         let (places, report) = (Places::new(&job, host), Mutex::default());
         let (links_checked, announced) = (Once::new(), Once::new());
-        Self { job, shared, places, report, links_checked, announced, on_reading }
+        Self {
+            job,
+            shared,
+            places,
+            report,
+            links_checked,
+            announced,
+            reading: OnceLock::new(),
+            on_reading,
+        }
     }
 
     pub fn goes_on(&self) -> bool {
@@ -96,6 +107,7 @@ impl Machine for Task {
     }
 
     fn conditions(&self) -> (Conditions, Vec<Source>) {
+        self.reading.get_or_init(|| self.shared.memory.begin_reading());
         gather::conditions(self)
     }
 
