@@ -194,3 +194,44 @@ fn reads_for_a_program_keep_to_its_cgroups_limit() {
     daemon.settle();
     assert_cold(second);
 }
+
+#[test]
+fn a_container_is_learned_from_its_misses_alone() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let daemon = Daemon::start(&lab, &format!("{NO_ANTICIPATION}[learn]\ncpu_budget = 0\n"));
+    let image = Image(&lab, vec![base_layer(&lab, &disk, "base")]);
+    disk.make_cold();
+    image.run(&daemon, Orders::reading(["/data"]));
+
+    disk.make_cold();
+    let _container = image.hold(&daemon);
+    assert_cached(disk.root.join("base/data"), USED);
+}
+
+#[test]
+fn a_run_that_ends_at_once_does_not_make_the_next_cold_one_pass_for_warm() {
+    let lab = Lab::new();
+    let (disk, daemon) = (lab.disk(), lab.daemon());
+    let base = base_layer(&lab, &disk, "base");
+    let (root, runtime) = (Image(&lab, vec![base.clone()]).mount(), lab.subject("runtime"));
+    let enter = Orders::default().with("chroot", &root.0).with("run", "/app");
+    let start = || {
+        let mut launch = runtime.start();
+        launch.tell(enter.clone());
+        launch
+    };
+    for _ in 0..4 {
+        let launch = start();
+        daemon.settle();
+        launch.finish(Orders::reading(["/data"]));
+    }
+    daemon.settle();
+
+    // Its job finds no process to look through.
+    evict(base.join("data"));
+    daemon.while_stopped(|| start().finish(Orders::default()));
+    daemon.settle();
+    let _launch = start();
+    assert_cached(base.join("data"), USED);
+}

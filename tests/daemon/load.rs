@@ -93,8 +93,8 @@ fn a_launchs_own_reads_do_not_shut_off_its_prefetch() {
     let mut launch = app.start();
     assert_cached(&known[0], 0..1);
     // It keeps coming back to its plan, which would otherwise be given up.
-    for (some, landmark) in novel.chunks(20).zip(&known) {
-        launch.tell(Orders::default().with("try", landmark).then(Orders::glancing_at(some)));
+    for (some, foreseen) in novel.chunks(20).zip(&known) {
+        launch.tell(Orders::default().with("try", foreseen).then(Orders::glancing_at(some)));
     }
     daemon.settle();
     known.iter().for_each(|file| assert_cached(file, 0..1));
@@ -110,7 +110,7 @@ fn a_plan_is_given_up_while_its_launch_goes_elsewhere() {
     (0..3).for_each(|_| app.run(Orders::reading([&first, &rest])));
     daemon.settle();
 
-    [&rest, &bulk].into_iter().for_each(evict);
+    [&rest, &bulk].into_iter().chain(&elsewhere).for_each(evict);
     let mut launch = None;
     while_busy(&bulk, || {
         launch.insert(app.start()).tell(Orders::glancing_at(&elsewhere));
@@ -222,4 +222,47 @@ fn received_and_dropped_add_up_to_sent_and_it_recovers() {
     evict(&file);
     let _launch = app.hold(&daemon);
     assert_prefetched(file);
+}
+
+#[test]
+fn stalls_while_the_daemon_reads_are_not_pressure_but_others_are() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let full = "MemTotal: 1000000 kB\nMemFree: 9000 kB\nInactive(file): 900000 kB\nDirty: 0 kB\n";
+    fs::write(lab.path("meminfo"), full).unwrap();
+    let stalled_for = |seconds: u64| {
+        let text = format!("some avg10=0.00 avg60=0.00 avg300=0.00 total={seconds}000000\n");
+        fs::write(lab.path("pressure"), text).unwrap();
+        // Longer than the least time that pressure is measured over.
+        std::thread::sleep(std::time::Duration::from_millis(600));
+    };
+    stalled_for(0);
+    let _mocks = [("meminfo", "/proc/meminfo"), ("pressure", "/proc/pressure/memory")]
+        .map(|(name, point)| Mounted::new(&["--bind"], lab.path(name), point));
+    let (daemon, app) = (Daemon::start(&lab, &slow(&disk)), lab.subject("app"));
+    let (file, bulk) = (disk.file("data"), disk.file("bulk"));
+    app.run(Orders::reading([&file]));
+    daemon.settle();
+
+    [&file, &bulk].into_iter().for_each(evict);
+    let mut launch = None;
+    while_busy(&bulk, || {
+        launch = Some(app.start());
+        eventually("its job waits for the disk", || {
+            daemon.status()["devices"].to_string().contains("\"threshold\":1.0")
+        });
+        stalled_for(5);
+    });
+    assert_prefetched(&file);
+    launch.unwrap().finish(Orders::reading([&file]));
+    daemon.settle();
+    disk.make_cold();
+    app.hold(&daemon).finish(Orders::reading([&file]));
+    assert!(!daemon.holds_back_for("memory"));
+
+    stalled_for(10);
+    disk.make_cold();
+    let _launch = app.hold(&daemon);
+    assert_cold(file);
+    assert!(daemon.holds_back_for("memory"));
 }

@@ -7,6 +7,7 @@ mod anticipation;
 mod changes;
 mod commands;
 mod containers;
+mod crowds;
 mod filesystems;
 mod lab;
 mod launches;

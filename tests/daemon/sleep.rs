@@ -1,4 +1,4 @@
-//! The probes on system calls and faults are attached only while there is a reason.
+//! Hooks that slow other work are attached only while there is a reason.
 
 use std::fs;
 
@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 
 use crate::lab::*;
 
-/// No warm launch is worth waking for.
+/// No hook is attached beyond those that always are.
 const NO_BUDGET: &str = "[anticipate]\nenabled = false\n[learn]\ncpu_budget = 0\n";
 
 /// The ids of the daemon's BPF links, and for each the tracepoint, if it is on a raw one.
@@ -36,31 +36,55 @@ fn is_awake(daemon: &Daemon) -> bool {
 
 #[track_caller]
 fn await_sleep(daemon: &Daemon) {
-    eventually("the probes sleep", || !is_awake(daemon));
+    eventually("the probes sleep", || daemon.status()["tracing_because"][0].is_null());
 }
 
 #[test]
-fn it_sleeps_wakes_for_a_cold_launch_and_sleeps_again() {
+fn system_calls_are_hooked_to_learn_a_warm_launch_and_only_the_page_cache_for_a_cold_one() {
     let lab = Lab::new();
     let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
     let asleep = links(&daemon);
     let is_costly = |name: &str| name.starts_with("sys_") || name.contains("fault");
     assert!(!asleep.is_empty() && !asleep.iter().any(|(_, name)| is_costly(name)), "{asleep:?}");
     let file = disk.file("data");
-    app.run(Orders::reading([&file]));
-    daemon.reload(NO_BUDGET);
+    let _pinned = Pinned::new(&app.path);
+    let launch = app.start();
+    let status = daemon.ask("status", "--metrics");
+    assert!(status.contains("\nprefetchd_probes_awake 1\n"), "{status}");
+    launch.finish(Orders::reading([&file]));
+    (0..3).for_each(|_| app.run(Orders::reading([&file])));
     eventually("it has detached", || links(&daemon) == asleep);
 
     disk.make_cold();
-    let launch = app.hold(&daemon);
+    let launch = app.start();
     assert_prefetched(&file);
-    assert_eq!(daemon.status()["awake_because"][0], "a launch is cold");
+    daemon.settle();
+    let status = daemon.status();
+    assert_eq!(status["tracing_because"][0], "a launch is cold");
+    let has_page_cache_hooks = status["hooks"].to_string().contains("mm_filemap_get_pages");
+    assert_eq!(status["probes_awake"], !has_page_cache_hooks);
     assert!(links(&daemon).len() > asleep.len());
-    assert!(daemon.ask("status", "--metrics").contains("\nprefetchd_probes_awake 1\n"));
 
     launch.finish(Orders::reading([&file]));
     eventually("it has detached again", || links(&daemon) == asleep);
     assert!(!is_awake(&daemon) && daemon.status()["awake_seconds"].as_f64() > Some(0.0));
+}
+
+#[test]
+fn no_hook_is_switched_on_a_machine_with_isolated_cpus() {
+    let lab = Lab::new();
+    fs::write(lab.path("isolated"), "1\n").unwrap();
+    let _mock = Mounted::new(&["--bind"], lab.path("isolated"), "/sys/devices/system/cpu/isolated");
+    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
+    let file = disk.file("data");
+    disk.make_cold();
+    app.run(Orders::reading([&file]));
+    daemon.settle();
+
+    disk.make_cold();
+    let _launch = app.hold(&daemon);
+    assert_cached(file, USED);
+    assert_eq!(daemon.status()["tracing_seconds"], 0.0);
 }
 
 #[test]
@@ -74,7 +98,7 @@ fn a_daemon_that_is_killed_while_awake_leaves_nothing_attached() {
 }
 
 #[test]
-fn a_settled_launch_wakes_nothing_even_after_a_restart_until_its_files_change() {
+fn a_learned_launch_wakes_nothing_even_after_a_restart_until_its_files_change() {
     let lab = Lab::new();
     let disk = lab.disk();
     let (daemon, app, file) = lab.taught(&disk);
@@ -103,18 +127,14 @@ fn without_a_budget_an_unknown_launch_is_still_learned_when_it_is_cold() {
 
     drop(pinned);
     disk.make_cold();
-    let mut launch = app.start();
-    // Of what it misses before the daemon has reacted, only the first page is sure to be reported.
-    let first_page = USED.start..USED.start + 1;
-    launch.tell(Orders::default().with("read", &first).pages(first_page.clone()));
-    lab.await_reaction();
-    launch.finish(Orders::reading([&second]));
+    daemon.while_stopped(|| app.run(Orders::reading([&first, &second])));
     daemon.settle();
 
     disk.make_cold();
     let _launch = app.hold(&daemon);
-    assert_cached(first, first_page);
+    assert_cached(first, USED);
     assert_cached(second, USED);
+    assert_eq!(daemon.status()["tracing_seconds"], 0.0);
 }
 
 #[test]
@@ -122,7 +142,7 @@ fn a_feature_that_is_used_long_after_the_launch_is_guessed_and_counted_apart() {
     let lab = Lab::new();
     let daemon = Daemon::start(&lab, &format!("{NO_ANTICIPATION}[learn]\nquiet = \"0s\"\n"));
     let (disk, app) = (lab.disk(), lab.subject("app"));
-    let files = ["wakes", "hints", "follows"].map(|name| disk.file(name));
+    let files = ["first", "second", "third"].map(|name| disk.file(name));
     let mut running = Vec::new();
     for round in 0..3 {
         let mut launch = app.hold(&daemon);
@@ -132,7 +152,6 @@ fn a_feature_that_is_used_long_after_the_launch_is_guessed_and_counted_apart() {
             launch.tell(Orders::reading([file]));
             lab.await_reaction();
         }
-        assert_eq!(daemon.status()["awake_because"][0], "a running program misses");
         running.push(launch);
     }
     assert_cached(&files[2], USED);
@@ -141,11 +160,12 @@ fn a_feature_that_is_used_long_after_the_launch_is_guessed_and_counted_apart() {
 }
 
 #[test]
-fn a_writer_wakes_nothing() {
+fn a_writer_is_not_taken_for_a_cold_launch() {
     let lab = Lab::new();
-    let (disk, daemon, app) = (lab.disk(), Daemon::start(&lab, NO_BUDGET), lab.subject("app"));
+    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
     let output = disk.file("output");
     let _pinned = Pinned::new(&app.path);
-    app.run(Orders::default().with("write", output).pages(FILE_PAGES..8 * FILE_PAGES));
-    assert_eq!(daemon.status()["awake_seconds"], 0.0);
+    let mut launch = app.hold(&daemon);
+    launch.tell(Orders::default().with("write", output).pages(FILE_PAGES..8 * FILE_PAGES));
+    assert!(!daemon.status()["tracing_because"].to_string().contains("cold"));
 }

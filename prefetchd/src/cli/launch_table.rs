@@ -24,14 +24,15 @@ pub fn launch_table(launches: &[Launch]) -> String {
     let heading = row(["AGO", "PID", "PROGRAM", "PREFETCHED", "USED", "LATE"]);
     let mut lines = vec![bold(heading + " OUTCOME")];
     for launch in launches {
-        let settled = |size: Bytes| if launch.in_progress { "-".into() } else { size.to_string() };
+        let final_size =
+            |size: Bytes| if launch.in_progress { "-".into() } else { size.to_string() };
         let figures = [
             seconds(launch.seconds_ago),
             launch.pid.0.to_string(),
             shortened(&launch.program, program_width),
             launch.prefetched_bytes.to_string(),
-            settled(launch.used_bytes),
-            settled(launch.late_bytes),
+            final_size(launch.used_bytes),
+            final_size(launch.late_bytes),
         ];
         let figures = row(figures.each_ref().map(String::as_str));
         let remark = remark(launch);

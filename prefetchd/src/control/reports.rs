@@ -10,7 +10,7 @@ pub struct Launch {
     pub pid: Pid,
     pub user: Uid,
     pub seconds_ago: f64,
-    /// It has not settled, so its figures are not final.
+    /// It has not ended, so its figures are not final.
     pub in_progress: bool,
     pub prefetched_bytes: Bytes,
     pub used_bytes: Bytes,

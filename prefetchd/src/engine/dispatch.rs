@@ -251,6 +251,7 @@ impl Engine {
             match notice {
                 Notice::Started(started) => self.begin_launch(&started),
                 Notice::Diverged(id) => {
+                    tracing::debug!("{id:?} has left its forecast");
                     self.launches.get_mut(id).into_iter().for_each(Launch::stop_serving);
                     self.launches.serve_inside(id, &self.predictor);
                 }
@@ -289,6 +290,7 @@ impl Engine {
 
     /// The launch's forecast has been renamed.
     fn follow_move(&mut self, id: LaunchId) {
+        tracing::debug!("the files of {id:?} have moved");
         self.trace_again(id);
         self.serve(id, JobKind::Recheck);
     }

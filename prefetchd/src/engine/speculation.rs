@@ -92,9 +92,9 @@ impl Speculation {
             }
             Job::new(JobKind::Borrowed, Arc::new(part), user, policy)
         } else if self.follows_misses() && self.pattern.has_guesses() && share >= Bytes::PAGE {
-            let (items, leads) = self.pattern.take_guesses();
+            let (items, searches) = self.pattern.take_guesses();
             Job {
-                leads,
+                searches,
                 ..Job::new(JobKind::Speculation, Arc::new(Forecast::new(items)), user, policy)
             }
         } else {

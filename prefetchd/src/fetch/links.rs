@@ -4,7 +4,7 @@ use super::places::Places;
 use super::threads;
 use super::walk::Walker;
 use crate::plan::{Job, Reach};
-use crate::predict::Landmark;
+use crate::predict::Symlink;
 use crate::types::{Move, Probability};
 
 /// The symlinks that most of the forecast depends on come first. Each further one delays the first
@@ -13,16 +13,16 @@ const MOST_LINKS: usize = 32;
 
 /// The moves behind the links that at least `least_share` of the forecast depends on.
 pub fn moves(job: &Job, places: &Places, least_share: Probability, reach: Reach) -> Vec<Move> {
-    let item_of = |landmark: &Landmark| &job.forecast.items()[landmark.item];
-    let weighty = job.forecast.landmarks().iter().take_while(|it| it.share >= least_share);
-    let landmarks = weighty.filter(|it| {
+    let item_of = |symlink: &Symlink| &job.forecast.items()[symlink.item];
+    let weighty = job.forecast.symlinks().iter().take_while(|it| it.share >= least_share);
+    let symlinks = weighty.filter(|it| {
         !job.is_under_way(item_of(it)) && it.link.is_private() == item_of(it).name.is_private()
     });
-    let landmarks: Vec<_> = landmarks.take(MOST_LINKS).collect();
-    let found = threads::filter_map(&landmarks, landmarks.len().div_ceil(4), |landmark| {
-        let link = &landmark.link;
+    let symlinks: Vec<_> = symlinks.take(MOST_LINKS).collect();
+    let found = threads::filter_map(&symlinks, symlinks.len().div_ceil(4), |symlink| {
+        let link = &symlink.link;
         let target = Walker::new(places.view_of(link)?, reach).target(link)?;
-        let moved = Move::between(&item_of(landmark).name.bytes, &target)
+        let moved = Move::between(&item_of(symlink).name.bytes, &target)
             .filter(|_| *target != *link.bytes)?;
         // A directory that the forecast already reads from is not a new version.
         (job.forecast.share_in(moved.to()) == Probability::NEVER).then_some(moved)

@@ -7,7 +7,6 @@ mod fetcher;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gather;
-mod leads;
 mod leases;
 mod links;
 mod memory;
@@ -16,6 +15,7 @@ mod places;
 mod quotas;
 mod remote;
 mod retention;
+mod search;
 mod servers;
 mod survey;
 mod task;

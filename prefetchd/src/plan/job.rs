@@ -57,7 +57,7 @@ impl JobKind {
 
 /// A file from which a speculation finds others to read.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Lead {
+pub enum Search {
     /// What the dynamic loader will read of it, and of the libraries that it needs.
     Libraries(FileName),
     /// The small files beside it that have the same ending.
@@ -69,7 +69,7 @@ pub struct Job {
     pub kind: JobKind,
     pub forecast: Arc<Forecast>,
     /// The files that are found from these are added to the forecast.
-    pub leads: Vec<Lead>,
+    pub searches: Vec<Search>,
     /// The forecasts of enclosing launches, whose ranges need no second reading.
     pub under_way: Vec<Arc<Forecast>>,
     /// On whose behalf it reads.
@@ -93,7 +93,7 @@ impl Job {
             kind,
             sandbox: forecast.sandbox.clone(),
             forecast,
-            leads: Vec::new(),
+            searches: Vec::new(),
             under_way: Vec::new(),
             user,
             process: None,

@@ -10,7 +10,7 @@ use crate::types::{Bytes, DeviceClass, Probability, Rank};
 pub const RECHECK: Duration = Duration::from_millis(10);
 /// How long a launch's prefetch waits for a busy device. By then the program has read for itself.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// The load above which a device is not idle. At zero, any stray read would stop anticipation.
+/// The load above which a device is not idle. At zero, any single read would stop anticipation.
 const IDLE_BELOW: Probability = Probability::new(0.05);
 
 /// The most of a background job that a program's read queues behind, even on schedulers that ignore
@@ -150,15 +150,15 @@ mod tests {
 
     #[test]
     fn batches_grow_while_that_does_not_make_them_slower() {
-        let settled = |time_for: fn(Bytes) -> u64| {
+        let final_batch = |time_for: fn(Bytes) -> u64| {
             let mut depth = Depth::new(JobKind::Launch, DeviceClass::Limited);
             let batch = |depth: &Depth| depth.largest_request(Bytes::mib(99));
             (0..20).for_each(|_| depth.note_batch(Duration::from_millis(time_for(batch(&depth)))));
             batch(&depth)
         };
-        assert!(settled(|_| 50) >= Bytes::mib(3), "a volume that is restored lazily");
-        assert_eq!(settled(|size| size.0 / 125_000), Bytes::mib(1), "a cloud volume");
-        assert!(settled(|size| size.0 / 10_000) <= Bytes::mib(2), "an SD card");
+        assert!(final_batch(|_| 50) >= Bytes::mib(3), "a volume that is restored lazily");
+        assert_eq!(final_batch(|size| size.0 / 125_000), Bytes::mib(1), "a cloud volume");
+        assert!(final_batch(|size| size.0 / 10_000) <= Bytes::mib(2), "an SD card");
     }
 
     #[test]

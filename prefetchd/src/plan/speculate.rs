@@ -10,7 +10,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
 
-use super::job::Lead;
+use super::job::Search;
 use super::speed::Speed;
 use crate::predict::{Item, Known};
 use crate::types::{Bytes, DeviceClass, FileId, FileName, PageRange, PageSet, Probability, Rank};
@@ -48,14 +48,14 @@ pub struct MissPattern {
     directories: HashMap<(FileId, Vec<u8>), u32>,
     programs: HashSet<FileId>,
     places: usize,
-    leads: Vec<Lead>,
+    searches: Vec<Search>,
     items: HashMap<FileId, (FileName, Bytes, PageSet)>,
 }
 
 impl MissPattern {
     pub fn note_program(&mut self, name: &FileName) {
         if self.programs.insert(name.id()) {
-            self.leads.push(Lead::Libraries(name.clone()));
+            self.searches.push(Search::Libraries(name.clone()));
         }
     }
 
@@ -89,7 +89,7 @@ impl MissPattern {
                 *misses += 1;
                 if *misses >= needed {
                     *misses = u32::MAX;
-                    self.leads.push(Lead::Siblings(known.name.clone()));
+                    self.searches.push(Search::Siblings(known.name.clone()));
                 }
             }
             return;
@@ -119,12 +119,12 @@ impl MissPattern {
     }
 
     pub fn has_guesses(&self) -> bool {
-        !self.leads.is_empty() || !self.items.is_empty()
+        !self.searches.is_empty() || !self.items.is_empty()
     }
 
-    pub fn take_guesses(&mut self) -> (Vec<Item>, Vec<Lead>) {
+    pub fn take_guesses(&mut self) -> (Vec<Item>, Vec<Search>) {
         let items = self.items.drain().map(|(_, (name, size, pages))| guess(name, size, &pages));
-        (items.collect(), std::mem::take(&mut self.leads))
+        (items.collect(), std::mem::take(&mut self.searches))
     }
 }
 
@@ -168,7 +168,7 @@ mod tests {
         for path in ["/a/1.pyc", "/a/2.txt", "/b/3.pyc", "/a/4.pyc", "/a/5.pyc"] {
             miss(&mut pattern, path, Bytes::kib(16), 0, 1);
         }
-        assert_eq!(pattern.take_guesses().1, [Lead::Siblings(FileName::host(b"/a/4.pyc"))]);
+        assert_eq!(pattern.take_guesses().1, [Search::Siblings(FileName::host(b"/a/4.pyc"))]);
     }
 
     #[test]

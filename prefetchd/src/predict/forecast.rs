@@ -161,7 +161,7 @@ pub struct Forecast {
     pub has_guessed_names: bool,
     /// The same with the trees that are somewhere else at each launch, if it has any.
     pub with_moving_trees: Option<Arc<Forecast>>,
-    landmarks: OnceLock<Vec<Landmark>>,
+    symlinks: OnceLock<Vec<Symlink>>,
 }
 
 impl Forecast {
@@ -201,8 +201,8 @@ impl Forecast {
     }
 
     /// The weightiest first.
-    pub fn landmarks(&self) -> &[Landmark] {
-        self.landmarks.get_or_init(|| Landmark::find_all(self))
+    pub fn symlinks(&self) -> &[Symlink] {
+        self.symlinks.get_or_init(|| Symlink::find_all(self))
     }
 
     /// The same under new names, if `moves` concern any of it.
@@ -270,21 +270,21 @@ impl Forecast {
 
 /// A path that led to one item through a symlink. If it leads elsewhere now, there is a new version.
 #[derive(Debug)]
-pub struct Landmark {
+pub struct Symlink {
     pub link: FileName,
     pub item: usize,
     /// The part of the forecast that would move with it.
     pub share: Probability,
 }
 
-impl Landmark {
+impl Symlink {
     /// The weightiest first.
     fn find_all(forecast: &Forecast) -> Vec<Self> {
         let items = forecast.items();
         let links =
             items.iter().enumerate().filter_map(|(index, item)| Some((index, item.link.clone()?)));
         let mut trees = HashSet::default();
-        let mut landmarks = Vec::new();
+        let mut symlinks = Vec::new();
         for (item, link) in links.chain(suspected_links(items)) {
             let behind = &items[item];
             let Some(step) = Move::between(&link.bytes, &behind.name.bytes) else { continue };
@@ -295,10 +295,10 @@ impl Landmark {
             } else {
                 continue;
             };
-            landmarks.extend((share >= LEAST_SHARE).then_some(Self { link, item, share }));
+            symlinks.extend((share >= LEAST_SHARE).then_some(Self { link, item, share }));
         }
-        landmarks.sort_by(|a, b| b.share.get().total_cmp(&a.share.get()));
-        landmarks
+        symlinks.sort_by(|a, b| b.share.get().total_cmp(&a.share.get()));
+        symlinks
     }
 }
 

@@ -101,15 +101,7 @@ impl Predictor {
                 }
                 None
             }),
-            &Action::Miss { file, pages, is_traced } => {
-                self.use_pages(event, file, pages, !is_traced, |launch, pages| {
-                    if !is_traced {
-                        launch.usage.touch(file, pages);
-                    }
-                    launch.timing.note_miss(event.time);
-                    launch.note_miss(file, pages)
-                });
-            }
+            &Action::Miss { file, pages, is_traced } => self.miss(event, file, pages, is_traced),
             Action::MapUnseen(file) => self.record(event, |usage| usage.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
         }
@@ -332,6 +324,21 @@ impl Predictor {
             let id = self.learned.note_name(name, event.user, false);
             self.record(event, |usage| usage.link(id, target));
         }
+    }
+
+    /// Unless the process `is_traced`, no other event says what it uses.
+    fn miss(&mut self, event: &Event, id: FileId, pages: PageRange, is_traced: bool) {
+        let Some(Known { name, size, stamp, .. }) = self.learned.files().get(id).cloned() else {
+            return;
+        };
+        let file = File { name, size, stamp };
+        self.use_pages(event, id, pages, !is_traced, |launch, pages| {
+            if !is_traced {
+                launch.usage.touch(id, pages);
+            }
+            launch.timing.note_miss(event.time);
+            launch.note_miss(&file, pages)
+        });
     }
 
     /// Gives `note` each launch of the process, with the part of `pages` that exists. `is_use` says

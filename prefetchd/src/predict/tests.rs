@@ -145,7 +145,7 @@ fn a_program_that_never_repeats_itself_is_planned_nothing_by_its_third_run() {
         .map(|run| {
             let paths: Vec<_> = (0..50).map(|index| format!("/{run}/{index}")).collect();
             machine.launch(
-                "/fickle",
+                "/varying",
                 &paths.iter().map(|path| (path.as_str(), 0..1)).collect::<Vec<_>>(),
             )
         })

@@ -59,7 +59,7 @@ pub struct Demand {
     pub bytes: Bytes,
 }
 
-/// A stretch of a file that is contiguous on its device.
+/// A part of a file that is contiguous on its device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub pages: PageRange,

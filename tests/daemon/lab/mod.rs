@@ -53,16 +53,11 @@ impl Lab {
         Self { cgroup, has_running_daemon: Arc::default(), scratch, _turn }
     }
 
-    /// Waits until the daemon, if one is running, has woken its probes or seen no reason to.
-    /// That takes it a millisecond or two, but on a busy machine any time at all.
+    /// Waits until the daemon, if one is running, has attached the hooks that it wants, which it
+    /// does before it answers. That takes a millisecond or two, but on a busy machine any time at all.
     pub fn await_reaction(&self) {
         if self.has_running_daemon.load(Relaxed) {
-            eventually("the probes are as the daemon wants them", || {
-                let ask = ["status", "--json", "--socket"];
-                let status = run(prefetchd().args(ask).arg(self.path("socket")));
-                let status: serde_json::Value = serde_json::from_str(&status).unwrap();
-                status["probes_awake"] != status["awake_because"][0].is_null()
-            });
+            run(prefetchd().args(["status", "--socket"]).arg(self.path("socket")));
         }
     }
 

@@ -141,9 +141,12 @@ impl Machine {
         read
     }
 
-    /// Whether a job for a whole launch has been asked to read `path`.
+    /// Whether a job for a whole launch is to read `path`.
     pub fn is_reading(&self, path: &str) -> bool {
-        let jobs = self.jobs.iter().filter(|(_, job)| job.kind == JobKind::Launch);
+        let jobs = self
+            .jobs
+            .iter()
+            .filter(|(_, job)| job.kind == JobKind::Launch && !job.control.is_cancelled());
         jobs.flat_map(|(_, job)| job.likely_items()).any(|(_, item)| item.name == file(path).name)
     }
 

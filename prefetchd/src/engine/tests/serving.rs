@@ -175,3 +175,27 @@ fn another_commands_profile_is_read_only_as_far_as_the_launch_has_paid_for() {
     }
     assert!(read > Bytes::ZERO && read <= Bytes::mib(4 + 2), "{read}");
 }
+
+#[test]
+fn a_launchers_own_libraries_are_not_taken_for_a_new_version_of_its_sandbox() {
+    let libraries =
+        |root: &str| ["a.so", "b.so", "c.so"].map(|name| format!("{root}/usr/lib/{name}"));
+    for are_cached in [true, false] {
+        let mut machine = Machine::new(NO_ANTICIPATION);
+        machine.run_cold("/usr/bin/chroot /jail tool", &libraries("/jail"));
+        let pid = machine.exec(Pid(1), "/usr/bin/chroot /jail tool");
+        for path in libraries("") {
+            if are_cached { machine.read(pid, &path) } else { machine.miss(pid, &path) }
+        }
+        assert!(machine.is_reading("/jail/usr/lib/c.so"), "cached: {are_cached}");
+    }
+}
+
+#[test]
+fn a_plan_goes_on_while_its_launch_opens_cached_files_that_its_misses_never_showed() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run_cold("/bin/app", &["/data"]);
+    let pid = machine.exec(Pid(1), "/bin/app");
+    (0..100).for_each(|number| machine.read(pid, &format!("/cached/{number}")));
+    assert!(machine.is_reading("/data"));
+}

@@ -109,3 +109,18 @@ fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
     machine.wait(1);
     assert_eq!(machine.hooks(), Hooks::Misses);
 }
+
+#[test]
+fn a_running_program_is_traced_only_while_there_is_something_to_guess() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let hooks = [1, 2].map(|pid| {
+        machine.event(Pid(pid), Action::Found { executable: file("/bin/server").name });
+        machine.miss(Pid(pid), "/first");
+        let hooks = machine.hooks();
+        machine.miss(Pid(pid), "/second");
+        machine.answer(true);
+        machine.wait(2);
+        [hooks, machine.hooks()]
+    });
+    assert_eq!(hooks, [[Hooks::Misses; 2], [Hooks::PageCache, Hooks::Misses]]);
+}

@@ -20,7 +20,7 @@ pub struct LearnedRange {
     /// Over the traced launches that used the file.
     pub history: History,
     /// It came with the file itself, or with a change to it, and has not been put to the test yet.
-    /// Until then it is as likely as the file, however seldom the program's stray pages come back.
+    /// Until then it is as likely as the file, however seldom the program's other new pages are used again.
     pub is_presumed: bool,
 }
 

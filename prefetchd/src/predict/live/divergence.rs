@@ -1,8 +1,12 @@
 //! Whether a launch goes as it was forecast, elsewhere, or the same way under other names.
 //!
+//! Only execs and misses count against a forecast. A profile that was learned from misses lacks
+//! every file that was cached then, so opening such a file says nothing.
+//!
 //! If a file that was not foreseen has the same last component as one that was, the two paths
 //! suggest that some tree has moved. A few files that suggest the same move make it certain
-//! enough, provided that the launch has left the old tree alone.
+//! enough, provided that the launch has left the old tree alone and the forecast knows nothing of
+//! the new one. A launcher's libraries have the same names as those of the sandbox that it enters.
 
 use foldhash::HashMap;
 use twox_hash::XxHash3_64;
@@ -46,20 +50,25 @@ impl Divergence {
         self.unforeseen >= DIVERGED_FROM
     }
 
-    /// Follows the first open of a file.
-    pub fn note_open(
+    /// Follows the first open of a file that was foreseen.
+    pub fn note_foreseen(&mut self) -> Option<Change> {
+        let had_diverged = self.has_diverged();
+        self.unforeseen = Bytes::ZERO;
+        had_diverged.then_some(Change::Returned)
+    }
+
+    /// Follows the exec of, or the first miss in, a file that was not foreseen.
+    pub fn note_new_file(
         &mut self,
         file: &File,
         is_exec: bool,
         forecast: &Forecast,
         usage: &Usage,
     ) -> Option<Change> {
-        let nearest = forecast.get(file.name.id()).or_else(|| self.nearest(&file.name, forecast));
+        let nearest = self.nearest(&file.name, forecast);
         // In a container, a file that has changed has another id.
         if nearest.is_some_and(|item| item.name.bytes == file.name.bytes) {
-            let had_diverged = self.has_diverged();
-            self.unforeseen = Bytes::ZERO;
-            return had_diverged.then_some(Change::Returned);
+            return self.note_foreseen();
         }
         self.unforeseen_files += 1;
         let moved = nearest.and_then(|item| self.vote(item, file, is_exec, forecast, usage));
@@ -107,13 +116,14 @@ impl Divergence {
         let votes = self.votes.entry(moved.clone()).or_default();
         let before = std::mem::replace(votes, *votes + weight);
         let is_decided = before < VOTES_FOR_A_MOVE && *votes >= VOTES_FOR_A_MOVE;
-        let is_in_use = |item: &Item| {
-            below(&item.name.bytes, moved.from()).is_some()
-                && usage.get(item.file).is_some_and(|used| used.kind == Kind::File)
+        let disproves_it = |item: &Item| {
+            let is_in = |tree| item.kind == Kind::File && below(&item.name.bytes, tree).is_some();
+            let is_used = || usage.get(item.file).is_some_and(|used| used.kind == Kind::File);
+            if is_in(moved.from()) { is_used() } else { is_in(moved.to()) }
         };
         let is_real = is_decided
             && forecast.share_in(moved.from()) >= LEAST_MOVED_SHARE
-            && !forecast.items().iter().any(is_in_use);
+            && !forecast.items().iter().any(disproves_it);
         is_real.then_some(moved)
     }
 }

@@ -193,7 +193,13 @@ impl Recording {
             self.started.forecast = forecast.with_moving_trees.clone();
             return Some(Notice::Returned(self.id()));
         }
-        let change = self.divergence.note_open(file, is_exec, forecast.whole(), &self.usage)?;
+        let change = match forecast.get(id) {
+            Some(_) => self.divergence.note_foreseen()?,
+            None if is_exec => {
+                self.divergence.note_new_file(file, true, forecast.whole(), &self.usage)?
+            }
+            None => return None,
+        };
         Some(self.take(change))
     }
 
@@ -205,11 +211,18 @@ impl Recording {
         self.usage.touch(file, pages);
     }
 
-    pub fn note_miss(&mut self, file: FileId, pages: PageRange) -> Option<Notice> {
-        self.usage.miss(file, pages);
+    pub fn note_miss(&mut self, file: &File, pages: PageRange) -> Option<Notice> {
+        let id = file.name.id();
+        let is_first = self.usage.get(id).is_some_and(|usage| usage.missed.is_empty());
+        self.usage.miss(id, pages);
         let is_program = self.started.span == Span::Program;
-        self.started.forecast.as_ref().filter(|it| is_program && it.get(file).is_none())?;
-        let change = self.divergence.note_unforeseen(pages.bytes())?;
+        let forecast =
+            self.started.forecast.as_ref().filter(|it| is_program && it.get(id).is_none())?;
+        let change = match is_first {
+            true => self.divergence.note_new_file(file, false, forecast.whole(), &self.usage),
+            false => None,
+        };
+        let change = change.or_else(|| self.divergence.note_unforeseen(pages.bytes()))?;
         Some(self.take(change))
     }
 

@@ -9,12 +9,15 @@ use tempfile::{TempDir, tempdir};
 use super::*;
 use crate::config::Config;
 use crate::predict::Predictor;
+use crate::predict::Unaided;
 use crate::testing::{plans, taught};
+use crate::types::Bytes;
 use crate::types::Timestamp;
 
 /// If one of these stops loading, the format has changed: give it a new version and a migration.
 const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.state");
 const VERSION_2: &[u8] = include_bytes!("../fixtures/version-2.state");
+const VERSION_3: &[u8] = include_bytes!("../fixtures/version-3.state");
 
 fn older() -> Snapshot {
     format::decode(VERSION_1).unwrap()
@@ -64,6 +67,16 @@ fn version_2_still_gives_the_same_plans_and_sandboxes() {
     let mut profiles = restored.learned().profiles().iter();
     let sandbox = profiles.find_map(|(_, profile)| profile.sandbox.clone()).unwrap();
     assert_eq!((&*sandbox.label, sandbox.layers.len(), sandbox.binds.len()), ("web", 1, 1));
+}
+
+#[test]
+fn version_3_still_gives_the_same_plans_and_unaided_launches() {
+    let snapshot = format::decode(VERSION_3).unwrap();
+    let unaided = Unaided { duration: Duration::from_millis(1500), missed: Bytes::mib(3) };
+    assert!(
+        snapshot.profiles.iter().all(|(_, it)| it.has_been_cold && it.unaided == Some(unaided))
+    );
+    assert_eq!(plans(&restored(snapshot)), plans(&taught()));
 }
 
 #[test]

@@ -21,7 +21,7 @@ const FIRST_JUDGED_ROUND: usize = 2;
 type Command = (&'static str, &'static str);
 
 /// Some share an interpreter or a runtime, as on a real machine.
-const COMMANDS: [Command; 12] = [
+pub const COMMANDS: [Command; 12] = [
     ("python", "python3 -c import\tpandas,scipy.stats"),
     ("javac", "javac -d /tmp /srv/Hello.java"),
     ("g++", "g++ -o /tmp/hello /srv/hello.cc"),
@@ -44,15 +44,17 @@ struct Mix<'a> {
     stage: Stage<'a>,
 }
 
-pub fn run(rig: &Rig, disk: DiskKind, report: &mut Report) -> Result<()> {
+pub fn run(rig: &Rig, disk: DiskKind, names: &[String], report: &mut Report) -> Result<()> {
     Survey::of(rig)?;
+    let mut commands = COMMANDS.to_vec();
+    commands.retain(|(name, _)| names.is_empty() || names.iter().any(|it| it == name));
     let mut mix = Mix { rig, stage: cold_stage(rig, disk)? };
     report.heading(&format!("One launcher on {}", name_of(disk)))?;
-    let together = mix.under_one_daemon(Build::Current, &COMMANDS)?;
-    tabulate("In turn", &together, report)?;
+    let together = mix.under_one_daemon(Build::Current, &commands)?;
+    tabulate("In turn", &commands, &together, report)?;
     if rig.options.baseline.is_some() {
-        let baseline = mix.under_one_daemon(Build::Baseline, &COMMANDS)?;
-        tabulate("Baseline", &baseline, report)?;
+        let baseline = mix.under_one_daemon(Build::Baseline, &commands)?;
+        tabulate("Baseline", &commands, &baseline, report)?;
         let [ours, theirs] = [&together, &baseline]
             .map(|all| mean(&all.iter().flat_map(|it| judged_seconds(it)).collect::<Vec<_>>()));
         let note = format!("{ours:.2} s against {theirs:.2} s");
@@ -68,11 +70,11 @@ pub fn run(rig: &Rig, disk: DiskKind, report: &mut Report) -> Result<()> {
         return Ok(());
     }
     let alone =
-        COMMANDS.chunks(1).map(|one| Ok(mix.under_one_daemon(Build::Current, one)?.remove(0)));
+        commands.chunks(1).map(|one| Ok(mix.under_one_daemon(Build::Current, one)?.remove(0)));
     let alone = alone.collect::<Result<Rounds>>()?;
-    tabulate("Alone", &alone, report)?;
-    let unaided = COMMANDS.iter().map(|command| mix.launch(command)).collect::<Result<Vec<_>>>()?;
-    judge(&together, &alone, &unaided, report)
+    tabulate("Alone", &commands, &alone, report)?;
+    let unaided = commands.iter().map(|command| mix.launch(command)).collect::<Result<Vec<_>>>()?;
+    judge(&commands, &together, &alone, &unaided, report)
 }
 
 impl Mix<'_> {
@@ -83,8 +85,9 @@ impl Mix<'_> {
         for _ in 0..self.rig.options.rounds.map_or(ROUNDS, usize::from) {
             for (command, samples) in commands.iter().zip(&mut samples) {
                 samples.push(self.launch(command)?);
-                for reason in daemon.status()?["holding_back"].as_array().into_iter().flatten() {
-                    eprintln!("warning: after {}, the daemon says {reason}", command.0);
+                let holdbacks = daemon.status()?["holding_back"].take();
+                if build == Build::Current && !holdbacks[0].is_null() {
+                    eprintln!("warning: after {}, the daemon says {holdbacks}", command.0);
                 }
             }
         }
@@ -104,9 +107,9 @@ fn judged_seconds(rounds: &[Sample]) -> Vec<f64> {
     rounds.iter().skip(FIRST_JUDGED_ROUND).map(|sample| sample.seconds).collect()
 }
 
-fn tabulate(case: &str, all: &Rounds, report: &mut Report) -> Result<()> {
+fn tabulate(case: &str, commands: &[Command], all: &Rounds, report: &mut Report) -> Result<()> {
     report.table(&[case, "Seconds in each round", "MB read"])?;
-    for ((name, _), rounds) in COMMANDS.iter().zip(all) {
+    for ((name, _), rounds) in commands.iter().zip(all) {
         let seconds: Vec<_> = rounds.iter().map(|it| it.seconds).collect();
         let megabytes: Vec<_> = rounds.iter().map(|it| it.reads.bytes as f64 / MEGABYTE).collect();
         report.row(&[(*name).into(), format!("{seconds:.2?}"), format!("{megabytes:.0?}")])?;
@@ -116,10 +119,16 @@ fn tabulate(case: &str, all: &Rounds, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn judge(together: &Rounds, alone: &Rounds, unaided: &[Sample], report: &mut Report) -> Result<()> {
+fn judge(
+    commands: &[Command],
+    together: &Rounds,
+    alone: &Rounds,
+    unaided: &[Sample],
+    report: &mut Report,
+) -> Result<()> {
     report.table(&["Command", "Unaided", "MB read", "Alone", "In turn", "Slowest over alone"])?;
     let (mut gains, mut slowest, mut bytes) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (name, _)) in COMMANDS.iter().enumerate() {
+    for (index, (name, _)) in commands.iter().enumerate() {
         let (in_turn, unaided) = (judged_seconds(&together[index]), unaided[index]);
         let alone = median(&judged_seconds(&alone[index]));
         let ratio = in_turn.iter().copied().fold(0.0, f64::max) / alone;

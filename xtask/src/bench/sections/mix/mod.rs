@@ -18,6 +18,9 @@ pub struct Args {
     /// Parts to run [default: all]
     #[arg(value_delimiter = ',')]
     parts: Vec<Part>,
+    /// Of the launcher's commands, only these
+    #[arg(long, value_delimiter = ',', value_parser = launcher::COMMANDS.map(|(name, _)| name))]
+    command: Vec<String>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -40,9 +43,8 @@ impl Args {
         let disks = |usual| chosen(&rig.options.disk, usual).into_iter();
         for part in chosen(&self.parts, clap::ValueEnum::value_variants()) {
             report.attempt(&name_of(part), |report| match part {
-                Part::Launcher => {
-                    disks(&[Hdd, Cloud][..]).try_for_each(|disk| launcher::run(rig, disk, report))
-                }
+                Part::Launcher => disks(&[Hdd, Cloud][..])
+                    .try_for_each(|disk| launcher::run(rig, disk, &self.command, report)),
                 Part::Crowd => disks(&[Cloud]).try_for_each(|disk| crowd::run(rig, disk, report)),
                 Part::Loops => loops::run(rig, report),
                 Part::Cached => overhead::cached_work(rig, report),

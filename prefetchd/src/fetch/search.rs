@@ -1,4 +1,4 @@
-//! Turns the leads of a speculation into files and pages.
+//! Finds the libraries and sibling files that a speculation asks for.
 
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::threads;
 use super::view::Opened;
 use super::walk::{self, Walker};
 use crate::plan::speculate::{self, SMALL_FILE};
-use crate::plan::{Lead, Machine, Reach};
+use crate::plan::{Machine, Reach, Search};
 use crate::predict::{Forecast, Item};
 use crate::sys::elf;
 use crate::sys::mounts::Storage;
@@ -26,14 +26,16 @@ const MAX_LIBRARIES: usize = 512;
 /// Of an ELF file's run path. Each directory costs a look-up for each library.
 const MAX_SEARCHED_DIRECTORIES: usize = 8;
 
-/// The job's forecast, with the libraries and siblings that its leads ask for.
+/// The job's forecast, with the libraries and siblings that it searches for.
 pub fn forecast(task: &Task) -> Arc<Forecast> {
     let mut items = task.job.forecast.items().to_vec();
     let mut programs = Vec::new();
-    for lead in &task.job.leads {
-        match lead {
-            Lead::Libraries(name) if is_worth_following(task, name) => programs.push(name.clone()),
-            Lead::Siblings(name) if is_worth_following(task, name) => {
+    for search in &task.job.searches {
+        match search {
+            Search::Libraries(name) if is_worth_following(task, name) => {
+                programs.push(name.clone())
+            }
+            Search::Siblings(name) if is_worth_following(task, name) => {
                 items.extend(siblings(task, name))
             }
             _ => {}
