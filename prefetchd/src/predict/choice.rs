@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::forecast::Forecast;
+use super::forecast::{Forecast, Kind};
 use super::learned::Learned;
 use super::live::{LEAST_MOVED_SHARE, Source};
 use crate::types::{File, LaunchKey, Move, Sandbox};
@@ -38,16 +38,17 @@ impl Choice {
     fn borrowed(learned: &mut Learned, key: LaunchKey, is_in_image: bool) -> Option<Self> {
         let relatives = learned.profiles().relatives_of(key);
         let (ours, theirs) = (key.invocation, relatives.first()?.invocation);
-        // `make` in another directory is another command, but what several have in common is not.
-        // An image is part of the directory's digest, so there the directory cannot be compared.
+        let forecast = learned.common_forecast(&relatives)?;
+        let reads_its_directory = || {
+            let mut files = forecast.items().iter().filter(|item| item.kind == Kind::File);
+            files.any(|item| theirs.is_in_directory(&item.name.bytes))
+        };
+        // `make` in another directory is another command, but a browser is not. An image is part of
+        // the directory's digest, so there the directory cannot be compared.
         let is_same = ours.arguments == theirs.arguments
-            && (ours.directory == theirs.directory || is_in_image || relatives.len() > 1);
+            && (ours.directory == theirs.directory || is_in_image || !reads_its_directory());
         let source = if is_same { Source::SameCommand } else { Source::OtherCommands };
-        Some(Self {
-            forecast: Some(learned.common_forecast(&relatives)?),
-            source,
-            ..Self::default()
-        })
+        Some(Self { forecast: Some(forecast), source, ..Self::default() })
     }
 
     /// A program of the same name is one if it has the same size or path, or a tree of its own.

@@ -48,6 +48,14 @@ impl Invocation {
         }
     }
 
+    /// Whether `path` is below a directory with the name of the working directory. Hidden files are
+    /// not counted, since a home directory holds every program's settings.
+    pub fn is_in_directory(self, path: &[u8]) -> bool {
+        let components = || path.split(|&byte| byte == b'/');
+        let mut pairs = components().zip(components().skip(1));
+        pairs.any(|(parent, child)| digest(parent) == self.directory && !child.starts_with(b"."))
+    }
+
     /// The subject of an invocation whose first operand is `path`.
     pub fn subject_of(path: &[u8]) -> u16 {
         digest(path.rsplit(|&byte| byte == b'/').next().unwrap_or_default())

@@ -18,6 +18,8 @@ pub struct Machine {
     pub engine: Engine,
     pub now: Timestamp,
     next_pid: u32,
+    /// The name of the working directory of new launches.
+    pub directory: &'static str,
     /// Jobs that have been started, and not answered yet.
     pub jobs: Vec<(JobId, Job)>,
     pub commands: Vec<Command>,
@@ -35,6 +37,7 @@ impl Machine {
             engine,
             now: Timestamp::default(),
             next_pid: 2,
+            directory: "/",
             jobs: Vec::new(),
             commands: Vec::new(),
         }
@@ -74,7 +77,8 @@ impl Machine {
         self.next_pid += 1;
         self.event(pid, Action::Fork { parent });
         let executable = file(command.split(' ').next().unwrap());
-        let invocation = Invocation::new(command.replace(' ', "\0").as_bytes(), b"");
+        let invocation =
+            Invocation::new(command.replace(' ', "\0").as_bytes(), self.directory.as_bytes());
         self.event(pid, Action::Exec { executable, invocation });
         self.tell(Input::Tick);
         pid

@@ -199,3 +199,15 @@ fn a_plan_goes_on_while_its_launch_opens_cached_files_that_its_misses_never_show
     (0..100).for_each(|number| machine.read(pid, &format!("/cached/{number}")));
     assert!(machine.is_reading("/data"));
 }
+
+#[test]
+fn a_command_in_another_directory_is_the_same_unless_it_reads_from_there() {
+    for (path, is_same) in [("/home/ann/.browser/rc", true), ("/home/ann/Makefile", false)] {
+        let mut machine = Machine::new(NO_ANTICIPATION);
+        machine.directory = "ann";
+        machine.run_cold("/bin/app", &[path, "/data"]);
+        machine.directory = "elsewhere";
+        machine.exec(Pid(1), "/bin/app");
+        assert_eq!(machine.jobs.len(), usize::from(is_same), "{path}");
+    }
+}
