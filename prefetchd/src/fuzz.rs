@@ -26,7 +26,6 @@ macro_rules! targets {
 targets! {
     btf: observe::fuzz::type_tables, observe::fuzz::check_type_table;
     control: control::fuzz::requests, control::fuzz::check_request;
-    elf: sys::fuzz::elf_files, sys::fuzz::check_elf_file;
     ext4: sys::ext4::fuzz::devices, sys::ext4::fuzz::check_device;
     import: state::fuzz::documents, state::fuzz::check_document;
     mountinfo: sys::fuzz::mount_tables, sys::fuzz::check_mount_table;

@@ -1,8 +1,6 @@
 //! A cold launch that has no profile is run ahead of.
 
-use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
 use crate::lab::*;
 
@@ -58,33 +56,4 @@ fn guesses_that_go_unused_end_the_guessing() {
         daemon.settle();
     }
     assert!((4 << 20..12 << 20).contains(&daemon.figure("speculated_bytes")));
-}
-
-#[test]
-fn the_libraries_that_a_file_names_are_found_by_its_search_path() {
-    let lab = Lab::new();
-    let (disk, app) = (lab.disk(), lab.subject("app"));
-    fs::write(lab.path("empty.c"), "int answer = 42;").unwrap();
-    let build = |name: &str, needs: &[&str]| {
-        let mut cc = Command::new("cc");
-        cc.current_dir(&disk.root)
-            .args(["-shared", "-nostdlib", "-o", name])
-            .arg(lab.path("empty.c"));
-        run(cc.args(["-Wl,--no-as-needed,-rpath,$ORIGIN/../deps", "-Ldeps"]).args(needs));
-        disk.root.join(name)
-    };
-    lab.directory("disk/deps");
-    lab.directory("disk/plugins");
-    let [deep, unrelated] = ["deps/libdeep.so", "deps/libunrelated.so"].map(|it| build(it, &[]));
-    let direct = build("deps/libdirect.so", &["-ldeep"]);
-    let plugin = build("plugins/plugin.so", &["-ldirect"]);
-    disk.make_cold();
-    disk.await_idle();
-
-    let daemon = daemon_on(&lab, &disk, "limited", "");
-    let mut launch = app.start();
-    launch.tell(Orders::glancing_at(&[plugin]));
-    [direct, deep].into_iter().for_each(|library| assert_cached(library, 0..2));
-    daemon.settle();
-    assert_eq!(cached(unrelated, 0..1), 0);
 }

@@ -257,7 +257,7 @@ impl Engine {
                 }
                 Notice::Returned(id) => self.serve(id, JobKind::Recheck),
                 Notice::Moved(id) => self.follow_move(id),
-                Notice::Ended(ended) => self.end_launch(ended),
+                Notice::Ended(ended) => self.end_launch(*ended),
             }
         }
     }

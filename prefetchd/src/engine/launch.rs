@@ -234,13 +234,13 @@ impl Launch {
         let user = recording.started.key.user;
         // A guess that comes true leaves no miss, so without tracing it would never be learned.
         let is_due = recording.is_traced()
-            && self.speculation.has_work()
+            && self.speculation.may_have_work()
             && self.speculation_jobs.len() < MAX_SPECULATION_JOBS
             && jobs.has_room_for(user);
         let reserved = self.speculation_jobs.iter().map(|job| job.budget).sum();
         let credit =
             is_due.then(|| speculation::credit(&self.account, &recording.usage, reserved))?;
-        self.speculation.take_job(credit, user, &jobs.policy)
+        self.speculation.take_job(credit, recording, &jobs.policy)
     }
 
     pub fn add_speculation_job(&mut self, job: JobHandle) {

@@ -11,7 +11,7 @@ use super::ledger::Ledger;
 use super::message::JobId;
 use crate::plan::{Job, JobKind, JobReport, select};
 use crate::predict::{Ended, Predictor, Recording, Source, Span};
-use crate::types::{Action, Bytes, Event, Hooks, LaunchId, Pid, ProcessWatch, Timestamp};
+use crate::types::{Action, Event, Hooks, LaunchId, Pid, ProcessWatch, Timestamp};
 
 /// By id, so that each comes after those that enclose it.
 #[derive(Default)]
@@ -44,55 +44,45 @@ impl Launches {
         predictor.live().launches().filter_map(|it| Some((self.0.get(&it.id())?, it)))
     }
 
-    /// Follows an open or a miss that the predictor has taken.
+    /// Follows a miss that the predictor has taken.
     pub fn observe(&mut self, event: &Event, predictor: &mut Predictor, speculates: bool) {
-        let (file, missed) = match event.action {
-            Action::Miss { file, pages, .. } => (Some(file), Some(pages)),
-            Action::Open(ref file) => (Some(file.name.id()), None),
-            Action::MetadataMiss { pages, .. } => (None, Some(pages)),
+        let missed = match event.action {
+            Action::Miss { file, pages, .. } => Some((file, pages)),
+            Action::MetadataMiss { .. } => None,
             _ => return,
         };
         let ids = predictor.live().launches_of(event.pid, event.user);
-        for &id in ids.iter().filter(|_| missed.is_some()) {
+        for &id in &ids {
             if let Some((launch, recording)) = self.0.get_mut(&id).zip(predictor.launch_mut(id)) {
-                let is_foreseen = file.is_some_and(|file| recording.foresees(file));
+                let is_foreseen = missed.is_some_and(|(file, _)| recording.foresees(file));
                 launch.note_miss(recording, is_foreseen);
             }
         }
 
         let (live, learned) = (predictor.live(), predictor.learned());
         let recordings = || ids.iter().filter_map(|&id| live.launch(id));
-        let Some(file) =
-            file.filter(|&file| speculates && !recordings().any(|it| it.foresees(file)))
-        else {
-            return;
-        };
         // A launcher and the programs that it starts share one credit, unless one has a profile.
         let owner = recordings().rev().take_while(|it| it.lacks_a_profile()).last();
-        let Some((owner, launch)) = owner.and_then(|it| Some((it, self.0.get_mut(&it.id())?)))
-        else {
-            return;
-        };
-        let Some(known) = learned.files().get(file).filter(|_| owner.usage.missed() > Bytes::ZERO)
-        else {
-            return;
-        };
-        let speculation = &mut launch.speculation;
-        speculation.process = Some(event.pid);
-        // What a launcher's other commands used says nothing once it has started this program.
-        let innermost = recordings().next_back().map(|it| &it.started);
-        let borrowed = innermost.filter(|it| it.source == Source::OtherCommands);
-        if let Some(forecast) = borrowed.and_then(|it| it.forecast.as_ref()) {
-            speculation.note_use(forecast, file, missed.map_or(0, |pages| pages.start));
+        if let Some((file, pages)) = missed
+            && !recordings().any(|it| it.foresees(file))
+            && let Some(owner) = owner
+            && let Some(Launch { speculation, .. }) = self.0.get_mut(&owner.id())
+            && let Some(known) = learned.files().get(file)
+        {
+            speculation.process = Some(event.pid);
+            // The outermost that holds the file, since a compiler driver's has its children's too.
+            let borrowed = recordings().filter(|it| it.started.source == Source::OtherCommands);
+            let borrowed = borrowed
+                .filter_map(|it| it.started.forecast.as_ref())
+                .find(|it| it.get(file).is_some());
+            let is_coming = borrowed.is_some_and(|it| speculation.borrow(it, file, pages.start));
+            if speculates && !is_coming && speculation.follows_misses() {
+                let time_per_read = owner.timing.time_per_read();
+                speculation
+                    .pattern
+                    .note_miss(known, pages, time_per_read, || learned.usual_pages(file));
+            }
         }
-        let Some(pages) = missed.filter(|_| speculation.follows_misses()) else { return };
-        let program = live.process(event.pid).map(|process| process.program.0);
-        let program = program.filter(|&it| !recordings().any(|launch| launch.foresees(it)));
-        if let Some(name) = program.and_then(|program| learned.name(program)) {
-            speculation.pattern.note_program(name);
-        }
-        let time_per_read = owner.timing.time_per_read();
-        speculation.pattern.note_miss(known, pages, time_per_read, || learned.usual_pages(file));
     }
 
     /// Starts the job that the launch `id` waits for, if any.

@@ -9,8 +9,8 @@ use super::account::Account;
 use crate::config::Policy;
 use crate::plan::speculate::{self, MissPattern};
 use crate::plan::{Job, JobKind, Speed};
-use crate::predict::{Forecast, Usage};
-use crate::types::{Bytes, FileId, PageRange, Pid, Rank, Uid};
+use crate::predict::{Forecast, Recording, Usage};
+use crate::types::{Bytes, FileId, PageRange, Pid, Rank};
 
 /// What may be read before any guess has come true. It holds the first libraries of a large program,
 /// and is less than a launch of a shell reads from a cold disk.
@@ -19,16 +19,36 @@ const FIRST_CREDIT: Bytes = Bytes::mib(4);
 const READ_AHEAD: Bytes = Bytes::kib(128);
 /// A borrowed forecast is read in parts of at least this size, which keep a disk's queue full.
 const SMALLEST_PART: Bytes = Bytes::kib(512);
-/// Once a launch has come this far along a borrowed forecast, it is worth that one's sweep too.
-const SWEEP_FROM: Bytes = Bytes::mib(2);
 
-/// Other commands' forecast, of which a part at a time is read while the launch follows it.
+/// Other commands' forecast, which is read a part at a time.
 struct Borrowed {
     forecast: Arc<Forecast>,
-    /// The rank of the latest file of it that the launch has used.
-    reached: Rank,
-    /// The ranks of the last part.
-    part: std::ops::Range<Rank>,
+    /// Where the next part begins.
+    next: Rank,
+}
+
+impl Borrowed {
+    /// Reading keeps ahead of the launch by as much as the launch has used of the forecast. So it
+    /// speeds up while the forecast is right, and stops soon after the two part ways.
+    fn next_part(&mut self, usage: &Usage, most: Bytes) -> Option<Forecast> {
+        let used = usage.iter().filter_map(|(file, usage)| {
+            let ranges = self.forecast.get(file)?.ranges.iter();
+            Some(
+                ranges
+                    .flat_map(|it| usage.pages.within(it.pages))
+                    .map(PageRange::bytes)
+                    .sum::<Bytes>(),
+            )
+        });
+        let horizon = FIRST_CREDIT + used.sum::<Bytes>().scaled(2.0);
+        let length = horizon.pages().saturating_sub(self.next.0).min(most.pages());
+        if length < SMALLEST_PART.pages() {
+            return None;
+        }
+        let start = self.next;
+        self.next = Rank(start.0 + length);
+        Some(self.forecast.part(start..self.next)).filter(|part| !part.items().is_empty())
+    }
 }
 
 #[derive(Default)]
@@ -55,48 +75,40 @@ impl Speculation {
         self.is_device_fast = !speculate::pays_on(speed);
     }
 
-    /// The launch has used `file`, from `first_page` on, and `forecast` may hold it.
-    pub fn note_use(&mut self, forecast: &Arc<Forecast>, file: FileId, first_page: u32) {
-        let Some(item) = forecast.get(file) else { return };
-        let reached = item.first_use(PageRange::new(first_page, first_page.saturating_add(1)));
-        match self.borrowed.as_mut().filter(|it| Arc::ptr_eq(&it.forecast, forecast)) {
-            Some(borrowed) => borrowed.reached = borrowed.reached.max(reached),
-            None => {
-                let forecast = Arc::clone(forecast);
-                self.borrowed = Some(Borrowed { forecast, reached, part: Rank(0)..Rank(0) });
-            }
-        }
+    /// The launch has missed `page` of `file`, and `forecast` is what other commands use. Returns
+    /// whether that page is about to be read from it.
+    pub fn borrow(&mut self, forecast: &Arc<Forecast>, file: FileId, page: u32) -> bool {
+        let Some(item) = forecast.get(file) else { return false };
+        self.borrowed.take_if(|it| !Arc::ptr_eq(&it.forecast, forecast));
+        let fresh = || Borrowed { forecast: Arc::clone(forecast), next: Rank(0) };
+        let next = self.borrowed.get_or_insert_with(fresh).next;
+        let soon = Rank(next.0.max(FIRST_CREDIT.pages()).saturating_mul(2));
+        item.ranges
+            .iter()
+            .any(|it| it.rank < soon && (it.pages.start..it.pages.end).contains(&page))
     }
 
-    pub fn has_work(&self) -> bool {
-        self.is_next_part_due() || (self.follows_misses() && self.pattern.has_guesses())
-    }
-
-    /// The launch is half-way through the last part.
-    fn is_next_part_due(&self) -> bool {
-        self.borrowed
-            .as_ref()
-            .is_some_and(|it| it.reached.0 >= it.part.start.0.midpoint(it.part.end.0))
+    pub fn may_have_work(&self) -> bool {
+        self.borrowed.is_some() || (self.follows_misses() && self.pattern.has_guesses())
     }
 
     /// A job that may spend most of `credit`. The rest is for what turns up while it runs.
-    pub fn take_job(&mut self, credit: Bytes, user: Uid, policy: &Arc<Policy>) -> Option<Job> {
+    pub fn take_job(
+        &mut self,
+        credit: Bytes,
+        recording: &Recording,
+        policy: &Arc<Policy>,
+    ) -> Option<Job> {
         let share = credit.scaled(0.75).min(policy.config.prefetch.max_per_launch);
-        let is_part_due = self.is_next_part_due() && share >= SMALLEST_PART;
-        let job = if let Some(borrowed) = self.borrowed.as_mut().filter(|_| is_part_due) {
-            let start = borrowed.part.end.max(borrowed.reached);
-            borrowed.part = start..Rank(start.0.saturating_add(share.pages()));
-            let mut part = borrowed.forecast.part(borrowed.part.clone());
-            if borrowed.reached.0 >= SWEEP_FROM.pages() {
-                part.layout = Arc::clone(&borrowed.forecast.layout);
-            }
+        let user = recording.started.key.user;
+        let job = if let Some(part) =
+            self.borrowed.as_mut().and_then(|it| it.next_part(&recording.usage, share))
+        {
             Job::new(JobKind::Borrowed, Arc::new(part), user, policy)
         } else if self.follows_misses() && self.pattern.has_guesses() && share >= Bytes::PAGE {
-            let (items, searches) = self.pattern.take_guesses();
-            Job {
-                searches,
-                ..Job::new(JobKind::Speculation, Arc::new(Forecast::new(items)), user, policy)
-            }
+            let (items, siblings_of) = self.pattern.take_guesses();
+            let forecast = Arc::new(Forecast::new(items));
+            Job { siblings_of, ..Job::new(JobKind::Speculation, forecast, user, policy) }
         } else {
             return None;
         };

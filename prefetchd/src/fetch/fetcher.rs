@@ -17,7 +17,7 @@ use super::retention::Retention;
 use super::servers::Servers;
 use super::task::Task;
 use super::view::View;
-use super::{search, threads};
+use super::{siblings, threads};
 use crate::config::Config;
 use crate::plan::{self, Job, JobReport, Reach, Speed};
 use crate::predict::Item;
@@ -91,8 +91,8 @@ impl Fetcher {
             if task.job.kind.is_idle() {
                 threads::use_idle_io_priority();
             }
-            if !task.job.searches.is_empty() {
-                task.job.forecast = search::forecast(&task);
+            if !task.job.siblings_of.is_empty() {
+                task.job.forecast = siblings::forecast(&task);
             }
             let report = threads::complete(plan::perform(&task));
             // Its descriptors would keep a filesystem from being unmounted.

@@ -15,8 +15,8 @@ mod places;
 mod quotas;
 mod remote;
 mod retention;
-mod search;
 mod servers;
+mod siblings;
 mod survey;
 mod task;
 #[cfg(test)]

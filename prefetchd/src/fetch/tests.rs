@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 
 use super::{Fetcher, Monitor};
 use crate::config::Policy;
-use crate::plan::{Holdback, Job, JobKind, JobReport, Search};
+use crate::plan::{Holdback, Job, JobKind, JobReport};
 use crate::predict::{Forecast, Item};
 use crate::sys::mounts::Mounts;
 use crate::types::{
@@ -119,8 +119,8 @@ fn a_speculation_reports_a_device_that_is_too_fast_even_if_it_has_only_leads() {
     policy.config.devices.insert("erofs".to_owned(), DeviceClass::Fast);
     let job = job(JobKind::Speculation, file.name(), PageRange::new(0, 256).into());
     let job = Job { policy: Arc::new(policy), ..job };
-    let searches = vec![Search::Siblings(file.name())];
-    for job in [job.clone(), Job { forecast: Arc::default(), searches, ..job }] {
+    let siblings_of = vec![file.name()];
+    for job in [job.clone(), Job { forecast: Arc::default(), siblings_of, ..job }] {
         let report = file.perform(job);
         assert!(report.fetched.is_empty() && report.speed.unwrap().class == DeviceClass::Fast);
     }

@@ -55,21 +55,12 @@ impl JobKind {
     }
 }
 
-/// A file from which a speculation finds others to read.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Search {
-    /// What the dynamic loader will read of it, and of the libraries that it needs.
-    Libraries(FileName),
-    /// The small files beside it that have the same ending.
-    Siblings(FileName),
-}
-
 #[derive(Clone, Debug)]
 pub struct Job {
     pub kind: JobKind,
     pub forecast: Arc<Forecast>,
-    /// The files that are found from these are added to the forecast.
-    pub searches: Vec<Search>,
+    /// The small files that lie beside these, and have the same ending, are added to the forecast.
+    pub siblings_of: Vec<FileName>,
     /// The forecasts of enclosing launches, whose ranges need no second reading.
     pub under_way: Vec<Arc<Forecast>>,
     /// On whose behalf it reads.
@@ -93,7 +84,7 @@ impl Job {
             kind,
             sandbox: forecast.sandbox.clone(),
             forecast,
-            searches: Vec::new(),
+            siblings_of: Vec::new(),
             under_way: Vec::new(),
             user,
             process: None,
@@ -127,7 +118,7 @@ impl Job {
     /// Whether the budget bounds the bytes that are requested, joined gaps included. Otherwise it
     /// bounds the forecast's pages, cached or not, and the sweep on its own.
     pub fn has_strict_budget(&self) -> bool {
-        self.kind == JobKind::Speculation
+        matches!(self.kind, JobKind::Speculation | JobKind::Borrowed)
     }
 
     pub fn reach(&self) -> Reach {

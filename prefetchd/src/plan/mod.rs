@@ -21,7 +21,7 @@ mod worker;
 
 pub use self::conditions::{Conditions, Filesystem, MemoryState, SURELY_AWAKE_FOR};
 pub use self::control::JobControl;
-pub use self::job::{Holdback, Job, JobKind, JobReport, Search};
+pub use self::job::{Holdback, Job, JobKind, JobReport};
 pub use self::machine::{Machine, Reach, Unopened};
 pub use self::order::Step;
 pub use self::planner::{Metadata, Plan, Queue, plan};

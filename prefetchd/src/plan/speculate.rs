@@ -1,16 +1,15 @@
 //! Runs ahead of a launch that has no profile, by following its misses.
 //!
-//! Such a launch asks for one thing at a time, so the device has capacity to spare. Three things are
-//! worth it. The libraries that an ELF file names will be loaded. A second miss among the small files
-//! of a directory says that more will follow. A second miss in one part of a large file says that the
-//! part is in use, and the part is as large as the device could read in the time of two misses.
+//! Such a launch asks for one thing at a time, so the device has capacity to spare. A second miss
+//! among the small files of a directory says that more will follow. A second miss in one part of a
+//! large file says that the part is in use, and the part is as large as the device could read in the
+//! time of two misses.
 
 use std::time::Duration;
 
 use bstr::ByteSlice;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use super::job::Search;
 use super::speed::Speed;
 use crate::predict::{Item, Known};
 use crate::types::{Bytes, DeviceClass, FileId, FileName, PageRange, PageSet, Probability, Rank};
@@ -46,19 +45,12 @@ pub struct MissPattern {
     starts: HashMap<FileId, Vec<u32>>,
     /// Misses among the small files of one directory and ending.
     directories: HashMap<(FileId, Vec<u8>), u32>,
-    programs: HashSet<FileId>,
     places: usize,
-    searches: Vec<Search>,
+    siblings_of: Vec<FileName>,
     items: HashMap<FileId, (FileName, Bytes, PageSet)>,
 }
 
 impl MissPattern {
-    pub fn note_program(&mut self, name: &FileName) {
-        if self.programs.insert(name.id()) {
-            self.searches.push(Search::Libraries(name.clone()));
-        }
-    }
-
     /// `usual` gives what other programs use of the file.
     pub fn note_miss(
         &mut self,
@@ -79,9 +71,6 @@ impl MissPattern {
         }
         self.places += 1;
         let needed = if time_per_read >= SLOW_READ { 1 } else { 2 };
-        if is_first && known.name.last_component().contains_str(".so") {
-            self.note_program(&known.name);
-        }
         if known.size <= SMALL_FILE {
             let kind = (known.name.directory().id(), ending(known.name.last_component()).to_vec());
             let misses = self.directories.entry(kind).or_default();
@@ -89,7 +78,7 @@ impl MissPattern {
                 *misses += 1;
                 if *misses >= needed {
                     *misses = u32::MAX;
-                    self.searches.push(Search::Siblings(known.name.clone()));
+                    self.siblings_of.push(known.name.clone());
                 }
             }
             return;
@@ -119,12 +108,13 @@ impl MissPattern {
     }
 
     pub fn has_guesses(&self) -> bool {
-        !self.searches.is_empty() || !self.items.is_empty()
+        !self.siblings_of.is_empty() || !self.items.is_empty()
     }
 
-    pub fn take_guesses(&mut self) -> (Vec<Item>, Vec<Search>) {
+    /// Parts of large files, and the small files whose siblings are wanted.
+    pub fn take_guesses(&mut self) -> (Vec<Item>, Vec<FileName>) {
         let items = self.items.drain().map(|(_, (name, size, pages))| guess(name, size, &pages));
-        (items.collect(), std::mem::take(&mut self.searches))
+        (items.collect(), std::mem::take(&mut self.siblings_of))
     }
 }
 
@@ -168,7 +158,7 @@ mod tests {
         for path in ["/a/1.pyc", "/a/2.txt", "/b/3.pyc", "/a/4.pyc", "/a/5.pyc"] {
             miss(&mut pattern, path, Bytes::kib(16), 0, 1);
         }
-        assert_eq!(pattern.take_guesses().1, [Search::Siblings(FileName::host(b"/a/4.pyc"))]);
+        assert_eq!(pattern.take_guesses().1, [FileName::host(b"/a/4.pyc")]);
     }
 
     #[test]

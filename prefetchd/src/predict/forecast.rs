@@ -233,7 +233,11 @@ impl Forecast {
             (!ranges.is_empty() || ranks.contains(&item.rank))
                 .then(|| Item { ranges, ..item.clone() })
         });
-        Self { has_guessed_names: true, ..Self::new(items.collect()) }
+        Self {
+            has_guessed_names: true,
+            layout: Arc::clone(&self.layout),
+            ..Self::new(items.collect())
+        }
     }
 
     /// What several launches of one program have in common; the first is the latest.

@@ -1,15 +1,9 @@
-//! The fuzz targets for mount tables and ELF files.
-
-use std::cell::Cell;
+//! The fuzz target for mount tables.
 
 use bstr::ByteSlice;
 
-use super::elf;
 use super::mounts::Mounts;
-use crate::types::{Bytes, DeviceNumber};
-
-/// However large a file claims its tables to be.
-const MOST_READ_OF_ELF: Bytes = Bytes::kib(256);
+use crate::types::DeviceNumber;
 
 pub fn mount_tables() -> Vec<Vec<u8>> {
     let host = "\
@@ -49,30 +43,4 @@ pub fn check_mount_table(input: &[u8]) -> bool {
         }
     }
     is_understood
-}
-
-pub fn elf_files() -> Vec<Vec<u8>> {
-    let header = [u64::from_le_bytes(*b"\x7fELF\x02\x01\x01\0"), 0, 0, 0, 64, 0, 0, 2];
-    // A type and flags, an offset, two addresses, two sizes and an alignment.
-    let writable = [1 | 6 << 32, 0, 0x1000, 0, 0x2000, 0x2000, 0];
-    let dynamic = [2, 176, 0, 0, 96, 96, 0];
-    // Tags and values: the strings, a library, a search path, and a table of relocations.
-    let entries = [5, 0x1000 + 272, 1, 1, 29, 11, 7, 0x1100, 8, 24, 0, 0];
-    let words = [header.as_slice(), &writable, &dynamic, &entries].concat();
-    let strings = *b"\0libc.so.6\0$ORIGIN/../lib:/opt\0";
-    vec![words.into_iter().flat_map(u64::to_le_bytes).chain(strings).collect()]
-}
-
-pub fn check_elf_file(input: &[u8]) -> bool {
-    let asked_for = Cell::new(Bytes::ZERO);
-    let parsed = elf::parse(|offset, length| {
-        asked_for.update(|total| total + Bytes(length as u64));
-        let rest = input.get(offset as usize..).unwrap_or_default();
-        rest[..length.min(rest.len())].to_vec()
-    });
-    assert!(asked_for.get() <= MOST_READ_OF_ELF, "it read {}", asked_for.get());
-    let Some(dynamic) = parsed else { return false };
-    assert!(dynamic.needed.iter().chain(&dynamic.directories).all(|name| !name.contains(&0)));
-    assert!(dynamic.relocated.ranges().iter().all(|range| !range.is_empty()));
-    !dynamic.needed.is_empty()
 }

@@ -5,7 +5,6 @@ pub mod block;
 pub mod cgroups;
 pub mod clock;
 pub mod cpus;
-pub mod elf;
 pub mod ext4;
 pub mod extents;
 #[cfg(any(test, fuzzing))]

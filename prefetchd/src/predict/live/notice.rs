@@ -16,7 +16,7 @@ pub enum Notice {
     Returned(LaunchId),
     /// The launch has a new forecast, since its files have moved.
     Moved(LaunchId),
-    Ended(Ended),
+    Ended(Box<Ended>),
 }
 
 /// Which processes a launch holds.

@@ -248,16 +248,16 @@ impl Recording {
         true
     }
 
-    pub fn into_ended(self, unseen: Vec<FileName>) -> Ended {
+    pub fn into_ended(self, unseen: Vec<FileName>) -> Box<Ended> {
         let (coverage, duration) = (self.coverage(), self.timing.duration);
-        Ended {
+        Box::new(Ended {
             started: self.started,
             usage: self.usage,
             coverage,
             was_cold: self.is_cold,
             duration,
             unseen,
-        }
+        })
     }
 
     /// Whether `share` of the pages that it used had been forecast.

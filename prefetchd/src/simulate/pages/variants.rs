@@ -95,7 +95,7 @@ fn slot_of<'a>(tables: &'a mut Table, key: &str) -> anyhow::Result<&'a mut Value
 pub fn baseline(mut config: Config) -> Config {
     // A trace is the full stream.
     config.learn.always_awake = true;
-    // It holds neither ELF headers nor the files that were not opened.
+    // It does not hold the files that were not opened.
     config.prefetch.speculate = false;
     config
 }

@@ -119,8 +119,7 @@ launch() { subject use $DATA; }
 # Ends once the probes that see a launch's files are attached.
 until_awake() { gauge await awake >/dev/null; }
 
-# teach COMMAND...: runs it twice. A script starts more unknown programs than the daemon samples, but
-# one that comes back is always watched.
+# teach COMMAND...: runs it twice, since a command that comes back is traced even if it is warm.
 teach() {
 	sleep 1 | "$@"
 	until_awake | "$@"

@@ -68,7 +68,7 @@ nothing_attached() { ! gauge links | grep -q .; }
 
 check_sleep() {
 	cp /usr/local/bin/subject /usr/local/bin/unknown
-	# A new daemon has not yet used up its samples of unknown programs.
+	# A new daemon has all of its budget.
 	systemctl restart prefetchd.service
 	check "the probes sleep, and wake for an unknown program" wakes unknown
 	eventually umount $DATA

@@ -1,0 +1,74 @@
+//! Finds the small files that lie beside one that a launch has missed.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use super::task::Task;
+use super::view::Opened;
+use super::{threads, walk};
+use crate::plan::speculate::{self, SMALL_FILE};
+use crate::plan::{Machine, Reach};
+use crate::predict::{Forecast, Item};
+use crate::sys::mounts::Storage;
+use crate::types::{FileName, PageRange, Rank, Scope};
+
+/// In a larger directory, the use of one file says little about the others, so none is read.
+const MAX_SIBLINGS: usize = 400;
+
+/// The job's forecast, with the siblings that it asks for.
+pub fn forecast(task: &Task) -> Arc<Forecast> {
+    let mut items = task.job.forecast.items().to_vec();
+    let wanted = task.job.siblings_of.iter().filter(|name| is_worth_listing(task, name));
+    items.extend(wanted.flat_map(|name| siblings(task, name)));
+    let mut seen = HashSet::default();
+    items.retain(|item| seen.insert(item.file));
+    for (item, rank) in items.iter_mut().zip(0..) {
+        item.rank = Rank(rank);
+        item.ranges.iter_mut().for_each(|range| range.rank = Rank(rank));
+    }
+    Arc::new(Forecast::new(items))
+}
+
+/// Listing a directory takes reads too, so it is left out on a device that is fast or busy.
+fn is_worth_listing(task: &Task, name: &FileName) -> bool {
+    let mount = task.places.mount_of(&Item::named(name.clone())).ok();
+    let Some(mount) = mount.filter(|it| it.storage == Storage::Local && task.goes_on()) else {
+        return false;
+    };
+    let device = task.shared.devices.under(mount, &task.places.host.mounts);
+    let files = std::iter::once(name).filter_map(|name| Some(open(task, name)?.cache));
+    let speed = device.speed(&task.job.policy.config.devices, files);
+    task.report().note_speed(speed);
+    let threshold = task.job.threshold.at(device.utilisation(speed, &*task.shared.monitor));
+    speculate::pays_on(speed) && speculate::CHANCE > threshold
+}
+
+fn open(task: &Task, name: &FileName) -> Option<Opened> {
+    task.places.open(&Item::named(name.clone()), Reach::Device, &task.shared.leased()).ok()
+}
+
+fn siblings(task: &Task, of: &FileName) -> Vec<Item> {
+    let directory = of.directory();
+    let listed =
+        task.places.view_of(of).and_then(|view| view.open_directory(&directory.bytes).ok());
+    let mut entries =
+        listed.map(|(listed, _)| walk::list(listed, MAX_SIBLINGS)).unwrap_or_default();
+    if entries.len() == MAX_SIBLINGS {
+        return Vec::new();
+    }
+    entries
+        .retain(|entry| speculate::ending(&entry.name) == speculate::ending(of.last_component()));
+    // From several threads, since each open waits for the device.
+    let count = task.job.policy.config.prefetch.threads.min(entries.len().div_ceil(2));
+    threads::filter_map(&entries, count, |entry| {
+        let name = FileName::new(of.scope, &[&directory.bytes, entry.name.as_slice()].concat());
+        let opened = task.goes_on().then(|| open(task, &name))??;
+        // Named as the probes will name the program's own open of the file.
+        let scope = if name.is_private() { Scope::Private(opened.stamp) } else { Scope::Host };
+        let size = opened.cache.size;
+        (size <= SMALL_FILE).then(|| {
+            speculate::guess(FileName { scope, ..name }, size, &PageRange::whole(size).into())
+        })
+    })
+}
