@@ -51,6 +51,18 @@ pub fn mutations(original: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
     })
 }
 
+/// A file of 64 MiB that never changes.
+pub fn file(path: &str) -> File {
+    File { name: FileName::host(path.as_bytes()), size: Bytes::mib(64), stamp: FileStamp(1) }
+}
+
+/// The fork and the exec of `command`, whose words are separated by spaces.
+pub fn spawning(parent: Pid, command: &str, directory: &str) -> [Action; 2] {
+    let executable = file(command.split(' ').next().unwrap());
+    let invocation = Invocation::new(command.replace(' ', "\0").as_bytes(), directory.as_bytes());
+    [Action::Fork { parent }, Action::Exec { executable, invocation }]
+}
+
 /// Runs `executable` as root, with `argv` ended by NULs. It uses pages 10 to 20 of each file.
 pub fn launch(predictor: &mut Predictor, executable: &[u8], argv: &[u8], files: &[&[u8]]) {
     let file = |path| File { name: FileName::host(path), size: Bytes::mib(1), stamp: FileStamp(7) };

@@ -65,9 +65,10 @@ fn statistics(driver: &Driver, now: Timestamp) -> Statistics {
     let engine = driver.engine();
     let learned = engine.learned();
     let ledger = engine.ledger();
-    let launches = ledger.totals();
+    let totals = ledger.totals;
+    let launches = totals.profiles;
     let guesses = engine.guesses().figures();
-    let wait = ledger.wait();
+    let wait = totals.wait;
     let losses = driver.observer().losses();
     Statistics {
         events: driver.observer().records(),
@@ -76,17 +77,17 @@ fn statistics(driver: &Driver, now: Timestamp) -> Statistics {
         programs: learned.profiles().programs() as u64,
         files: learned.files().len() as u64,
         learned_bytes: learned.size().0,
-        launches: ledger.launches(),
+        launches: totals.launches,
         prefetched_bytes: launches.prefetched.0,
         used_bytes: launches.used.0,
         late_bytes: launches.late.0,
         wasted_bytes: launches.wasted.0,
         guessed_bytes: guesses.prefetched.0,
         guessed_used_bytes: guesses.used.0,
-        speculated_bytes: ledger.speculated().prefetched.0,
-        speculated_used_bytes: ledger.speculated().used.0,
-        anticipated_bytes: ledger.anticipated().read.0,
-        anticipated_used_bytes: ledger.anticipated().used.0,
+        speculated_bytes: totals.speculated.prefetched.0,
+        speculated_used_bytes: totals.speculated.used.0,
+        anticipated_bytes: totals.anticipated.read.0,
+        anticipated_used_bytes: totals.anticipated.used.0,
         wait_saved_seconds_estimate: wait.saved - wait.lost,
         wait_gained_seconds: wait.saved,
         wait_lost_seconds: wait.lost,

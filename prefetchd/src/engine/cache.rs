@@ -1,17 +1,14 @@
 //! Which launches are known to be cached, so that a warm one costs no look at its files, and a
 //! frequent one not even a wake-up.
 
-use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
-
-use lru::LruCache;
 
 use super::message::Command;
 use crate::predict::Forecast;
-use crate::types::{LaunchKey, ProgramId};
+use crate::types::{LaunchKey, Lru, ProgramId};
 
 /// More than run between two evictions on a busy machine. Forgetting one costs a look at its files.
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const REMEMBERED: usize = 256;
 /// After this many launches in a row that needed nothing, a program's execs stop waking the daemon.
 /// The next cold one is then heard of only at its first miss.
 const WARM_FROM_LAUNCHES: u8 = 3;
@@ -23,26 +20,15 @@ pub struct Epoch {
     pub mount_changes: u64,
 }
 
+#[derive(Default)]
 pub struct CacheState {
     epoch: Epoch,
     is_watching: bool,
     /// The forecast that was found cached for each launch, and when.
-    forecasts: LruCache<LaunchKey, (Weak<Forecast>, Epoch)>,
+    forecasts: Lru<LaunchKey, (Weak<Forecast>, Epoch), REMEMBERED>,
     /// Launches in a row that needed nothing, and when the probes were last told of that.
-    programs: LruCache<ProgramId, (u8, Option<Epoch>)>,
+    programs: Lru<ProgramId, (u8, Option<Epoch>), REMEMBERED>,
     commands: Vec<Command>,
-}
-
-impl Default for CacheState {
-    fn default() -> Self {
-        Self {
-            epoch: Epoch::default(),
-            is_watching: false,
-            forecasts: LruCache::sparse(REMEMBERED),
-            programs: LruCache::sparse(REMEMBERED),
-            commands: Vec::new(),
-        }
-    }
 }
 
 impl CacheState {

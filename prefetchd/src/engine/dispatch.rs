@@ -167,7 +167,7 @@ impl Engine {
         let prefetch = &self.policy().config.prefetch;
         // The page cache can grow to about the size of memory.
         let eviction_cost = match prefetch.count_evictions {
-            true => self.ledger.hits().eviction_cost(self.jobs.memory_total.pages().into()),
+            true => self.ledger.totals.hits.eviction_cost(self.jobs.memory_total.pages().into()),
             false => Probability::NEVER,
         };
         Threshold { floor: prefetch.min_chance, eviction_cost }

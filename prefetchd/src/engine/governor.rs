@@ -8,14 +8,11 @@
 //! program that has often been traced warm must also wait longer and longer for its next turn.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroUsize;
 use std::time::Duration;
-
-use lru::LruCache;
 
 use super::message::Host;
 use crate::config::Config;
-use crate::types::{Hooks, ProgramId, Timestamp};
+use crate::types::{Hooks, Lru, ProgramId, Timestamp};
 
 /// How much of the budget can be saved up. At the default that hooks system calls for 9 s, which
 /// learns a handful of large programs in a row.
@@ -36,7 +33,7 @@ const FIRST_WAIT: Duration = Duration::from_secs(10);
 /// A program that has not asked for a turn in this time starts afresh.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// More than a machine runs in that time.
-const PROGRAMS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const PROGRAMS: usize = 1024;
 
 /// By how much a set of hooks slows cached work, rounded up from docs/results.md.
 fn price(hooks: Hooks) -> f64 {
@@ -74,6 +71,7 @@ struct Turns {
     last_asked: Timestamp,
 }
 
+#[derive(Default)]
 pub struct Governor {
     host: Host,
     has_full_stream: bool,
@@ -88,25 +86,12 @@ pub struct Governor {
     reasons: BTreeSet<Reason>,
     time_tracing: Duration,
     time_on_system_calls: Duration,
-    turns: LruCache<ProgramId, Turns>,
+    turns: Lru<ProgramId, Turns, PROGRAMS>,
 }
 
 impl Governor {
     pub fn new(config: &Config, host: Host) -> Self {
-        let mut governor = Self {
-            host,
-            has_full_stream: false,
-            may_switch: false,
-            income: 0.0,
-            tokens: 0.0,
-            updated: Timestamp::default(),
-            attached: Hooks::Misses,
-            detach_at: None,
-            reasons: BTreeSet::new(),
-            time_tracing: Duration::ZERO,
-            time_on_system_calls: Duration::ZERO,
-            turns: LruCache::sparse(PROGRAMS),
-        };
+        let mut governor = Self { host, ..Self::default() };
         governor.reconfigure(config);
         governor
     }

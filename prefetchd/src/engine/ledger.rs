@@ -60,14 +60,20 @@ impl LaunchRecord {
     }
 }
 
+/// Since the daemon started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub launches: u64,
+    pub profiles: Figures,
+    pub speculated: Figures,
+    pub anticipated: Anticipated,
+    pub wait: Wait,
+    pub hits: HitEstimate,
+}
+
 #[derive(Default)]
 pub struct Ledger {
-    launches: u64,
-    totals: Figures,
-    speculated: Figures,
-    anticipated: Anticipated,
-    wait: Wait,
-    hits: HitEstimate,
+    pub totals: Totals,
     /// The latest last.
     recent: VecDeque<LaunchRecord>,
     anticipated_by_launch: HashMap<LaunchKey, Anticipated>,
@@ -80,32 +86,8 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn launches(&self) -> u64 {
-        self.launches
-    }
-
-    pub fn totals(&self) -> Figures {
-        self.totals
-    }
-
-    pub fn speculated(&self) -> Figures {
-        self.speculated
-    }
-
-    pub fn anticipated(&self) -> Anticipated {
-        self.anticipated
-    }
-
     pub fn anticipated_for(&self, key: LaunchKey) -> Anticipated {
         self.anticipated_by_launch.get(&key).copied().unwrap_or_default()
-    }
-
-    pub fn wait(&self) -> Wait {
-        self.wait
-    }
-
-    pub fn hits(&self) -> HitEstimate {
-        self.hits
     }
 
     /// The latest first.
@@ -121,7 +103,7 @@ impl Ledger {
 
     /// Returns the new launch's account.
     pub fn open(&mut self, started: &Started) -> Account {
-        self.launches += 1;
+        self.totals.launches += 1;
         let &Started { launch, key, pid, time, .. } = started;
         self.recent.push_back(LaunchRecord {
             launch,
@@ -161,10 +143,10 @@ impl Ledger {
         self.read += bytes;
         let Some(launch) = launch else { return };
         if kind == JobKind::Speculation {
-            return self.speculated.prefetched += bytes;
+            return self.totals.speculated.prefetched += bytes;
         }
-        self.totals.prefetched += bytes;
-        self.hits.note_prefetches(bytes.pages().into());
+        self.totals.profiles.prefetched += bytes;
+        self.totals.hits.note_prefetches(bytes.pages().into());
         self.record(launch).into_iter().for_each(|record| record.figures.prefetched += bytes);
     }
 
@@ -173,7 +155,7 @@ impl Ledger {
             self.forget_anticipated();
         }
         let delivery = Delivery { metadata: Bytes::ZERO, ..delivery };
-        self.anticipated.read += delivery.bytes();
+        self.totals.anticipated.read += delivery.bytes();
         self.anticipated_by_launch.entry(key).or_default().read += delivery.bytes();
         self.waiting_for.extend(delivery.pages.keys().map(|&file| (file, key)));
         self.waiting.include(&delivery);
@@ -205,14 +187,14 @@ impl Ledger {
         unaided: Option<Unaided>,
     ) -> Option<Unaided> {
         let figures = account.figures(ended);
-        self.totals.used += figures.used;
-        self.totals.late += figures.late;
-        self.totals.wasted += figures.wasted;
+        self.totals.profiles.used += figures.used;
+        self.totals.profiles.late += figures.late;
+        self.totals.profiles.wasted += figures.wasted;
         let touched: Bytes = ended.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
         let missed_pages: Bytes = account::missed_and_used(ended).map(|(_, it)| it.bytes()).sum();
         let untagged = figures.used + missed_pages;
         let tagged = touched.saturating_sub(untagged);
-        self.hits.note_accesses(tagged.pages().into(), untagged.pages().into());
+        self.totals.hits.note_accesses(tagged.pages().into(), untagged.pages().into());
         let missed = ended.usage.missed();
         if let Some(record) = self.record(ended.started.launch) {
             (record.figures, record.is_over) = (figures, true);
@@ -221,7 +203,7 @@ impl Ledger {
             }
         }
         let speculated = account.speculated.used_by(ended).bytes();
-        self.speculated.used += speculated;
+        self.totals.speculated.used += speculated;
         let help = figures.used + speculated + self.claim_anticipated(account, ended).bytes();
 
         // Without a trace, a launch seems to be through at its last miss.
@@ -230,9 +212,9 @@ impl Ledger {
             // Of a launch that was mostly cached, most of the gain is not the daemon's.
             let share = (help.0 as f64 / unaided.missed.0.max(1) as f64).min(1.0);
             let seconds = share * (unaided.duration.as_secs_f64() - ended.duration.as_secs_f64());
-            self.wait.saved += seconds.max(0.0);
-            self.wait.lost -= seconds.min(0.0);
-            self.wait.launches += 1;
+            self.totals.wait.saved += seconds.max(0.0);
+            self.totals.wait.lost -= seconds.min(0.0);
+            self.totals.wait.launches += 1;
         }
         let is_unaided = is_timed && ended.was_cold && self.read == account.read_before;
         is_unaided.then_some(Unaided { duration: ended.duration, missed })
@@ -259,7 +241,7 @@ impl Ledger {
         let claimed = offered.used_by(ended);
         for (file, pages) in offered.pages {
             let used = claimed.pages.get(&file).cloned().unwrap_or_default();
-            self.anticipated.used += used.bytes();
+            self.totals.anticipated.used += used.bytes();
             if let Some(figures) =
                 self.waiting_for.get(&file).and_then(|key| self.anticipated_by_launch.get_mut(key))
             {

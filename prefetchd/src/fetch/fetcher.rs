@@ -1,20 +1,13 @@
-//! Starts jobs, and keeps what one job finds out for the next.
+//! Starts jobs, and answers questions about devices.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Once};
 use std::{io, thread};
 
 use parking_lot::Mutex;
 
-use super::device::Devices;
-use super::leases::{Leased, Leases};
-use super::memory::MemoryMeter;
 use super::monitor::Monitor;
 use super::places::Places;
-use super::quotas::Quotas;
-use super::retention::Retention;
-use super::servers::Servers;
+use super::shared::Shared;
 use super::task::Task;
 use super::view::View;
 use super::{siblings, threads};
@@ -32,42 +25,12 @@ pub struct DeviceState {
     pub utilisation: Probability,
 }
 
-/// What outlasts a job.
-pub struct Shared {
-    pub monitor: Box<dyn Monitor>,
-    pub devices: Devices,
-    pub memory: Arc<MemoryMeter>,
-    leases: Leases,
-    pub quotas: Quotas,
-    pub retention: Retention,
-    pub servers: Servers,
-    /// The disks whose metadata could not be read when that was last tried.
-    pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
-    pub urgent_jobs: AtomicUsize,
-}
-
-impl Shared {
-    pub fn leased(&self) -> Leased {
-        self.leases.current(&*self.monitor)
-    }
-}
-
 #[derive(Clone)]
 pub struct Fetcher(Arc<Shared>);
 
 impl Fetcher {
     pub fn new(monitor: impl Monitor + 'static) -> Self {
-        Self(Arc::new(Shared {
-            monitor: Box::new(monitor),
-            devices: Default::default(),
-            memory: Default::default(),
-            leases: Default::default(),
-            quotas: Default::default(),
-            retention: Default::default(),
-            servers: Default::default(),
-            refused_sweeps: Default::default(),
-            urgent_jobs: Default::default(),
-        }))
+        Self(Arc::new(Shared::new(Box::new(monitor))))
     }
 
     /// Reads /proc/locks, which is slow, before any launch waits for it. Call it once the probes
@@ -82,11 +45,18 @@ impl Fetcher {
         &self,
         job: Job,
         mounts: Arc<Mounts>,
-        on_reading: impl Fn() + Send + Sync + 'static,
+        on_reading: impl FnOnce() + Send + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
     ) -> io::Result<()> {
-        let mut task =
-            Task::new(job, Arc::clone(&self.0), View::own(mounts)?, Box::new(on_reading));
+        let mut task = Task {
+            places: Places::new(&job, View::own(mounts)?),
+            job,
+            shared: Arc::clone(&self.0),
+            report: Default::default(),
+            links_checked: Once::new(),
+            reading: Default::default(),
+            on_reading: Mutex::new(Some(Box::new(on_reading))),
+        };
         let work = move || {
             if task.job.kind.is_idle() {
                 threads::use_idle_io_priority();

@@ -1,6 +1,5 @@
 //! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each
-//! job has
-//! a thread of its own.
+//! job has a thread of its own.
 
 mod device;
 mod fetcher;
@@ -9,6 +8,7 @@ pub mod fuzz;
 mod gather;
 mod leases;
 mod links;
+mod machine;
 mod memory;
 mod monitor;
 mod places;
@@ -16,6 +16,7 @@ mod quotas;
 mod remote;
 mod retention;
 mod servers;
+mod shared;
 mod siblings;
 mod survey;
 mod task;

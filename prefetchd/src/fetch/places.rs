@@ -125,9 +125,8 @@ impl Places {
             }
             Storage::None => false,
         };
-        (is_readable && filter.allows_path(&item.name.bytes))
-            .then_some(mount)
-            .ok_or(Unopened::Excluded)
+        let is_allowed = is_readable && filter.allows_path(&item.name.bytes);
+        is_allowed.then_some(mount).ok_or(Unopened::Excluded)
     }
 
     /// Opens a local file.

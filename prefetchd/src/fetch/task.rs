@@ -1,60 +1,29 @@
 //! A job in progress on the real machine.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Once, OnceLock};
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
-use super::fetcher::Shared;
-use super::gather::{self, Source};
 use super::leases::Leased;
 use super::memory::Reading;
 use super::places::Places;
-use super::view::{Opened, View};
-use super::walk::Walker;
-use super::{links, remote, survey, threads};
-use crate::plan::cold::Found;
-use crate::plan::pace::RECHECK;
-use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue, Reach, Unopened};
+use super::shared::Shared;
+use super::view::Opened;
+use crate::plan::{Job, JobReport, Reach, Unopened};
 use crate::predict::Item;
-use crate::sys::page_cache::PageCache;
-use crate::sys::{clock, extents};
-use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
 
 pub struct Task {
     pub job: Job,
     pub shared: Arc<Shared>,
     pub places: Places,
-    report: Mutex<JobReport>,
-    links_checked: Once,
-    announced: Once,
-    reading: OnceLock<Reading>,
-    on_reading: Box<dyn Fn() + Send + Sync>,
+    pub report: Mutex<JobReport>,
+    pub links_checked: Once,
+    pub reading: OnceLock<Reading>,
+    /// Until it has been called.
+    pub on_reading: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Task {
-    pub fn new(
-        job: Job,
-        shared: Arc<Shared>,
-        host: View,
-        on_reading: Box<dyn Fn() + Send + Sync>,
-    ) -> Self {
-        let (places, report) = (Places::new(&job, host), Mutex::default());
-        let (links_checked, announced) = (Once::new(), Once::new());
-        Self {
-            job,
-            shared,
-            places,
-            report,
-            links_checked,
-            announced,
-            reading: OnceLock::new(),
-            on_reading,
-        }
-    }
-
     pub fn goes_on(&self) -> bool {
         !self.job.control.is_cancelled()
     }
@@ -64,147 +33,5 @@ impl Task {
         let opened = self.places.open(item, reach, leased)?;
         self.shared.monitor.watch_inode(opened.inode);
         Ok(opened)
-    }
-}
-
-impl Machine for Task {
-    type Source = Source;
-    type File = PageCache;
-    type Leased = Leased;
-    /// For the daemon's view and the process's.
-    type Walk<'a> = [Option<Walker<'a>>; 2];
-
-    fn job(&self) -> &Job {
-        &self.job
-    }
-
-    fn report(&self) -> MutexGuard<'_, JobReport> {
-        self.report.lock()
-    }
-
-    fn announce(&self) {
-        self.announced.call_once(&self.on_reading);
-    }
-
-    fn urgent_jobs(&self) -> &AtomicUsize {
-        &self.shared.urgent_jobs
-    }
-
-    fn now(&self) -> Timestamp {
-        clock::now()
-    }
-
-    async fn sleep(&self, time: Duration) {
-        sleep(time);
-    }
-
-    async fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
-        mutex.lock()
-    }
-
-    async fn run(&self, threads: usize, work: impl AsyncFn() + Sync) {
-        threads::run(threads, || threads::complete(work()));
-    }
-
-    fn conditions(&self) -> (Conditions, Vec<Source>) {
-        self.reading.get_or_init(|| self.shared.memory.begin_reading());
-        gather::conditions(self)
-    }
-
-    fn memory(&self) -> MemoryState {
-        self.shared.memory.machine()
-    }
-
-    fn load(&self, source: &Source) -> Probability {
-        source.device.utilisation(source.speed, &*self.shared.monitor)
-    }
-
-    fn leased(&self) -> Leased {
-        self.shared.leased()
-    }
-
-    fn await_quota(&self, source: &Source, size: Bytes) {
-        let Some(disk) = source.device.number().filter(|_| !source.io_limits.is_empty()) else {
-            return;
-        };
-        let turn = self.shared.quotas.reserve(&source.io_limits, disk, size);
-        while self.goes_on()
-            && let Some(left) = turn.checked_duration_since(Instant::now())
-        {
-            sleep(left.min(RECHECK));
-        }
-    }
-
-    fn note_read(&self, source: &Source) {
-        source.device.note_read();
-    }
-
-    fn note_kept(&self, Source { mount, .. }: &Source, was_kept: bool) {
-        self.shared.retention.note(mount.device, was_kept || mount.has_own_cache());
-    }
-
-    fn look(&self, item: &Item, wanted: &PageSet, leased: &Leased) -> Result<Found, Unopened> {
-        gather::look(self, item, wanted, leased)
-    }
-
-    /// Only the first call looks, and the others wait for it.
-    fn check_links(&self, least_share: Probability, reach: Reach) {
-        self.links_checked.call_once(|| {
-            let moves = links::moves(&self.job, &self.places, least_share, reach);
-            if !moves.is_empty() {
-                self.report().moves = moves;
-                self.job.control.cancel();
-            }
-        });
-    }
-
-    async fn look_up<'a>(&'a self, item: &Item, reach: Reach, walk: &mut Self::Walk<'a>) {
-        for (view, name) in self.places.routes(&item.name, reach) {
-            let walker = &mut walk[usize::from(name.is_private())];
-            let walker = walker.get_or_insert_with(|| Walker::new(view, reach));
-            walker.read_ahead(&name, item.names, || self.goes_on());
-        }
-    }
-
-    fn survey(&self) -> Option<Layout> {
-        survey::survey(self)
-    }
-
-    fn read_remote(&self, source: &Source, queue: &Queue) {
-        remote::read(self, source, queue);
-    }
-
-    async fn open(
-        &self,
-        item: &Item,
-        reach: Reach,
-        leased: &Leased,
-    ) -> Result<(PageCache, Bytes), Unopened> {
-        let file @ PageCache { size, .. } = self.watch(item, reach, leased)?.cache;
-        Ok((file, size))
-    }
-
-    fn block_device(source: &Source) -> Option<(&PageCache, Bytes)> {
-        Some((&source.volume.as_ref()?.device, source.device.largest_request))
-    }
-
-    fn duplicate(file: &PageCache) -> Option<PageCache> {
-        file.try_clone().ok()
-    }
-
-    fn missing(&self, file: &PageCache, wanted: &PageSet) -> PageSet {
-        file.missing(wanted)
-    }
-
-    fn extents(&self, file: &PageCache, span: PageRange) -> Vec<Extent> {
-        extents::of(&file.file, span)
-    }
-
-    async fn request(&self, file: &PageCache, pages: PageRange) {
-        file.request(pages);
-    }
-
-    async fn wait_for(&self, file: &PageCache, pages: PageRange) {
-        file.wait_for(pages);
     }
 }

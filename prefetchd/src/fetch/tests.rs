@@ -113,7 +113,7 @@ fn a_speculations_budget_counts_joined_gaps_but_not_cached_pages() {
 }
 
 #[test]
-fn a_speculation_reports_a_device_that_is_too_fast_even_if_it_has_only_leads() {
+fn a_speculation_reports_a_device_that_is_too_fast_even_if_it_asks_only_for_siblings() {
     let file = UncachedFile::on("erofs");
     let mut policy = Policy::default();
     policy.config.devices.insert("erofs".to_owned(), DeviceClass::Fast);

@@ -1,11 +1,9 @@
 //! Turns records into events. What is excluded stops here, so nothing later can keep it.
 
 use std::collections::VecDeque;
-use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use bstr::ByteSlice;
-use lru::LruCache;
 use prefetchd_common::{Header, PageRecord, flag, kind};
 
 use super::naming::Namer;
@@ -13,14 +11,14 @@ use super::record::Sighting;
 use super::sandboxes::Sandboxes;
 use super::support::Kernel;
 use crate::types::{
-    Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, PageRange, Pid,
+    Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, Lru, PageRange, Pid,
     ProgramId, SAME_READ, Scope, Timestamp, Uid,
 };
 
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
-const TEMPORARY_FILES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
-const MUTED_PROCESSES: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
-const RECENT_EXECS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const OPEN_FILES: usize = 16_384;
+const TEMPORARY_FILES: usize = 1024;
+const MUTED_PROCESSES: usize = 32_768;
+const RECENT_EXECS: usize = 256;
 
 /// A private file counts as temporary for this long after it was made.
 const TEMPORARY_FOR: Duration = Duration::from_secs(60);
@@ -31,13 +29,13 @@ pub struct Decoder {
     pub namer: Namer,
     reports_faults: bool,
     /// By the token that page records carry.
-    files: LruCache<u64, (FileId, File)>,
+    files: Lru<u64, (FileId, File), OPEN_FILES>,
     /// The tokens of executables.
-    programs: LruCache<ProgramId, u64>,
-    temporary: LruCache<FileId, Timestamp>,
+    programs: Lru<ProgramId, u64, RECENT_EXECS>,
+    temporary: Lru<FileId, Timestamp, TEMPORARY_FILES>,
     /// Processes that run an excluded program.
-    muted: LruCache<Pid, ()>,
-    local_pids: LruCache<Pid, Pid>,
+    muted: Lru<Pid, (), MUTED_PROCESSES>,
+    local_pids: Lru<Pid, Pid, RECENT_EXECS>,
     /// This process is in the initial pid namespace, whose pids the probes report.
     shares_pids: bool,
     sandboxes: Sandboxes,
@@ -57,11 +55,11 @@ impl Decoder {
             reports_faults: kernel.reports_faults,
             shares_pids: kernel.settings.pid_namespace_inode == 0,
             sandboxes: Sandboxes::default(),
-            files: LruCache::sparse(OPEN_FILES),
-            programs: LruCache::sparse(RECENT_EXECS),
-            temporary: LruCache::sparse(TEMPORARY_FILES),
-            muted: LruCache::sparse(MUTED_PROCESSES),
-            local_pids: LruCache::sparse(RECENT_EXECS),
+            files: Lru::default(),
+            programs: Lru::default(),
+            temporary: Lru::default(),
+            muted: Lru::default(),
+            local_pids: Lru::default(),
             last_opened: None,
             own_executable: FileName::host(own_executable.as_os_str().as_encoded_bytes()),
             ready: VecDeque::new(),

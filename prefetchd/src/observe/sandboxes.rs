@@ -1,20 +1,17 @@
 //! Notices when a process executes under another root than before, and spells paths as it sees them.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
-
-use lru::LruCache;
 
 use super::naming::Namer;
 use super::record::Sighting;
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::roots::{self, RootId};
-use crate::types::{Action, DeviceNumber, Pid, below};
+use crate::types::{Action, DeviceNumber, Lru, Pid, below};
 
 /// As many as the predictor follows.
-const PROCESSES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+const PROCESSES: usize = 16_384;
 /// Enough for the processes that miss at one time, so that each has its mount table read once.
-const OWN_MOUNTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const OWN_MOUNTS: usize = 256;
 
 struct Root {
     id: RootId,
@@ -25,18 +22,14 @@ struct Root {
 pub struct Sandboxes {
     own_root: Option<RootId>,
     /// Of the processes whose root is another.
-    roots: LruCache<Pid, Arc<Root>>,
+    roots: Lru<Pid, Arc<Root>, PROCESSES>,
     /// Where a process has mounted a filesystem that the daemon has not.
-    own_mounts: LruCache<(Pid, DeviceNumber), Option<Arc<Mount>>>,
+    own_mounts: Lru<(Pid, DeviceNumber), Option<Arc<Mount>>, OWN_MOUNTS>,
 }
 
 impl Default for Sandboxes {
     fn default() -> Self {
-        Self {
-            own_root: RootId::of(None).ok(),
-            roots: LruCache::sparse(PROCESSES),
-            own_mounts: LruCache::sparse(OWN_MOUNTS),
-        }
+        Self { own_root: RootId::of(None).ok(), roots: Lru::default(), own_mounts: Lru::default() }
     }
 }
 

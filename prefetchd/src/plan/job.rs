@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::control::JobControl;
-use super::machine::Reach;
+use super::reach::Reach;
 use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
@@ -170,8 +170,6 @@ pub struct JobReport {
     /// The pages that were not cached, and were read; in a dry run, that would have been.
     pub fetched: HashMap<FileId, PageSet>,
     pub metadata: Bytes,
-    /// The pages of the block device that `metadata` counts.
-    pub swept: PageSet,
     /// Of the device that most was planned from. For a speculation without a plan, of the slowest
     /// that it looked at.
     pub speed: Option<Speed>,

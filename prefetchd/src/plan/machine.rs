@@ -7,28 +7,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cold::Found;
-use super::{Conditions, Job, JobReport, MemoryState, Queue};
+use super::{Conditions, Job, JobReport, MemoryState, Queue, Reach, Unopened};
 use crate::predict::Item;
 use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
-
-/// How far a path look-up may go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
-    CachedOnly,
-    Device,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unopened {
-    /// There is no regular file by this name any more.
-    Gone,
-    /// Finding it would take I/O, and [`Reach::CachedOnly`] was asked for.
-    NameNotCached,
-    /// The settings, its filesystem's type or its permissions rule it out.
-    Excluded,
-    /// Leased, or out of reach for now.
-    Unavailable,
-}
 
 #[allow(async_fn_in_trait, reason = "no future leaves the thread that made it")]
 pub trait Machine: Sync {

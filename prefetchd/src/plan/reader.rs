@@ -100,9 +100,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         let missing = self.claim(self.machine.missing(device, metadata));
         for pages in order::sweep(self.filesystem.speed.class, &missing) {
             let requested = self.request(device, pages, largest).await;
-            let mut report = self.machine.report();
-            report.metadata += requested.bytes();
-            report.swept.insert(requested);
+            self.machine.report().metadata += requested.bytes();
         }
     }
 

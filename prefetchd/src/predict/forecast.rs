@@ -21,11 +21,12 @@ const MOST_TREES: usize = 16;
 /// A launcher resolves the symlink to its tree among its first look-ups, so only those are suspects.
 const FIRST_ITEMS: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// A file that is opened.
     File,
     /// A path that is only resolved.
+    #[default]
     Lookup,
 }
 

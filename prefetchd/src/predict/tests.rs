@@ -8,10 +8,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::Config;
-use crate::types::{
-    Action, Bytes, Event, File, FileName, FileStamp, Invocation, PageRange, Pid, Probability,
-    Timestamp, Uid,
-};
+use crate::testing::{file, spawning};
+use crate::types::{Action, Event, PageRange, Pid, Probability, Timestamp, Uid};
 
 struct Machine {
     predictor: Predictor,
@@ -22,10 +20,6 @@ struct Machine {
 
 /// A path, and the pages that are touched of it.
 type Use<'a> = (&'a str, std::ops::Range<u32>);
-
-fn file(path: &str) -> File {
-    File { name: FileName::host(path.as_bytes()), size: Bytes::mib(64), stamp: FileStamp(1) }
-}
 
 impl Machine {
     fn new() -> Self {
@@ -49,10 +43,7 @@ impl Machine {
     fn spawn(&mut self, parent: Pid, command: &str) -> (Pid, Started) {
         let pid = Pid(self.next_pid);
         self.next_pid += 1;
-        self.send(pid, Action::Fork { parent });
-        let executable = file(command.split(' ').next().unwrap());
-        let invocation = Invocation::new(command.replace(' ', "\0").as_bytes(), b"");
-        self.send(pid, Action::Exec { executable, invocation });
+        spawning(parent, command, "").into_iter().for_each(|action| self.send(pid, action));
         let mut started =
             self.predictor.take_notices().into_iter().filter_map(|notice| match notice {
                 Notice::Started(started) => Some(started),

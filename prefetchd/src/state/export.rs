@@ -255,7 +255,7 @@ impl PortableProfile {
             // Somebody has asked for it, so it must not make way as a warm one-off does.
             has_been_cold: true,
             layout: Arc::new(Layout { volumes }),
-            ..Profile::default()
+            ..Profile::untraced()
         };
         Ok((LaunchKey { program, invocation: self.invocation, user: self.user }, profile))
     }

@@ -92,7 +92,7 @@ impl Profile {
             file_recurrence: self.file_recurrence,
             lookup_recurrence: self.lookup_recurrence,
             page_recurrence: self.page_recurrence,
-            ..learned::Profile::default()
+            ..learned::Profile::untraced()
         }
     }
 }

@@ -17,7 +17,7 @@ fn a_known_launch_gets_a_job_and_what_it_uses_is_counted() {
     machine.answer(true);
     machine.read(pid, "/data");
     machine.exit(pid);
-    let totals = machine.engine.ledger().totals();
+    let totals = machine.engine.ledger().totals.profiles;
     assert_eq!(
         [totals.prefetched, totals.used, totals.wasted],
         [USED.bytes(), USED.bytes(), Bytes::ZERO]
@@ -44,7 +44,7 @@ fn wait_saved(unaided_ms: Option<u64>, prefetched_ms: u64) -> f64 {
     machine.now = machine.now + Duration::from_millis(prefetched_ms);
     machine.read(pid, "/data");
     machine.exit(pid);
-    let wait = machine.engine.ledger().wait();
+    let wait = machine.engine.ledger().totals.wait;
     // To the nearest ten, since each event takes time too.
     ((wait.saved - wait.lost) * 100.0).round() * 10.0
 }

@@ -5,10 +5,8 @@ use std::time::Duration;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Host, Input, JobId};
 use crate::plan::{Job, JobKind, JobReport};
-use crate::types::{
-    Action, Bytes, Event, File, FileName, FileStamp, Hooks, Invocation, PageRange, Pid, Timestamp,
-    Uid,
-};
+use crate::testing::{file, spawning};
+use crate::types::{Action, Bytes, Event, Hooks, PageRange, Pid, Timestamp, Uid};
 
 /// What a process reads of each file.
 pub const USED: PageRange = PageRange { start: 0, end: 256 };
@@ -23,10 +21,6 @@ pub struct Machine {
     /// Jobs that have been started, and not answered yet.
     pub jobs: Vec<(JobId, Job)>,
     pub commands: Vec<Command>,
-}
-
-pub fn file(path: &str) -> File {
-    File { name: FileName::host(path.as_bytes()), size: Bytes::mib(8), stamp: FileStamp(1) }
 }
 
 impl Machine {
@@ -75,11 +69,7 @@ impl Machine {
     pub fn exec(&mut self, parent: Pid, command: &str) -> Pid {
         let pid = Pid(self.next_pid);
         self.next_pid += 1;
-        self.event(pid, Action::Fork { parent });
-        let executable = file(command.split(' ').next().unwrap());
-        let invocation =
-            Invocation::new(command.replace(' ', "\0").as_bytes(), self.directory.as_bytes());
-        self.event(pid, Action::Exec { executable, invocation });
+        spawning(parent, command, self.directory).into_iter().for_each(|it| self.event(pid, it));
         self.tell(Input::Tick);
         pid
     }

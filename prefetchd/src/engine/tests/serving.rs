@@ -87,7 +87,7 @@ fn a_habit_is_anticipated_once_launches_pause_and_again_after_a_busy_disk() {
     assert_eq!(machine.engine.holdbacks().current(machine.now).count(), 1);
     machine.wait(2);
     machine.answer(true);
-    assert_eq!(machine.engine.ledger().anticipated().read, USED.bytes());
+    assert_eq!(machine.engine.ledger().totals.anticipated.read, USED.bytes());
 }
 
 fn after_one_boot() -> Machine {

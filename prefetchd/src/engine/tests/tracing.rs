@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::machine::{Machine, NO_ANTICIPATION, file};
+use super::machine::{Machine, NO_ANTICIPATION};
 use crate::engine::{Command, Input};
+use crate::testing::file;
 use crate::types::{Action, Hooks, Pid, Timestamp};
 
 /// The share of the time for which system calls are hooked while `work` runs, once a second for ten

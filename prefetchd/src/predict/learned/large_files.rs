@@ -2,19 +2,18 @@
 //!
 //! The sequence models name files; this turns a name into ranges. It keeps the last two visits.
 
-use std::num::NonZeroUsize;
-
-use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Bytes, FileId, FileStamp, PageRange, PageSet, ProgramId};
+use crate::types::{Bytes, FileId, FileStamp, Lru, PageRange, PageSet, ProgramId};
 
 /// A file up to this size costs one request either way, so it is taken whole.
 pub const SMALL_FILE: Bytes = Bytes(prefetchd_common::SMALL_FILE_BYTES);
 
-const MAX_FILES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+/// Several times the large files that a desktop's programs use, in about 1 MB.
+const MAX_FILES: usize = 8192;
 /// More scattered use than this is random access, which does not repeat.
 const MAX_RANGES: usize = 64;
+/// A guess of more than this would keep a cloud volume busy for over half a second.
 const MAX_BYTES: Bytes = Bytes::mib(64);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,13 +26,8 @@ pub struct RecentPages {
     is_reopened: bool,
 }
 
-pub struct LargeFiles(LruCache<(ProgramId, FileId), RecentPages>);
-
-impl Default for LargeFiles {
-    fn default() -> Self {
-        Self(LruCache::sparse(MAX_FILES))
-    }
-}
+#[derive(Default)]
+pub struct LargeFiles(Lru<(ProgramId, FileId), RecentPages, MAX_FILES>);
 
 impl LargeFiles {
     pub fn open(&mut self, program: ProgramId, file: FileId) {
@@ -81,11 +75,6 @@ impl LargeFiles {
     }
 
     pub fn retain(&mut self, keep: impl Fn(FileId) -> bool) {
-        let keys = self.0.iter().map(|(&key, _)| key);
-        for key in
-            keys.filter(|&(program, file)| !keep(program.0) || !keep(file)).collect::<Vec<_>>()
-        {
-            self.0.pop(&key);
-        }
+        self.0.retain(|&(program, file), _| keep(program.0) && keep(file));
     }
 }

@@ -102,7 +102,7 @@ impl Entry {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub entries: Vec<Entry>,
     pub launches: u32,
@@ -128,29 +128,11 @@ pub struct Profile {
     pub page_recurrence: Recurrence,
 }
 
-impl Default for Profile {
-    fn default() -> Self {
-        Self {
-            entries: Vec::new(),
-            launches: 0,
-            last_launch: 0,
-            traces_left: TRACES_FOR_A_PROFILE,
-            limit: None,
-            has_been_cold: false,
-            unaided: None,
-            sandbox: None,
-            moved_trees: Vec::new(),
-            trees_keep_moving: false,
-            layout: Arc::default(),
-            drift: 0,
-            file_recurrence: Recurrence::default(),
-            lookup_recurrence: Recurrence::default(),
-            page_recurrence: Recurrence::default(),
-        }
-    }
-}
-
 impl Profile {
+    pub fn untraced() -> Self {
+        Self { traces_left: TRACES_FOR_A_PROFILE, ..Self::default() }
+    }
+
     pub fn worth(&self) -> Worth {
         match self.launches {
             2.. => Worth::Repeated,

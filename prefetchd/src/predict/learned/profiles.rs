@@ -4,23 +4,19 @@
 //! invocation not seen before borrows what its nearest relatives have in common.
 
 use std::cmp::Reverse;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use lru::LruCache;
 
 use super::fairness::{self, Claim};
 use super::files::Files;
 use super::profile::{Profile, Worth};
 use crate::predict::forecast::Forecast;
-use crate::types::{FileId, LaunchKey, ProgramId};
+use crate::types::{FileId, LaunchKey, Lru, ProgramId};
 
 /// Forecasts that are kept built, so that an exec need not wait for that. They are more than
 /// anticipation asks for in one round.
-const READY_FORECASTS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
-/// Forecasts of at least this many files are built at start-up. Smaller ones take microseconds.
-const SLOW_TO_BUILD_FROM: usize = 64;
+const READY_FORECASTS: usize = 48;
 /// A new command borrows from this many others. More would hardly change what they have in common.
 const MAX_RELATIVES: usize = 4;
 /// For each program and user, the repeated commands that are kept, and the cold one-offs. An exec
@@ -32,34 +28,22 @@ const MAX_WARM_ONE_OFFS: usize = 32;
 /// Of those, the ones with the same first operand, as from a new directory each time.
 const MAX_LIKE_WARM_ONE_OFFS: usize = 8;
 /// The command lines without a profile that are recognised if they come back, in 250 KB.
-const REMEMBERED_COMMANDS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+const REMEMBERED_COMMANDS: usize = 4096;
 
 /// The profiles of one program.
 type Family = HashMap<LaunchKey, Profile>;
 
+#[derive(Default)]
 pub struct Profiles {
     families: HashMap<ProgramId, Family>,
     /// By the profiles that each was made from.
-    ready: LruCache<Vec<LaunchKey>, Arc<Forecast>>,
+    ready: Lru<Vec<LaunchKey>, Arc<Forecast>, READY_FORECASTS>,
     /// The files of one-offs that have been pushed out.
     released: Vec<FileId>,
     /// The command lines that were launched without a profile.
-    seen: LruCache<LaunchKey, ()>,
+    seen: Lru<LaunchKey, (), REMEMBERED_COMMANDS>,
     launches: u64,
     size_bytes: usize,
-}
-
-impl Default for Profiles {
-    fn default() -> Self {
-        Self {
-            families: HashMap::default(),
-            ready: LruCache::new(READY_FORECASTS),
-            released: Vec::new(),
-            seen: LruCache::sparse(REMEMBERED_COMMANDS),
-            launches: 0,
-            size_bytes: 0,
-        }
-    }
 }
 
 impl Profiles {
@@ -140,17 +124,6 @@ impl Profiles {
         Some(forecast)
     }
 
-    /// Builds the forecasts of the latest large launches, which would otherwise wait for them.
-    pub fn prepare(&mut self, files: &Files) {
-        let large = self.iter().filter(|(_, profile)| profile.entries.len() >= SLOW_TO_BUILD_FROM);
-        let mut latest: Vec<_> =
-            large.map(|(key, profile)| (Reverse(worth(profile)), key)).collect();
-        latest.sort_unstable();
-        for (_, key) in latest.into_iter().take(READY_FORECASTS.get() / 2) {
-            self.forecast(key, files);
-        }
-    }
-
     /// The profiles of the same program that are most like `key`, the latest first.
     pub fn relatives_of(&self, key: LaunchKey) -> Vec<LaunchKey> {
         let likeness = |other: &LaunchKey| {
@@ -194,7 +167,7 @@ impl Profiles {
     pub fn count_launch(&mut self, key: LaunchKey, has_come_back: bool, is_cold: bool) {
         let launches = self.launches.saturating_add(1);
         self.launches = launches;
-        self.adopt(key, Profile { launches: has_come_back.into(), ..Profile::default() });
+        self.adopt(key, Profile { launches: has_come_back.into(), ..Profile::untraced() });
         if let Some(profile) = self.slot(key) {
             profile.launches = profile.launches.saturating_add(1);
             profile.last_launch = launches;
@@ -213,15 +186,14 @@ impl Profiles {
         }
     }
 
-    /// Adds a profile, unless `key` has one. Returns whether it did.
-    pub fn adopt(&mut self, key: LaunchKey, profile: Profile) -> bool {
+    /// Adds a profile, unless `key` has one.
+    pub fn adopt(&mut self, key: LaunchKey, profile: Profile) {
         if self.get(key).is_some() {
-            return false;
+            return;
         }
         self.launches = self.launches.max(profile.last_launch);
         self.size_bytes += profile.size_bytes();
         self.families.entry(key.program).or_default().insert(key, profile);
-        true
     }
 
     pub fn remove(&mut self, key: LaunchKey) {
@@ -255,7 +227,7 @@ impl Profiles {
         let claims = self.iter().map(|(key, profile)| Claim {
             owner: key.user,
             size_bytes: profile.size_bytes(),
-            worth: worth(profile),
+            worth: (profile.worth(), profile.last_launch),
             key,
         });
         for key in fairness::victims(claims, self.size_bytes.div_ceil(8)) {
@@ -291,14 +263,6 @@ impl Profiles {
     }
 
     fn drop_forecasts_of(&mut self, key: LaunchKey) {
-        let sources = self.ready.iter().map(|(sources, _)| sources);
-        for sources in sources.filter(|sources| sources.contains(&key)).cloned().collect::<Vec<_>>()
-        {
-            self.ready.pop(&sources);
-        }
+        self.ready.retain(|sources, _| !sources.contains(&key));
     }
-}
-
-fn worth(profile: &Profile) -> (Worth, u64) {
-    (profile.worth(), profile.last_launch)
 }

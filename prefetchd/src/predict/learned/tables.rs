@@ -410,7 +410,6 @@ impl Learned {
             );
         }
         self.enforce_limits(&Vec::new);
-        self.profiles.prepare(&self.files);
     }
 
     /// `running` gives the programs that run now, which are the last to go.

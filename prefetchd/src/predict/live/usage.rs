@@ -20,7 +20,7 @@ const MAX_METADATA_RANGES: usize = 16_384;
 /// That keeps profiles small, and moves a page by at most the 2 MiB of a plan's first window.
 pub const RANGE_SLACK_PAGES: u32 = 512;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct FileUsage {
     pub kind: Kind,
     pub rank: Rank,
@@ -49,7 +49,7 @@ impl FileUsage {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Usage {
     files: HashMap<FileId, FileUsage>,
     created: HashSet<FileId>,
@@ -68,18 +68,7 @@ pub struct Usage {
 
 impl Usage {
     pub fn new(max_files: usize) -> Self {
-        Self {
-            files: HashMap::default(),
-            created: HashSet::default(),
-            named_lookups: 0,
-            counted_lookups: HashSet::default(),
-            missed_metadata: BTreeMap::new(),
-            missed: Bytes::ZERO,
-            progress: Rank::default(),
-            ranges: 0,
-            max_files,
-            limit: None,
-        }
+        Self { max_files, ..Self::default() }
     }
 
     pub fn get(&self, file: FileId) -> Option<&FileUsage> {
@@ -240,20 +229,7 @@ impl Usage {
                 self.note_limit(Limit::Files);
                 return None;
             }
-            let usage = FileUsage {
-                kind: Kind::Lookup,
-                rank: self.progress,
-                size: Bytes::ZERO,
-                stamp: FileStamp::default(),
-                pages: PageSet::default(),
-                ranges: SmallVec::new(),
-                folios: Vec::new(),
-                missed: PageSet::default(),
-                is_unseen: false,
-                link: None,
-                names: 0,
-            };
-            self.files.insert(file, usage);
+            self.files.insert(file, FileUsage { rank: self.progress, ..FileUsage::default() });
             self.advance(1);
         }
         self.files.get_mut(&file)

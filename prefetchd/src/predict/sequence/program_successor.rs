@@ -78,8 +78,7 @@ impl ProgramSuccessors {
 impl Model for ProgramSuccessors {
     fn observe(&mut self, access: &Access) {
         let owner = self.owner(access);
-        if let Some((previous_owner, previous)) =
-            self.latest.0.put(access.pid, (owner, access.file))
+        if let Some((previous_owner, previous)) = self.latest.put(access.pid, (owner, access.file))
             && previous_owner == owner
             && !access.is_exec
         {
@@ -106,7 +105,7 @@ impl Model for ProgramSuccessors {
     }
 
     fn exit(&mut self, pid: Pid) {
-        self.latest.0.pop(&pid);
+        self.latest.pop(&pid);
     }
 
     fn retain(&mut self, keep: &dyn Fn(FileId) -> bool) {
@@ -116,7 +115,7 @@ impl Model for ProgramSuccessors {
             pairs.shrink_to_fit();
             keep(file) && !pairs.is_empty()
         });
-        self.latest.retain(keep_pair);
+        self.latest.retain(|_, pair| keep_pair(pair));
     }
 
     fn size_bytes(&self) -> usize {

@@ -2,15 +2,13 @@
 //! processes, and the saved form.
 
 use std::hash::Hash;
-use std::num::NonZeroUsize;
 
 use foldhash::HashMap;
-use lru::LruCache;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use smallvec::{Array, SmallVec};
 
-use crate::types::{FileId, Pid};
+use crate::types::{FileId, Lru, Pid};
 
 /// What a value holds beyond its own size.
 pub trait HeapSize {
@@ -83,26 +81,7 @@ impl<K: Eq + Hash, V: HeapSize> Table<K, V> {
 }
 
 /// A context for each running process. Exits can be lost, so the idlest make way.
-pub struct Processes<T>(pub LruCache<Pid, T>);
-
-impl<T> Default for Processes<T> {
-    fn default() -> Self {
-        Self(LruCache::sparse(const { NonZeroUsize::new(8192).unwrap() }))
-    }
-}
-
-impl<T> Processes<T> {
-    pub fn retain(&mut self, keep: impl Fn(&T) -> bool) {
-        let gone = self.0.iter().filter(|(_, context)| !keep(context)).map(|(&pid, _)| pid);
-        for pid in gone.collect::<Vec<_>>() {
-            self.0.pop(&pid);
-        }
-    }
-
-    pub fn size_bytes(&self) -> usize {
-        self.0.len() * (size_of::<(Pid, T)>() + 4 * size_of::<usize>())
-    }
-}
+pub type Processes<T> = Lru<Pid, T, 8192>;
 
 /// A saved model is postcard: this name, this version, then the model's tables.
 #[derive(Clone, Copy)]

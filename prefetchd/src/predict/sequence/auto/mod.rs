@@ -128,7 +128,7 @@ impl Auto {
 
     /// Moves a process on to `file`, if it is known to run `program`.
     fn advance(&mut self, pid: Pid, program: ProgramId, file: FileId) -> Option<()> {
-        let process = self.processes.0.get_mut(&pid).filter(|p| p.position.program == program)?;
+        let process = self.processes.get_mut(&pid).filter(|p| p.position.program == program)?;
         let at = process.position;
         if file != at.file {
             let expected = self.learned.learn(at, file, self.config.partition_nodes.get());
@@ -175,7 +175,7 @@ impl Model for Auto {
         if !access.is_exec && self.advance(access.pid, access.program, access.file).is_some() {
             return;
         }
-        let before = self.processes.0.peek(&access.pid).copied();
+        let before = self.processes.peek(&access.pid).copied();
         let parent = before.and_then(|before| before.parent);
         if let Some(before) = before.filter(|_| access.is_exec) {
             let launcher = parent.filter(|_| before.is_copy).unwrap_or(access.pid);
@@ -183,18 +183,18 @@ impl Model for Auto {
         }
         let position = Position::start(access);
         let process = Process { position, expected: None, parent, is_copy: false };
-        self.processes.0.put(access.pid, process);
+        self.processes.put(access.pid, process);
     }
 
     fn predict(&mut self, access: &Access, reach: usize, predictions: &mut Vec<Prediction>) {
-        let Some(process) = self.processes.0.peek(&access.pid) else { return };
+        let Some(process) = self.processes.peek(&access.pid) else { return };
         let mut found = Vec::with_capacity(reach.min(64));
         let own_reach = reach - reach / 3;
         self.walk(process.position, Probability::CERTAIN, own_reach, &mut found);
         if let Some(expected) = process.expected {
             self.walk(expected, REJOINS, own_reach, &mut found);
         }
-        let parent_of = |child: &&Process| self.processes.0.peek(&child.parent?);
+        let parent_of = |child: &&Process| self.processes.peek(&child.parent?);
         for ancestor in std::iter::successors(Some(process), parent_of).skip(1).take(ANCESTORS) {
             let limit = reach.min(found.len() + 3);
             self.walk(ancestor.position, Probability::CERTAIN, limit, &mut found);
@@ -203,17 +203,17 @@ impl Model for Auto {
     }
 
     fn fork(&mut self, parent: Pid, child: Pid) {
-        match self.processes.0.peek(&parent) {
+        match self.processes.peek(&parent) {
             Some(&original) => {
                 let copy = Process { parent: Some(parent), is_copy: true, ..original };
-                self.processes.0.put(child, copy)
+                self.processes.put(child, copy)
             }
-            None => self.processes.0.pop(&child),
+            None => self.processes.pop(&child),
         };
     }
 
     fn exit(&mut self, pid: Pid) {
-        if let Some(process) = self.processes.0.pop(&pid).filter(|process| !process.is_copy) {
+        if let Some(process) = self.processes.pop(&pid).filter(|process| !process.is_copy) {
             self.learned.learn(process.position, END, self.config.partition_nodes.get());
         }
     }
@@ -226,7 +226,7 @@ impl Model for Auto {
         other_uses.retain(|&(file, program), partition| {
             keep(file) && keep(program.0) && partition.retain(keep)
         });
-        self.processes.retain(|p| keep(p.position.file) && keep(p.position.program.0));
+        self.processes.retain(|_, p| keep(p.position.file) && keep(p.position.program.0));
     }
 
     fn size_bytes(&self) -> usize {

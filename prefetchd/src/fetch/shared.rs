@@ -1,0 +1,49 @@
+//! What one job finds out for the next.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use parking_lot::Mutex;
+
+use super::device::Devices;
+use super::leases::{Leased, Leases};
+use super::memory::MemoryMeter;
+use super::monitor::Monitor;
+use super::quotas::Quotas;
+use super::retention::Retention;
+use super::servers::Servers;
+
+pub struct Shared {
+    pub monitor: Box<dyn Monitor>,
+    pub devices: Devices,
+    pub memory: Arc<MemoryMeter>,
+    leases: Leases,
+    pub quotas: Quotas,
+    pub retention: Retention,
+    pub servers: Servers,
+    /// The disks whose metadata could not be read when that was last tried.
+    pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
+    pub urgent_jobs: AtomicUsize,
+}
+
+impl Shared {
+    pub fn new(monitor: Box<dyn Monitor>) -> Self {
+        Self {
+            monitor,
+            devices: Default::default(),
+            memory: Default::default(),
+            leases: Default::default(),
+            quotas: Default::default(),
+            retention: Default::default(),
+            servers: Default::default(),
+            refused_sweeps: Default::default(),
+            urgent_jobs: Default::default(),
+        }
+    }
+
+    pub fn leased(&self) -> Leased {
+        self.leases.current(&*self.monitor)
+    }
+}
