@@ -46,6 +46,30 @@ fn a_file_that_is_mapped_in_full_is_learned_in_full_however_it_came_into_the_cac
 }
 
 #[test]
+fn what_a_warm_launch_maps_before_the_hooks_are_attached_is_learned_too() {
+    const PAGES: usize = 16 * HUGE_PAGES;
+    for kind in FILESYSTEMS {
+        let lab = Lab::new();
+        let (disk, daemon, app) = (Disk::new(&lab, "disk", kind), lab.daemon(), lab.subject("app"));
+        let file = large_file(&disk, "library", PAGES);
+        let mut launch = None;
+        daemon.while_stopped(|| {
+            let orders = Orders::default().with("map", &file).pages(PAGES / 2..PAGES);
+            launch.insert(app.start()).tell(orders);
+        });
+        // Without the library, the daemon knows of only the program.
+        eventually("its page tables have been read", || daemon.figure("files") > 1);
+        launch.unwrap().finish(Orders::default());
+        daemon.settle();
+
+        evict(&file);
+        let _launch = app.hold(&daemon);
+        assert_cached(&file, PAGES / 2..PAGES);
+        assert_eq!(cached(&file, 0..PAGES / 4), 0, "{kind}");
+    }
+}
+
+#[test]
 fn a_file_in_large_folios_that_is_used_here_and_there_is_not_read_whole() {
     const PAGES: usize = 32 * HUGE_PAGES;
     for kind in FILESYSTEMS {

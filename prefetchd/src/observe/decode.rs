@@ -1,11 +1,13 @@
 //! Turns records into events. What is excluded stops here, so nothing later can keep it.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bstr::ByteSlice;
-use prefetchd_common::{Header, PageRecord, flag, kind};
+use prefetchd_common::{Header, PageRecord, PathRecord, flag, kind};
 
+use super::early_faults::{EarlyFaults, Exec};
 use super::naming::Namer;
 use super::record::Sighting;
 use super::sandboxes::Sandboxes;
@@ -27,6 +29,7 @@ const HUGE_PAGE: Bytes = Bytes::mib(2);
 
 pub struct Decoder {
     pub namer: Namer,
+    pub early_faults: EarlyFaults,
     reports_faults: bool,
     /// By the token that page records carry.
     files: Lru<u64, (FileId, File), OPEN_FILES>,
@@ -52,6 +55,7 @@ impl Decoder {
         let own_executable = std::env::current_exe().unwrap_or_default();
         Self {
             namer,
+            early_faults: EarlyFaults::default(),
             reports_faults: kernel.reports_faults,
             shares_pids: kernel.settings.pid_namespace_inode == 0,
             sandboxes: Sandboxes::default(),
@@ -124,6 +128,23 @@ impl Decoder {
         }
     }
 
+    /// Makes events of what processes had mapped before hooks were attached. They bear the time of
+    /// the exec, since they do not show that tracing has begun.
+    pub fn take_early_faults(&mut self) {
+        for (sighting, mapped) in self.early_faults.take() {
+            let PathRecord { header, cache: token, .. } = sighting.record;
+            if self.muted.contains(&Pid(header.pid)) {
+                continue;
+            }
+            self.name(sighting);
+            // No page record will carry this token.
+            let Some((file, _)) = self.files.pop(&token) else { continue };
+            for &pages in mapped.ranges() {
+                self.emit(&header, Action::Touch { file, pages });
+            }
+        }
+    }
+
     fn emit(&mut self, header: &Header, action: Action) {
         let time = Timestamp { nanos: header.time_ns };
         self.ready.push_back(Event { time, pid: Pid(header.pid), user: Uid(header.uid), action });
@@ -160,6 +181,10 @@ impl Decoder {
         let entry =
             self.local_pid(pid).and_then(|local| self.sandboxes.exec(pid, local, &self.namer));
         entry.into_iter().for_each(|entry| self.emit(header, entry));
+        if let Some(local_pid) = self.local_pid(pid) {
+            let mounts = Arc::clone(self.namer.mounts());
+            self.early_faults.note_exec(Exec { record: sighting.record, local_pid, mounts });
+        }
         self.programs.put(ProgramId(name.id()), sighting.record.cache);
         let (directory, arguments) = sighting.text.split_once_str("\0").unwrap_or_default();
         // A program that cannot be prefetched itself still has a launch to learn.

@@ -2,6 +2,7 @@
 
 mod btf;
 mod decode;
+mod early_faults;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hooks;

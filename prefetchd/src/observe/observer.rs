@@ -93,7 +93,8 @@ impl Observer {
         if let Some(verifying) = self.verifying.take() {
             let programs =
                 verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            self.switch = Some(Switch::start(programs?, Arc::clone(&self.maps))?);
+            let on_system_calls = self.decoder.early_faults.start()?;
+            self.switch = Some(Switch::start(programs?, Arc::clone(&self.maps), on_system_calls)?);
             self.maps.go_live();
             self.set_hooks(self.wanted_hooks);
             while self.is_attaching() {
@@ -137,6 +138,7 @@ impl Observer {
     /// Call before each batch of [`Self::next_observation`].
     pub fn begin_batch(&mut self) {
         self.decoder.namer.refresh_mounts();
+        self.decoder.take_early_faults();
         let now = clock::now();
         self.looks = self.looks.map(|look| look.filter(|&time| time > now));
     }

@@ -27,14 +27,20 @@ pub struct Switch {
 }
 
 impl Switch {
-    pub fn start(mut programs: Programs, maps: Arc<Maps>) -> io::Result<Self> {
+    /// `on_system_calls` is called whenever those have been hooked.
+    pub fn start(
+        mut programs: Programs,
+        maps: Arc<Maps>,
+        on_system_calls: impl Fn() + Send + 'static,
+    ) -> io::Result<Self> {
         let (orders, taken) = mpsc::channel();
         let position =
             Arc::new(Mutex::new(Position { hooks: programs.hooks(), ..Position::default() }));
         let shown = Arc::clone(&position);
         let work = move || {
             while let Ok(first) = taken.recv() {
-                turn(&mut programs, &maps, taken.try_iter().last().unwrap_or(first), &shown);
+                let wanted = taken.try_iter().last().unwrap_or(first);
+                turn(&mut programs, &maps, wanted, &shown, &on_system_calls);
             }
         };
         thread::Builder::new().name("switch".to_owned()).spawn(work)?;
@@ -57,7 +63,13 @@ impl Switch {
     }
 }
 
-fn turn(programs: &mut Programs, maps: &Maps, wanted: Hooks, position: &Mutex<Position>) {
+fn turn(
+    programs: &mut Programs,
+    maps: &Maps,
+    wanted: Hooks,
+    position: &Mutex<Position>,
+    on_system_calls: impl Fn(),
+) {
     let old = position.lock().attached;
     if wanted <= old {
         position.lock().attached = wanted;
@@ -73,6 +85,7 @@ fn turn(programs: &mut Programs, maps: &Maps, wanted: Hooks, position: &Mutex<Po
     maps.set_sees_pages(attached > Hooks::Misses);
     *position.lock() = Position { attached, hooks: programs.hooks(), failure };
     if attached == Hooks::SystemCalls {
+        on_system_calls();
         programs.spare_bystanders();
         position.lock().hooks = programs.hooks();
     }

@@ -12,6 +12,7 @@ pub mod fuzz;
 pub mod invoker;
 pub mod io_limits;
 pub mod leases;
+pub mod mappings;
 pub mod memory;
 pub mod mounts;
 pub mod own_cgroup;

@@ -173,7 +173,8 @@ fn another_commands_profile_is_read_only_as_far_as_the_launch_has_paid_for() {
         machine.miss(pid, path);
         read += machine.answer(true);
     }
-    assert!(read > Bytes::ZERO && read <= Bytes::mib(4 + 2), "{read}");
+    // This machine's jobs also count what the launch has read for itself, so `read` is the total.
+    assert!(read > Bytes::ZERO && read <= Bytes::mib(4 + 2 * 2), "{read}");
 }
 
 #[test]

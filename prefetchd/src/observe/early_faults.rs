@@ -1,0 +1,123 @@
+//! What a program has mapped before the hooks that trace it were attached.
+//!
+//! Attaching takes a millisecond or more. One fault maps a whole large folio, so in that time a
+//! program can map many megabytes, on which it never faults again. Its page tables still show them.
+//! They are read on a thread of their own, since a process can keep that waiting.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
+use nix::sys::stat::fstat;
+use parking_lot::Mutex;
+use prefetchd_common::{Header, PathRecord};
+
+use super::record::Sighting;
+use crate::sys::clock;
+use crate::sys::mappings::Area;
+use crate::sys::mounts::{Mounts, Storage};
+use crate::types::{Bytes, PageSet, Pid, Timestamp};
+
+/// Smaller areas hold few large folios, and the next cold launch soon learns them from its misses.
+const LEAST_AREA: Bytes = Bytes::mib(1);
+/// Of each process. This many cost well under a millisecond.
+const MOST_AREAS: usize = 32;
+/// The launch that asks for hooks, and those that begin while they are being attached.
+const RECENT_EXECS: usize = 8;
+/// Longer than attaching takes even on a crowded machine. An older process is not being learned.
+const RECENT_FOR: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Exec {
+    pub record: PathRecord,
+    /// Under the daemon's /proc.
+    pub local_pid: Pid,
+    pub mounts: Arc<Mounts>,
+}
+
+/// Files, each as the probes would have named it, with the pages that are mapped of it.
+pub type Mapped = Vec<(Sighting<'static>, PageSet)>;
+
+#[derive(Default)]
+struct Shared {
+    execs: VecDeque<Exec>,
+    found: Mapped,
+}
+
+#[derive(Clone, Default)]
+pub struct EarlyFaults(Arc<Mutex<Shared>>);
+
+impl EarlyFaults {
+    /// Returns what to call whenever hooks have been attached. It does not wait.
+    pub fn start(&self) -> io::Result<impl Fn() + Send + use<>> {
+        let (signal, signals) = mpsc::sync_channel(1);
+        let shared = Arc::clone(&self.0);
+        thread::Builder::new().name("pagemap".to_owned()).spawn(move || {
+            for () in signals {
+                let execs = std::mem::take(&mut shared.lock().execs);
+                for exec in execs.iter().rev().filter(|exec| exec.is_recent()) {
+                    // The process may have exited.
+                    let mapped = exec.mapped().unwrap_or_default();
+                    shared.lock().found.extend(mapped);
+                }
+            }
+        })?;
+        Ok(move || _ = signal.try_send(()))
+    }
+
+    pub fn note_exec(&self, exec: Exec) {
+        let execs = &mut self.0.lock().execs;
+        execs.push_front(exec);
+        execs.truncate(RECENT_EXECS);
+    }
+
+    pub fn take(&self) -> Mapped {
+        std::mem::take(&mut self.0.lock().found)
+    }
+}
+
+impl Exec {
+    fn is_recent(&self) -> bool {
+        clock::now() - Timestamp { nanos: self.record.header.time_ns } < RECENT_FOR
+    }
+
+    fn mapped(&self) -> io::Result<Mapped> {
+        let areas = Area::all_of(self.local_pid)?;
+        // It may have executed another program since, even one that is excluded.
+        if !areas.iter().any(|area| area.inode == self.record.inode) {
+            return Ok(Vec::new());
+        }
+        let large = areas.iter().filter(|area| area.size() >= LEAST_AREA).take(MOST_AREAS);
+        let named = large.filter_map(|area| Some((self.sighting(area)?, area)));
+        named.map(|(sighting, area)| Ok((sighting, area.present_pages(self.local_pid)?))).collect()
+    }
+
+    /// `None` unless the area's path leads to the same local file in the daemon's view.
+    fn sighting(&self, area: &Area) -> Option<Sighting<'static>> {
+        let mount = self.mounts.holding(&area.path)?;
+        if mount.storage != Storage::Local || mount.device != area.device {
+            return None;
+        }
+        let cached = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
+        let how = OpenHow::new()
+            .flags(OFlag::O_PATH | OFlag::O_CLOEXEC)
+            .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | cached);
+        let status = fstat(openat2(AT_FDCWD, &*area.path, how).ok()?).ok()?;
+        let is_same = status.st_ino == area.inode && status.st_mode & libc::S_IFMT == libc::S_IFREG;
+        is_same.then(|| Sighting {
+            record: PathRecord {
+                header: Header { flags: 0, ..self.record.header },
+                inode: area.inode,
+                size_bytes: status.st_size.cast_unsigned(),
+                modified_unix_s: status.st_mtime,
+                device: area.device.0,
+                ..bytemuck::Zeroable::zeroed()
+            },
+            within_filesystem: [&mount.root, &area.path[mount.point.len()..]].concat(),
+            seen: area.path.clone(),
+            text: b"",
+        })
+    }
+}
