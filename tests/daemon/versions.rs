@@ -39,15 +39,16 @@ fn a_program_in_a_new_directory_is_served_at_its_first_exec_and_takes_over_the_h
     old_files.iter().for_each(assert_cold);
 }
 
-/// Teaches a launcher that reaches version 1 by `current`, and expects version 2 once that has moved.
-fn assert_launcher_is_followed(launches: usize, use_of_link: impl Fn(&Path) -> Orders) {
+#[test]
+fn a_launcher_follows_its_symlink_to_the_new_version_before_it_has_opened_anything() {
     let lab = Lab::new();
     let (disk, daemon, launcher) = (lab.disk(), lab.daemon(), lab.subject("launcher"));
     let [(_, old_files), (_, new_files)] = ["1", "2"].map(|it| install(&lab, &disk, it));
     let current = disk.root.join("current");
     point(&current, "1");
-    let orders = use_of_link(&current).then(Orders::reading(&old_files));
-    (0..launches).for_each(|_| launcher.run(orders.clone()));
+    let orders =
+        Orders::default().with("run", current.join("app")).then(Orders::reading(&old_files));
+    (0..2).for_each(|_| launcher.run(orders.clone()));
     daemon.settle();
     point(&current, "2");
     disk.make_cold();
@@ -55,16 +56,6 @@ fn assert_launcher_is_followed(launches: usize, use_of_link: impl Fn(&Path) -> O
     let _launch = launcher.hold(&daemon);
     new_files.iter().for_each(assert_prefetched);
     old_files.iter().for_each(assert_cold);
-}
-
-#[test]
-fn a_launcher_follows_its_symlink_to_the_new_version_before_it_has_opened_anything() {
-    assert_launcher_is_followed(2, |current| Orders::default().with("run", current.join("app")));
-}
-
-#[test]
-fn a_launcher_that_resolves_the_symlink_itself_is_followed_too() {
-    assert_launcher_is_followed(1, |current| Orders::default().with("stat", current));
 }
 
 #[test]

@@ -79,8 +79,10 @@ impl Engine {
             }
             Input::Reading(job) => self.note_reading(job),
             Input::Fetched(job, report) => self.finish_job(job, report),
-            Input::MissedMetadata(key, volume) => learned.extend_layout(key, volume),
-            Input::Resident(key, file, pages) => learned.adopt_residency(key, file, &pages),
+            Input::MissedMetadata(key, volume) => learned.amend(key, |it| it.extend_layout(volume)),
+            Input::Resident(key, file, pages) => {
+                learned.amend(key, |it| it.include_pages(file, &pages))
+            }
             Input::Boot => self.predictor.begin_boot(now),
             Input::Pause(duration) => {
                 self.jobs.paused_until = Some(now + duration.unwrap_or(Duration::MAX));
@@ -320,14 +322,11 @@ impl Engine {
         let is_dry_run = self.policy().is_dry_run;
         let outcome = Outcome::of(&report, is_dry_run);
         let JobReport { metadata, elapsed, .. } = report;
-        tracing::debug!(
-            "{:?} for {:?}: {outcome}, {metadata} of metadata, in {elapsed:?}",
-            job.kind,
-            job.process
-        );
+        let Job { kind, process, .. } = job;
+        tracing::debug!("{kind:?} for {process:?}: {outcome}, {metadata} of metadata, {elapsed:?}");
         let delivery = if is_dry_run { Delivery::default() } else { Delivery::of(&mut report) };
         let owner = self.launches.owner_of(id);
-        self.ledger.note_job(job.kind, owner, delivery.bytes());
+        self.ledger.note_job(kind, owner, delivery.bytes());
         if let Some(launch) = owner {
             let is_plan = self.launches.finish_job(launch, id, &report, &delivery, &self.predictor);
             if is_plan {
@@ -335,18 +334,16 @@ impl Engine {
                 self.follow_report(launch, report);
             }
             self.close_if_finished(launch);
-        } else if job.kind == JobKind::Guess {
+        } else if kind == JobKind::Guess {
             self.guesses.finish_job(id, &delivery, self.now);
         } else if let Some(key) =
             self.anticipation.finish_job(id, &delivery, &report.holdbacks, self.now)
         {
             self.ledger.anticipate(key, delivery);
-            report
-                .layout
-                .into_iter()
-                .for_each(|it| self.predictor.learned_mut().adopt_layout(key, it));
+            let learned = self.predictor.learned_mut();
+            report.layout.into_iter().for_each(|new| learned.amend(key, |it| it.adopt_survey(new)));
             if !report.moves.is_empty() {
-                self.predictor.learned_mut().follow(key, &report.moves);
+                learned.follow(key, &report.moves);
                 self.anticipation.reconsider(self.now);
             }
         }
@@ -357,7 +354,7 @@ impl Engine {
         let Some(&mut Launch { key, exec_time, .. }) = self.launches.get_mut(id) else { return };
         report.first_read.into_iter().for_each(|time| self.ledger.note_delay(time - exec_time));
         let learned = self.predictor.learned_mut();
-        report.layout.into_iter().for_each(|layout| learned.adopt_layout(key, layout));
+        report.layout.into_iter().for_each(|new| learned.amend(key, |it| it.adopt_survey(new)));
         if report.has_changed {
             self.trace_again(id);
         }
@@ -397,7 +394,7 @@ impl Engine {
         }
         let unaided = self.learned().profiles().get(key).and_then(|profile| profile.unaided);
         if let Some(unaided) = self.ledger.close(&launch.account, &ended, unaided) {
-            self.predictor.learned_mut().adopt_unaided(key, unaided);
+            self.predictor.learned_mut().amend(key, |it| it.adopt_unaided(unaided));
         }
     }
 
@@ -412,10 +409,7 @@ impl Engine {
         let ours = forecast.items().iter().map(|item| (item.file, delivered(&item.file))).collect();
         let job = Job::new(JobKind::Anticipation, Arc::new(forecast), key.user, self.policy());
         // A container may have gone by now, but its image's layers have not.
-        self.commands.push(Command::SampleResidency(
-            key,
-            Job { sandbox: sandbox.clone(), ..job },
-            ours,
-        ));
+        let job = Job { sandbox: sandbox.clone(), ..job };
+        self.commands.push(Command::SampleResidency(key, job, ours));
     }
 }

@@ -166,11 +166,8 @@ mod tests {
         let pages = forecast.items().iter().map(|item| (item.file, pages.clone())).collect();
         guesses.finish_job(JobId(0), &Delivery { pages, ..Delivery::default() }, now);
         guesses.note_open(Pid(1), late, now);
-        guesses.tick(
-            &mut Predictor::new(&Default::default()),
-            &mut Jobs::default(),
-            now + 2 * LIFETIME,
-        );
+        let mut predictor = Predictor::new(&Default::default());
+        guesses.tick(&mut predictor, &mut Jobs::default(), now + 2 * LIFETIME);
         let Figures { prefetched, used, wasted, .. } = guesses.figures();
         assert_eq!([prefetched, used, wasted], [3, 2, 1].map(Bytes::of_pages));
     }

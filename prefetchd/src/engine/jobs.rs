@@ -121,8 +121,8 @@ impl Jobs {
         if let Some((key, epoch)) = vouches_for.filter(|_| report.found_all_cached()) {
             self.cache.note_warm(key, &job.forecast, epoch);
         }
-        // Speculation meets its budget by design, which is nothing for an operator to fix.
-        if vouches_for.is_some() || !job.has_guessed_names() {
+        // Guesses stop at their budget, or at any burst of load, which is nothing for an operator to fix.
+        if vouches_for.is_some() || !(job.has_guessed_names() || job.kind == JobKind::Guess) {
             report.holdbacks.iter().for_each(|reason| self.holdbacks.note(reason.clone(), now));
         }
         Some(job)
@@ -158,15 +158,10 @@ mod tests {
         let mut jobs = Jobs::default();
         let now = Timestamp::default();
         let first = start(&mut jobs, 1, now).unwrap();
-        jobs.finish(
-            first.id,
-            &JobReport { metadata: Bytes::mib(4000), ..JobReport::default() },
-            now,
-        );
+        let report = JobReport { metadata: Bytes::mib(4000), ..JobReport::default() };
+        jobs.finish(first.id, &report, now);
         assert_eq!(start(&mut jobs, 1, now).unwrap().budget, Bytes::mib(96));
-        assert_eq!(
-            start(&mut jobs, 1, now + Duration::from_secs(60)).unwrap().budget,
-            first.budget
-        );
+        let later = now + Duration::from_secs(60);
+        assert_eq!(start(&mut jobs, 1, later).unwrap().budget, first.budget);
     }
 }

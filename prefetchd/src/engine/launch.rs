@@ -14,6 +14,7 @@ use super::message::JobId;
 use super::outcome::Outcome;
 use super::speculation::{self, Speculation};
 use crate::plan::cold::COLD_FROM;
+use crate::plan::speculate::pays_on;
 use crate::plan::{Job, JobKind, JobReport};
 use crate::predict::{Ended, Forecast, Recording, Source, Span, Started};
 use crate::types::{Bytes, Hooks, LaunchKey, ProcessWatch, Reports, Timestamp};
@@ -136,12 +137,9 @@ impl Launch {
         let has_had_a_job =
             self.account.prefetched.bytes() > Bytes::ZERO || !self.speculation_jobs.is_empty();
         let is_speculating = may_speculate && recording.is_cold && recording.is_traced();
+        let is_off = self.tracing == Tracing::Off;
         ProcessWatch {
-            reports: if self.tracing == Tracing::Off {
-                Reports::Misses
-            } else {
-                Reports::Everything
-            },
+            reports: if is_off { Reports::Misses } else { Reports::Everything },
             is_urgent: may_speculate || !recording.is_cold,
             is_served: self.plan_job.is_some() || has_had_a_job || is_speculating,
         }
@@ -240,7 +238,8 @@ impl Launch {
         let reserved = self.speculation_jobs.iter().map(|job| job.budget).sum();
         let credit =
             is_due.then(|| speculation::credit(&self.account, &recording.usage, reserved))?;
-        self.speculation.take_job(credit, recording, &jobs.policy)
+        let is_borrowing = self.speculation_jobs.iter().any(|job| job.kind == JobKind::Borrowed);
+        self.speculation.take_job(credit, is_borrowing, recording, &jobs.policy)
     }
 
     pub fn add_speculation_job(&mut self, job: JobHandle) {
@@ -252,11 +251,8 @@ impl Launch {
     }
 
     pub fn owns(&self, id: JobId) -> bool {
-        self.plan_job
-            .iter()
-            .chain(&self.stopped_jobs)
-            .chain(&self.speculation_jobs)
-            .any(|job| job.id == id)
+        let mut jobs = self.plan_job.iter().chain(&self.stopped_jobs).chain(&self.speculation_jobs);
+        jobs.any(|job| job.id == id)
     }
 
     pub fn is_plan_job(&self, id: JobId) -> bool {
@@ -274,7 +270,7 @@ impl Launch {
         }
         if speculated.as_ref().is_some_and(|job| job.kind == JobKind::Speculation) {
             self.account.speculated.include(delivery);
-            report.speed.into_iter().for_each(|speed| self.speculation.note_speed(speed));
+            self.speculation.is_device_fast |= report.speed.is_some_and(|it| !pays_on(it));
         } else {
             self.account.prefetched.include(delivery);
         }

@@ -70,17 +70,12 @@ impl Launches {
             && let Some(known) = learned.files().get(file)
         {
             speculation.process = Some(event.pid);
-            // The outermost that holds the file, since a compiler driver's has its children's too.
+            // The outermost, since a compiler driver's has its children's files too.
             let borrowed = recordings().filter(|it| it.started.source == Source::OtherCommands);
-            let borrowed = borrowed
-                .filter_map(|it| it.started.forecast.as_ref())
-                .find(|it| it.get(file).is_some());
-            let is_coming = borrowed.is_some_and(|it| speculation.borrow(it, file, pages.start));
-            if speculates && !is_coming && speculation.follows_misses() {
-                let time_per_read = owner.timing.time_per_read();
-                speculation
-                    .pattern
-                    .note_miss(known, pages, time_per_read, || learned.usual_pages(file));
+            let borrowed = borrowed.filter_map(|it| it.started.forecast.as_ref()).next();
+            let is_coming = speculation.borrow(borrowed, file, pages.start);
+            if speculates && !is_coming && !speculation.is_device_fast {
+                speculation.pattern.note_miss(known, pages, owner.timing.time_per_read());
             }
         }
     }

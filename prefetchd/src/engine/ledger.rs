@@ -233,9 +233,8 @@ impl Ledger {
         for file in ended.usage.iter().map(|(file, _)| file).chain(forecast.map(|item| item.file)) {
             if let Some(pages) = self.waiting.pages.remove(&file) {
                 let reread = account.prefetched.pages.get(&file);
-                offered
-                    .pages
-                    .insert(file, reread.map_or(pages.clone(), |reread| pages.without(reread)));
+                let kept = reread.map_or(pages.clone(), |reread| pages.without(reread));
+                offered.pages.insert(file, kept);
             }
         }
         let claimed = offered.used_by(ended);

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::account::Account;
 use crate::config::Policy;
-use crate::plan::speculate::{self, MissPattern};
-use crate::plan::{Job, JobKind, Speed};
+use crate::plan::speculate::MissPattern;
+use crate::plan::{Job, JobKind};
 use crate::predict::{Forecast, Recording, Usage};
 use crate::types::{Bytes, FileId, PageRange, Pid, Rank};
 
@@ -28,19 +28,15 @@ struct Borrowed {
 }
 
 impl Borrowed {
-    /// Reading keeps ahead of the launch by as much as the launch has used of the forecast. So it
-    /// speeds up while the forecast is right, and stops soon after the two part ways.
+    /// Reading keeps ahead of the launch by a quarter of what that has used of the forecast. So it
+    /// stops soon after the two differ. A longer lead gained nothing, and costs a hard disk seeks.
     fn next_part(&mut self, usage: &Usage, most: Bytes) -> Option<Forecast> {
         let used = usage.iter().filter_map(|(file, usage)| {
             let ranges = self.forecast.get(file)?.ranges.iter();
-            Some(
-                ranges
-                    .flat_map(|it| usage.pages.within(it.pages))
-                    .map(PageRange::bytes)
-                    .sum::<Bytes>(),
-            )
+            let used = ranges.flat_map(|it| usage.pages.within(it.pages));
+            Some(used.map(PageRange::bytes).sum::<Bytes>())
         });
-        let horizon = FIRST_CREDIT + used.sum::<Bytes>().scaled(2.0);
+        let horizon = FIRST_CREDIT + used.sum::<Bytes>().scaled(1.25);
         let length = horizon.pages().saturating_sub(self.next.0).min(most.pages());
         if length < SMALLEST_PART.pages() {
             return None;
@@ -58,7 +54,7 @@ pub struct Speculation {
     /// The process that missed last, whose view and limits the jobs get.
     pub process: Option<Pid>,
     /// A miss costs less on its device than following the pattern does.
-    is_device_fast: bool,
+    pub is_device_fast: bool,
 }
 
 impl Speculation {
@@ -67,45 +63,40 @@ impl Speculation {
         !self.is_device_fast || self.borrowed.is_some()
     }
 
-    pub fn follows_misses(&self) -> bool {
-        !self.is_device_fast
-    }
-
-    pub fn note_speed(&mut self, speed: Speed) {
-        self.is_device_fast = !speculate::pays_on(speed);
-    }
-
     /// The launch has missed `page` of `file`, and `forecast` is what other commands use. Returns
     /// whether that page is about to be read from it.
-    pub fn borrow(&mut self, forecast: &Arc<Forecast>, file: FileId, page: u32) -> bool {
-        let Some(item) = forecast.get(file) else { return false };
-        self.borrowed.take_if(|it| !Arc::ptr_eq(&it.forecast, forecast));
+    pub fn borrow(&mut self, forecast: Option<&Arc<Forecast>>, file: FileId, page: u32) -> bool {
+        self.borrowed.take_if(|it| forecast.is_none_or(|new| !Arc::ptr_eq(&it.forecast, new)));
+        let Some((forecast, item)) = forecast.and_then(|it| Some((it, it.get(file)?))) else {
+            return false;
+        };
         let fresh = || Borrowed { forecast: Arc::clone(forecast), next: Rank(0) };
         let next = self.borrowed.get_or_insert_with(fresh).next;
         let soon = Rank(next.0.max(FIRST_CREDIT.pages()).saturating_mul(2));
-        item.ranges
-            .iter()
-            .any(|it| it.rank < soon && (it.pages.start..it.pages.end).contains(&page))
+        let mut coming = item.ranges.iter().filter(|it| it.rank < soon);
+        coming.any(|it| (it.pages.start..it.pages.end).contains(&page))
     }
 
     pub fn may_have_work(&self) -> bool {
-        self.borrowed.is_some() || (self.follows_misses() && self.pattern.has_guesses())
+        self.borrowed.is_some() || (!self.is_device_fast && self.pattern.has_guesses())
     }
 
     /// A job that may spend most of `credit`. The rest is for what turns up while it runs.
+    /// Parts are borrowed one at a time, so that they arrive in their order of use.
     pub fn take_job(
         &mut self,
         credit: Bytes,
+        is_borrowing: bool,
         recording: &Recording,
         policy: &Arc<Policy>,
     ) -> Option<Job> {
         let share = credit.scaled(0.75).min(policy.config.prefetch.max_per_launch);
         let user = recording.started.key.user;
-        let job = if let Some(part) =
-            self.borrowed.as_mut().and_then(|it| it.next_part(&recording.usage, share))
+        let borrowed = self.borrowed.as_mut().filter(|_| !is_borrowing);
+        let job = if let Some(part) = borrowed.and_then(|it| it.next_part(&recording.usage, share))
         {
             Job::new(JobKind::Borrowed, Arc::new(part), user, policy)
-        } else if self.follows_misses() && self.pattern.has_guesses() && share >= Bytes::PAGE {
+        } else if !self.is_device_fast && self.pattern.has_guesses() && share >= Bytes::PAGE {
             let (items, siblings_of) = self.pattern.take_guesses();
             let forecast = Arc::new(Forecast::new(items));
             Job { siblings_of, ..Job::new(JobKind::Speculation, forecast, user, policy) }

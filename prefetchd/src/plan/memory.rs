@@ -37,9 +37,7 @@ mod tests {
             Pool { total: Bytes::mib(1000), free: Bytes::mib(140), idle_cache: Bytes::mib(200) };
         assert_eq!(room(pool, Probability::NEVER, &limits), Bytes::mib(120));
         assert_eq!(room(pool, Probability::new(0.2), &limits), Bytes::mib(20));
-        assert_eq!(
-            room(Pool { free: Bytes::mib(90), ..pool }, Probability::new(0.2), &limits),
-            Bytes::ZERO
-        );
+        let at_the_reserve = Pool { free: Bytes::mib(90), ..pool };
+        assert_eq!(room(at_the_reserve, Probability::new(0.2), &limits), Bytes::ZERO);
     }
 }

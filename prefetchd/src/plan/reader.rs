@@ -203,12 +203,8 @@ impl<'a, M: Machine> Reader<'a, M> {
                 return;
             }
             *self.last_request.lock() = Some((index, requested));
-            self.machine
-                .report()
-                .fetched
-                .entry(self.item(index).file)
-                .or_default()
-                .insert(requested);
+            let id = self.item(index).file;
+            self.machine.report().fetched.entry(id).or_default().insert(requested);
             let size = requested.bytes();
             if Bytes(self.totals.fetched.fetch_add(size.0, Relaxed)) + size >= COLD_FROM {
                 self.machine.announce();

@@ -51,20 +51,13 @@ pub struct MissPattern {
 }
 
 impl MissPattern {
-    /// `usual` gives what other programs use of the file.
-    pub fn note_miss(
-        &mut self,
-        known: &Known,
-        pages: PageRange,
-        time_per_read: Duration,
-        usual: impl FnOnce() -> PageSet,
-    ) {
+    pub fn note_miss(&mut self, known: &Known, pages: PageRange, time_per_read: Duration) {
         let file = known.name.id();
         let is_first = !self.files.contains_key(&file);
         if self.places >= MAX_PLACES {
             return;
         }
-        let (last_end, _) = self.files.entry(file).or_default();
+        let (last_end, asked) = self.files.entry(file).or_default();
         // The kernel's read-ahead reports one miss in many pieces, and keeps ahead of a stream.
         if std::mem::replace(last_end, pages.end) == pages.start && !is_first {
             return;
@@ -83,25 +76,14 @@ impl MissPattern {
             }
             return;
         }
-        if is_first {
-            self.ask_for(known, &usual());
-        }
         let part = part_around(pages.start, known.size, time_per_read);
         let starts = self.starts.entry(file).or_default();
         starts.push(pages.start);
         let nearby = starts.iter().filter(|&page| (part.start..part.end).contains(page)).count();
         // The first miss is for a header, and says nothing of the rest.
-        if nearby as u32 >= needed && !is_first {
-            self.ask_for(known, &part.into());
-        }
-    }
-
-    fn ask_for(&mut self, known: &Known, pages: &PageSet) {
-        let file = known.name.id();
-        let (_, asked) = self.files.entry(file).or_default();
-        let fresh = pages.without(asked);
-        asked.include(&fresh);
-        if !fresh.is_empty() {
+        if nearby as u32 >= needed && !is_first && asked.missing(part).next().is_some() {
+            let fresh = PageSet::from(part).without(asked);
+            asked.include(&fresh);
             let new = || (known.name.clone(), known.size, PageSet::default());
             self.items.entry(file).or_insert_with(new).2.include(&fresh);
         }
@@ -149,7 +131,7 @@ mod tests {
             last_use: 0,
         };
         let time_per_read = Duration::from_millis(cost_ms);
-        pattern.note_miss(&known, PageRange::new(page, page + 4), time_per_read, PageSet::default);
+        pattern.note_miss(&known, PageRange::new(page, page + 4), time_per_read);
     }
 
     #[test]

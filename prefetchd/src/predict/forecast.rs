@@ -18,8 +18,6 @@ const MOST_DRIFT: Bytes = Bytes::kib(64);
 const LEAST_SHARE: Probability = Probability::new(0.01);
 /// The trees behind symlinks that are weighed, since each takes a pass over the forecast.
 const MOST_TREES: usize = 16;
-/// A launcher resolves the symlink to its tree among its first look-ups, so only those are suspects.
-const FIRST_ITEMS: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -93,6 +91,7 @@ impl Item {
         rank: Rank,
         chance: Probability,
     ) -> Self {
+        let ranges = pages.ranges().iter().map(|&pages| RankedRange { pages, rank, chance });
         Self {
             file: name.id(),
             name,
@@ -101,22 +100,15 @@ impl Item {
             kind: Kind::File,
             rank,
             chance,
-            ranges: pages
-                .ranges()
-                .iter()
-                .map(|&pages| RankedRange { pages, rank, chance })
-                .collect(),
+            ranges: ranges.collect(),
             link: None,
             names: 0,
         }
     }
 
     pub fn pages_above(&self, threshold: Probability) -> PageSet {
-        self.ranges
-            .iter()
-            .filter(|range| range.chance > threshold)
-            .map(|range| range.pages)
-            .collect()
+        let likely = self.ranges.iter().filter(|range| range.chance > threshold);
+        likely.map(|range| range.pages).collect()
     }
 
     /// What stands for the learned pages `wanted`, now that the file has `size`. A new build keeps
@@ -160,8 +152,6 @@ pub struct Forecast {
     pub sandbox: Option<Arc<Sandbox>>,
     /// Nobody has been seen to open these very files.
     pub has_guessed_names: bool,
-    /// The same with the trees that are somewhere else at each launch, if it has any.
-    pub with_moving_trees: Option<Arc<Forecast>>,
     symlinks: OnceLock<Vec<Symlink>>,
 }
 
@@ -187,10 +177,6 @@ impl Forecast {
         ranges.filter(|range| range.chance > threshold).map(|range| range.pages.bytes()).sum()
     }
 
-    pub fn whole(&self) -> &Self {
-        self.with_moving_trees.as_deref().unwrap_or(self)
-    }
-
     /// The part of it that lies in `tree`.
     pub fn share_in(&self, tree: &[u8]) -> Probability {
         let items = self.items.iter().filter(|item| below(&item.name.bytes, tree).is_some());
@@ -208,9 +194,6 @@ impl Forecast {
 
     /// The same under new names, if `moves` concern any of it.
     pub fn moved(&self, moves: &[Move]) -> Option<Self> {
-        if let Some(whole) = &self.with_moving_trees {
-            return whole.moved(moves);
-        }
         self.items.iter().find_map(|item| Move::rename(moves, &item.name))?;
         let renamed = self.items.iter().map(|item| match Move::rename(moves, &item.name) {
             Some(name) => Item { file: name.id(), name, stamp: None, link: None, ..item.clone() },
@@ -234,11 +217,8 @@ impl Forecast {
             (!ranges.is_empty() || ranks.contains(&item.rank))
                 .then(|| Item { ranges, ..item.clone() })
         });
-        Self {
-            has_guessed_names: true,
-            layout: Arc::clone(&self.layout),
-            ..Self::new(items.collect())
-        }
+        let layout = Arc::clone(&self.layout);
+        Self { has_guessed_names: true, layout, ..Self::new(items.collect()) }
     }
 
     /// What several launches of one program have in common; the first is the latest.
@@ -290,7 +270,7 @@ impl Symlink {
             items.iter().enumerate().filter_map(|(index, item)| Some((index, item.link.clone()?)));
         let mut trees = HashSet::default();
         let mut symlinks = Vec::new();
-        for (item, link) in links.chain(suspected_links(items)) {
+        for (item, link) in links {
             let behind = &items[item];
             let Some(step) = Move::between(&link.bytes, &behind.name.bytes) else { continue };
             let share = if step.to() == &*behind.name.bytes {
@@ -305,18 +285,4 @@ impl Symlink {
         symlinks.sort_by(|a, b| b.share.get().total_cmp(&a.share.get()));
         symlinks
     }
-}
-
-/// A launcher may resolve `current` itself, which leaves only a look-up beside the tree that holds
-/// the largest file.
-fn suspected_links(items: &[Item]) -> impl Iterator<Item = (usize, FileName)> {
-    let largest = items.iter().enumerate().max_by_key(|(_, item)| item.size_planned());
-    let lookups = items.iter().take(FIRST_ITEMS).filter(|item| item.kind == Kind::Lookup);
-    lookups.filter_map(move |lookup| {
-        let (index, file) = largest?;
-        let within = file.name.bytes.strip_prefix(&*lookup.name.directory().bytes)?;
-        let rest = &within[within.iter().position(|&byte| byte == b'/')?..];
-        let link = FileName::new(lookup.name.scope, &[&lookup.name.bytes, rest].concat());
-        (!lookup.name.last_component().is_empty()).then_some((index, link))
-    })
 }

@@ -195,10 +195,8 @@ impl Predictor {
     /// Says that some events of the launches in progress were lost.
     pub fn note_dropped_events(&mut self) {
         for id in self.launch_ids() {
-            self.live
-                .launch_mut(id)
-                .into_iter()
-                .for_each(|it| it.usage.note_limit(Limit::DroppedEvents));
+            let Some(launch) = self.live.launch_mut(id) else { continue };
+            launch.usage.note_limit(Limit::DroppedEvents);
         }
     }
 
@@ -266,13 +264,14 @@ impl Predictor {
         }
         let process = self.live.process(event.pid);
         let mut launches = process.map(|process| process.launches.clone()).unwrap_or_default();
+        let &Event { pid, time, .. } = event;
         launches.push(self.begin_launch(
             key,
             executable,
             Span::Program,
             sandbox.clone(),
-            event.pid,
-            event.time,
+            pid,
+            time,
         ));
         let process = Process::new(event, key.program, invocation, launches);
         self.live.insert(event.pid, Process { sandbox, ..process });

@@ -76,11 +76,7 @@ fn planned(started: &Started) -> Vec<String> {
     let items = started.forecast.iter().flat_map(|forecast| forecast.items());
     let describe = |item: &Item| -> Vec<_> {
         let pages = item.pages_above(floor);
-        pages
-            .ranges()
-            .iter()
-            .map(|range| format!("{} {}..{}", item.name, range.start, range.end))
-            .collect()
+        pages.ranges().iter().map(|it| format!("{} {}..{}", item.name, it.start, it.end)).collect()
     };
     items.flat_map(describe).collect()
 }
@@ -135,10 +131,8 @@ fn a_program_that_never_repeats_itself_is_planned_nothing_by_its_third_run() {
     let plans: Vec<_> = (0..6)
         .map(|run| {
             let paths: Vec<_> = (0..50).map(|index| format!("/{run}/{index}")).collect();
-            machine.launch(
-                "/varying",
-                &paths.iter().map(|path| (path.as_str(), 0..1)).collect::<Vec<_>>(),
-            )
+            let uses: Vec<_> = paths.iter().map(|path| (path.as_str(), 0..1)).collect();
+            machine.launch("/varying", &uses)
         })
         .collect();
     assert!(plans[2..].iter().all(Vec::is_empty), "{plans:?}");
@@ -201,10 +195,8 @@ fn the_next_large_launch_is_expected_across_small_ones_and_habits_fade() {
     let mut machine = Machine::new();
     for _ in 0..3 {
         for program in ["/mail", "/ls", "/browser", "/ls", "/editor"] {
-            machine.launch(
-                program,
-                &[(&format!("{program}.so"), 0..if program == "/ls" { 1 } else { 4096 })],
-            );
+            let pages = if program == "/ls" { 1 } else { 4096 };
+            machine.launch(program, &[(&format!("{program}.so"), 0..pages)]);
         }
     }
     machine.launch("/mail", &[("/mail.so", 0..4096)]);

@@ -30,8 +30,8 @@ struct Profile {
     /// An estimate of what one miss cost, which only a cold launch left.
     miss_cost: Option<Duration>,
     sandbox: Option<Arc<Sandbox>>,
-    moved_trees: Vec<Vec<u8>>,
-    trees_keep_moving: bool,
+    /// Which directories were somewhere else at each launch. Their files are among the entries.
+    _moving_trees: (Vec<Vec<u8>>, bool),
     layout: Arc<Layout>,
     drift: u32,
     file_recurrence: Recurrence,
@@ -58,8 +58,6 @@ impl Profile {
             has_been_cold: self.miss_cost.is_some(),
             unaided: None,
             sandbox: self.sandbox,
-            moved_trees: self.moved_trees,
-            trees_keep_moving: self.trees_keep_moving,
             layout: self.layout,
             drift: self.drift,
             file_recurrence: self.file_recurrence,

@@ -178,6 +178,16 @@ fn another_commands_profile_is_read_only_as_far_as_the_launch_has_paid_for() {
 }
 
 #[test]
+fn nothing_is_borrowed_from_a_launchers_command_that_ran_another_program() {
+    let mut machine = Machine::new("anticipate.enabled = false\nprefetch.speculate = false");
+    machine.run_cold("/bin/env one", &["/lib/libc", "/one"]);
+    let launcher = machine.exec(Pid(1), "/bin/env two");
+    let pid = machine.exec(launcher, "/bin/two");
+    machine.miss(pid, "/lib/libc");
+    assert_eq!(machine.answer(true), Bytes::ZERO);
+}
+
+#[test]
 fn a_launchers_own_libraries_are_not_taken_for_a_new_version_of_its_sandbox() {
     let libraries =
         |root: &str| ["a.so", "b.so", "c.so"].map(|name| format!("{root}/usr/lib/{name}"));

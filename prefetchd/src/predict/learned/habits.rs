@@ -13,6 +13,7 @@ use crate::types::{Bytes, LaunchKey, Probability, Timestamp, Uid};
 
 /// More than a shell utility and its libraries touch.
 const LARGE_LAUNCH: Bytes = Bytes::mib(4);
+/// A rarer successor stays under `[anticipate] min_chance` anyway.
 const MAX_SUCCESSORS: usize = 8;
 /// What a successor's weight keeps each time its predecessor runs again.
 const SUCCESSOR_DECAY: f32 = 0.85;

@@ -58,12 +58,6 @@ impl LargeFiles {
         visits.flat_map(PageSet::ranges).copied().collect()
     }
 
-    /// What any program has lately used of `file`.
-    pub fn pages_of_all(&self, file: FileId) -> PageSet {
-        let visits = self.0.iter().filter(|((_, visited), _)| *visited == file);
-        visits.flat_map(|(_, recent)| recent.latest.ranges()).copied().collect()
-    }
-
     /// Least recently used first.
     pub fn to_vec(&self) -> Vec<(ProgramId, FileId, RecentPages)> {
         let entries = self.0.iter().rev();

@@ -20,7 +20,7 @@ use super::ranges::{Interpretation, LearnedRange, LearnedRanges};
 use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
 use crate::predict::live::{Coverage, FileUsage, Start, Usage};
 use crate::types::{
-    Bytes, FileId, FileStamp, Layout, Move, PageRange, PageSet, Rank, Sandbox, VolumeLayout, below,
+    Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Rank, Sandbox, VolumeLayout,
 };
 
 /// The launches whose names are traced for a new profile, unless one goes as forecast before then.
@@ -116,10 +116,6 @@ pub struct Profile {
     pub unaided: Option<Unaided>,
     /// Where its latest traced launch ran.
     pub sandbox: Option<Arc<Sandbox>>,
-    /// Where its latest traced launch found the trees that had moved.
-    pub moved_trees: Vec<Vec<u8>>,
-    /// Those trees have not been in one place twice running, so they are read only once found.
-    pub trees_keep_moving: bool,
     pub layout: Arc<Layout>,
     /// Entries added or changed since the layout was surveyed.
     pub drift: u32,
@@ -212,13 +208,6 @@ impl Profile {
         self.entries.iter().find(|entry| entry.file == file)
     }
 
-    /// Follows each traced launch.
-    pub fn note_moves(&mut self, moves: &[Move]) {
-        self.trees_keep_moving =
-            !moves.is_empty() && (self.launches <= 2 || !self.moved_trees.is_empty());
-        self.moved_trees = moves.iter().map(|moved| moved.to().to_vec()).collect();
-    }
-
     /// Gives each entry the name that `rename` has for it, if any.
     pub fn rename(&mut self, mut rename: impl FnMut(FileId) -> Option<FileId>) {
         for entry in &mut self.entries {
@@ -236,14 +225,10 @@ impl Profile {
 
     /// The directories that it names besides its files.
     pub fn trees(&self) -> impl Iterator<Item = &Vec<u8>> {
-        let of_sandbox = self.sandbox.iter().flat_map(|sandbox| {
-            sandbox
-                .layers
-                .iter()
-                .chain(&sandbox.chroot)
-                .chain(sandbox.binds.iter().map(|bind| &bind.source))
-        });
-        of_sandbox.chain(&self.moved_trees)
+        self.sandbox.iter().flat_map(|sandbox| {
+            let binds = sandbox.binds.iter().map(|bind| &bind.source);
+            sandbox.layers.iter().chain(&sandbox.chroot).chain(binds)
+        })
     }
 
     pub fn files(&self) -> impl Iterator<Item = FileId> {
@@ -273,6 +258,13 @@ impl Profile {
         self.drift = 0;
     }
 
+    /// One that was far less cold than the one that is kept says less.
+    pub fn adopt_unaided(&mut self, unaided: Unaided) {
+        let colder = self.unaided.filter(|kept| kept.missed > unaided.missed.scaled(2.0));
+        self.unaided = colder.or(Some(unaided));
+    }
+
+    /// For a file whose faults cannot be seen.
     pub fn include_pages(&mut self, file: FileId, pages: &PageSet) {
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.file == file) {
             entry.ranges = entry.ranges.including(pages, entry.rank);
@@ -281,22 +273,7 @@ impl Profile {
 
     pub fn forecast(&self, files: &Files) -> Forecast {
         let items = self.entries.iter().filter_map(|entry| self.item(entry, files));
-        let whole = self.forecast_of(items.collect());
-        if !self.trees_keep_moving {
-            return whole;
-        }
-        let keeps_moving = |item: &Item| {
-            self.moved_trees.iter().any(|tree| below(&item.name.bytes, tree).is_some())
-        };
-        let mut fixed = self.forecast_of(
-            whole.items().iter().filter(|item| !keeps_moving(item)).cloned().collect(),
-        );
-        fixed.with_moving_trees = Some(Arc::new(whole));
-        fixed
-    }
-
-    fn forecast_of(&self, items: Vec<Item>) -> Forecast {
-        let mut forecast = Forecast::new(items);
+        let mut forecast = Forecast::new(items.collect());
         forecast.layout = Arc::clone(&self.layout);
         forecast.layout_is_stale =
             self.drift as usize > self.entries.len() / FILES_PER_CHANGE_FOR_A_SURVEY;

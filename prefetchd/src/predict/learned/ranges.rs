@@ -95,9 +95,8 @@ impl LearnedRanges {
                 }
                 ranges.push(again);
             }
-            ranges.extend(
-                known.missing(used).map(|pages| new(pages, source, interpretation.presumes)),
-            );
+            let fresh = known.missing(used);
+            ranges.extend(fresh.map(|pages| new(pages, source, interpretation.presumes)));
         }
 
         let mut taken = known.clone();
@@ -121,11 +120,7 @@ impl LearnedRanges {
             } else if !interpretation.drops_unused {
                 // Where hits go unreported, a page that was not missed may well have been used.
                 let history = old.history.then(usage.is_unseen);
-                ranges.extend(unused.map(|range| LearnedRange {
-                    history,
-                    is_presumed: false,
-                    ..range
-                }));
+                ranges.extend(unused.map(|it| LearnedRange { history, is_presumed: false, ..it }));
             }
         }
         ranges.into()
@@ -135,13 +130,8 @@ impl LearnedRanges {
     pub fn including(&self, pages: &PageSet, rank: Rank) -> Self {
         let history = History::FIRST_SIGHTING;
         let fresh = pages.without(&self.pages());
-        let fresh = fresh.ranges().iter().map(|&pages| LearnedRange {
-            pages,
-            rank,
-            history,
-            is_presumed: true,
-        });
-        self.0.iter().copied().chain(fresh).collect::<Vec<_>>().into()
+        let presumed = |&pages| LearnedRange { pages, rank, history, is_presumed: true };
+        self.0.iter().copied().chain(fresh.ranges().iter().map(presumed)).collect::<Vec<_>>().into()
     }
 }
 

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::files::{Files, Known};
 use super::habits::{Expectation, Habits};
 use super::large_files::{LargeFiles, SMALL_FILE};
-use super::profile::{Profile, Unaided};
+use super::profile::Profile;
 use super::profiles::Profiles;
 use super::snapshot::Snapshot;
 use crate::config::Config;
@@ -16,8 +16,8 @@ use crate::predict::forecast::{Forecast, Item, Kind};
 use crate::predict::live::{Recording, Started};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
-    Bytes, File, FileId, FileName, Hooks, Invocation, LaunchKey, Layout, Move, PageRange, PageSet,
-    ProgramId, Rank, Sandbox, Timestamp, Uid, VolumeLayout, below,
+    Bytes, File, FileId, FileName, Hooks, Invocation, LaunchKey, Move, PageRange, ProgramId, Rank,
+    Sandbox, Timestamp, Uid, below,
 };
 
 /// A script is opened early. Among thousands of files, one would share its short digest by chance.
@@ -157,11 +157,6 @@ impl Learned {
             .then_some(key)
     }
 
-    /// What programs have lately used of a large file.
-    pub fn usual_pages(&self, file: FileId) -> PageSet {
-        self.large_files.pages_of_all(file)
-    }
-
     /// The launches that may come next, in no order.
     pub fn expectations(&self, now: Timestamp) -> Vec<Expectation> {
         self.habits.expect(now, self.config.anticipate.half_life)
@@ -293,9 +288,6 @@ impl Learned {
         let is_confirmed = coverage.has_all_names && launch.went_as_forecast(0.9);
         self.amend(key, |profile| {
             profile.learn(&launch.usage, coverage);
-            if profile.launches > 1 {
-                profile.note_moves(&launch.started.moves);
-            }
             profile.sandbox = sandbox.map(Arc::new);
             let traces = u8::from(launch.most_hooks() == Hooks::SystemCalls);
             profile.traces_left =
@@ -343,29 +335,8 @@ impl Learned {
         }
     }
 
-    /// Takes `pages` for what launches of `key` use of a file whose faults cannot be seen.
-    pub fn adopt_residency(&mut self, key: LaunchKey, file: FileId, pages: &PageSet) {
-        self.amend(key, |profile| profile.include_pages(file, pages));
-    }
-
-    pub fn adopt_layout(&mut self, key: LaunchKey, surveyed: Layout) {
-        self.amend(key, |profile| profile.adopt_survey(surveyed));
-    }
-
-    /// Adds inode and directory blocks that a launch of `key` had to read.
-    pub fn extend_layout(&mut self, key: LaunchKey, missed: VolumeLayout) {
-        self.amend(key, |profile| profile.extend_layout(missed));
-    }
-
-    /// One that was far less cold than the one that is kept says less.
-    pub fn adopt_unaided(&mut self, key: LaunchKey, unaided: Unaided) {
-        self.amend(key, |profile| {
-            let colder = profile.unaided.filter(|kept| kept.missed > unaided.missed.scaled(2.0));
-            profile.unaided = colder.or(Some(unaided));
-        });
-    }
-
-    fn amend(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile)) {
+    /// Changes the profile of `key`, if there is one.
+    pub fn amend(&mut self, key: LaunchKey, change: impl FnOnce(&mut Profile)) {
         self.revision += 1;
         self.profiles.update(key, |profile| {
             change(profile);

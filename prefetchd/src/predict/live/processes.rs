@@ -179,11 +179,7 @@ impl Processes {
     pub fn excess_launch(&self) -> Option<LaunchId> {
         let entries = |launch: &Recording| launch.usage.entries();
         if self.launches.values().map(entries).sum::<usize>() > MAX_ENTRIES {
-            return self
-                .launches
-                .iter()
-                .max_by_key(|(_, launch)| entries(launch))
-                .map(|(&id, _)| id);
+            return self.launches().max_by_key(|launch| entries(launch)).map(Recording::id);
         }
         if self.launches.len() <= MAX_LAUNCHES {
             return None;

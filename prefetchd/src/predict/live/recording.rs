@@ -184,20 +184,16 @@ impl Recording {
 
     pub fn note_open(&mut self, id: FileId, file: &File, is_exec: bool) -> Option<Notice> {
         let is_first = self.usage.open(id, file.size, file.stamp);
+        // A launcher's other commands say nothing of this one if they ran other programs.
+        let is_borrowed = self.started.source == Source::OtherCommands;
+        self.started.forecast.take_if(|it| is_exec && is_borrowed && it.get(id).is_none());
         let is_program = self.started.span == Span::Program;
         let forecast = self.started.forecast.as_ref().filter(|_| is_first && is_program)?;
         let learned_stamp = forecast.get(id).and_then(|item| item.stamp);
         self.changed_files += u32::from(learned_stamp.is_some_and(|stamp| stamp != file.stamp));
-        if forecast.get(id).is_none() && forecast.whole().get(id).is_some() {
-            // A directory is the same as at the last launch, although it usually changes.
-            self.started.forecast = forecast.with_moving_trees.clone();
-            return Some(Notice::Returned(self.id()));
-        }
         let change = match forecast.get(id) {
             Some(_) => self.divergence.note_foreseen()?,
-            None if is_exec => {
-                self.divergence.note_new_file(file, true, forecast.whole(), &self.usage)?
-            }
+            None if is_exec => self.divergence.note_new_file(file, true, forecast, &self.usage)?,
             None => return None,
         };
         Some(self.take(change))
@@ -219,7 +215,7 @@ impl Recording {
         let forecast =
             self.started.forecast.as_ref().filter(|it| is_program && it.get(id).is_none())?;
         let change = match is_first {
-            true => self.divergence.note_new_file(file, false, forecast.whole(), &self.usage),
+            true => self.divergence.note_new_file(file, false, forecast, &self.usage),
             false => None,
         };
         let change = change.or_else(|| self.divergence.note_unforeseen(pages.bytes()))?;

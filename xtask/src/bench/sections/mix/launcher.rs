@@ -21,13 +21,14 @@ const FIRST_JUDGED_ROUND: usize = 2;
 type Command = (&'static str, &'static str);
 
 /// Some share an interpreter or a runtime, as on a real machine.
-pub const COMMANDS: [Command; 13] = [
+pub const COMMANDS: [Command; 14] = [
     ("python", "python3 -c import\tpandas,scipy.stats"),
     ("javac", "javac -d /tmp /srv/Hello.java"),
     ("g++", "g++ -o /tmp/hello /srv/hello.cc"),
     ("chromium", "chromium --headless --no-sandbox --dump-dom about:blank"),
     ("writer", "soffice --headless --convert-to pdf --outdir /tmp /srv/letter.txt"),
     ("javac-g", "javac -g -d /tmp /srv/Hello.java"),
+    ("pandas", "python3 -c import\tpandas"),
     ("numpy", "python3 -c import\tnumpy"),
     ("perl", "perl -MPOSIX -MStorable -MData::Dumper -MTest::More -MPod::Man -MEncode -e 1"),
     ("gcc", "gcc -c -o /tmp/lapi.o /usr/src/lua/src/lapi.c"),

@@ -25,7 +25,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Part {
-    /// Thirteen commands in turn through one launcher, for five rounds
+    /// Fourteen commands in turn through one launcher, for five rounds
     Launcher,
     /// 100 programs that start cold within ten seconds, and 20 containers at once
     Crowd,
