@@ -262,11 +262,12 @@ impl Learned {
         if launch.is_learned_in_part && self.profiles.get(key).is_some_and(is_first_part) {
             self.profiles.remove(key);
         }
+        let is_new = self.profiles.get(key).is_none();
         self.profiles.count_launch(key, has_come_back, launch.is_cold);
         if let Some(old) = launch.started.predecessor.filter(|_| launch.went_as_forecast(0.5)) {
             self.habits.supersede(old, key);
         }
-        if launch.is_worth_learning() {
+        if is_new || launch.improves_a_profile() {
             self.update_profile(launch);
         }
         if is_outermost {

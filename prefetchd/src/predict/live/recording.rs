@@ -99,6 +99,11 @@ impl Recording {
         self.is_cold || self.most_hooks > Hooks::Misses
     }
 
+    /// A warm launch that is seen in part would add its stray pages, and never take any away.
+    pub fn improves_a_profile(&self) -> bool {
+        self.is_cold || (self.is_worth_learning() && self.least_hooks == Hooks::SystemCalls)
+    }
+
     /// It has used as many files as a profile may hold, so there is no more to learn from it.
     pub fn is_full(&self) -> bool {
         self.started.span == Span::Program && self.usage.limit() == Some(Limit::Files)

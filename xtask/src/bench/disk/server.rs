@@ -3,11 +3,9 @@
 //! Looking up `MOUNT/restore` restores a lazy volume. Looking up `MOUNT/log` starts a new log of
 //! the reads, in the file `MOUNT.log`.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -19,6 +17,7 @@ use fuser::{
 };
 
 use super::model::{Device, Model, OVERLAPPING_REQUESTS};
+use crate::bench::rig::page_cache;
 
 const DISK: INodeNo = INodeNo(2);
 const ATTRIBUTES_LAST: Duration = Duration::from_secs(3600);
@@ -39,8 +38,8 @@ pub fn serve(args: &Args) -> Result<()> {
     // One head serves requests in the order that the scheduler chose.
     config.n_threads = Some(if args.model == Model::Hdd { 1 } else { OVERLAPPING_REQUESTS });
     let server = Server {
-        size: image.metadata()?.len(),
-        image,
+        // A read of the real disk would add its time to the model's.
+        image: page_cache::lock_as_used(&image).context("cannot lock the image in memory")?,
         device: Mutex::new(Device::new(args.model)),
         epoch: Instant::now(),
         log_path: args.mount.with_extension("log"),
@@ -50,8 +49,7 @@ pub fn serve(args: &Args) -> Result<()> {
 }
 
 struct Server {
-    image: File,
-    size: u64,
+    image: &'static [u8],
     device: Mutex<Device>,
     epoch: Instant,
     log_path: PathBuf,
@@ -61,7 +59,7 @@ struct Server {
 impl Server {
     fn attributes(&self, ino: INodeNo) -> FileAttr {
         let (kind, perm, size) = match ino {
-            DISK => (FileType::RegularFile, 0o400, self.size),
+            DISK => (FileType::RegularFile, 0o400, self.image.len() as u64),
             _ => (FileType::Directory, 0o500, 0),
         };
         FileAttr {
@@ -125,8 +123,6 @@ impl fuser::Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-
         if let Some(log) = &mut *self.log.lock().unwrap_or_else(PoisonError::into_inner)
             && log.write_all(format!("{offset} {bytes}\n").as_bytes()).is_err()
         {
@@ -135,15 +131,11 @@ impl fuser::Filesystem for Server {
         let mut device = self.device.lock().unwrap_or_else(PoisonError::into_inner);
         let done = device.read(self.epoch.elapsed().as_secs_f64(), offset, bytes);
         drop(device);
-        BUFFER.with_borrow_mut(|buffer| {
-            let bytes = bytes as usize;
-            buffer.resize(buffer.len().max(bytes), 0);
-            let got = self.image.read_at(&mut buffer[..bytes], offset);
-            std::thread::sleep(Duration::from_secs_f64(done).saturating_sub(self.epoch.elapsed()));
-            match got {
-                Ok(got) => reply.data(&buffer[..got]),
-                Err(_) => reply.error(Errno::EIO),
-            }
-        });
+        let rest = self.image.get(offset as usize..).unwrap_or_default();
+        let data = &rest[..rest.len().min(bytes as usize)];
+        // The faults fall within the modelled delay.
+        data.iter().step_by(4096).for_each(|byte| _ = std::hint::black_box(*byte));
+        std::thread::sleep(Duration::from_secs_f64(done).saturating_sub(self.epoch.elapsed()));
+        reply.data(data);
     }
 }

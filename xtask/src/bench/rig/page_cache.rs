@@ -58,7 +58,18 @@ pub fn cached_bytes(path: &Path) -> Result<u64> {
     files_below(path)?.into_iter().map(cached).sum()
 }
 
-/// A whole file, which only the kernel ever touches.
+/// A file whose pages stay in memory once they have been used, even on a machine that reclaims idle
+/// ones. It is mapped for as long as the process lives, and must not change meanwhile.
+pub fn lock_as_used(file: &File) -> Result<&'static [u8]> {
+    let Some(mapping) = Mapping::of(file)? else { return Ok(&[]) };
+    let Mapping { start, bytes, .. } = *std::mem::ManuallyDrop::new(mapping);
+    // SAFETY: the range is the mapping's, and locking changes no content.
+    Errno::result(unsafe { libc::mlock2(start.as_ptr(), bytes, libc::MLOCK_ONFAULT) })?;
+    // SAFETY: the mapping is readable, and is never unmapped.
+    Ok(unsafe { std::slice::from_raw_parts(start.as_ptr().cast(), bytes) })
+}
+
+/// A whole file.
 struct Mapping {
     start: NonNull<c_void>,
     bytes: usize,
