@@ -35,7 +35,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// More than a machine runs in that time.
 const PROGRAMS: usize = 1024;
 
-/// By how much a set of hooks slows cached work, rounded up from docs/results.md.
+/// By how much a set of hooks slows cached work. All hooks together were measured at about a third,
+/// which is rounded up. The figure for the page cache's alone is an estimate.
 fn price(hooks: Hooks) -> f64 {
     match hooks {
         Hooks::Misses => 0.0,
