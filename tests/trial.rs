@@ -156,7 +156,8 @@ fn a_command_that_exits_is_timed_to_its_exit_and_no_run_meets_anothers_processes
 #[test]
 fn a_long_sleep_is_not_taken_for_having_settled() {
     let scratch = Scratch::new();
-    let report = scratch.report(&[], "test -e woke || sleep 7; echo >>woke");
+    // The second sleep stands for a moment's idling between waking and exiting.
+    let report = scratch.report(&[], "test -e woke || sleep 7; sleep 0.3; echo >>woke");
     assert_eq!(report["until"], "exit");
     assert_eq!(scratch.lines("woke").len(), RUNS);
 }

@@ -10,6 +10,8 @@ use crate::sys::own_cgroup::OwnCgroup;
 
 /// A program that works for less than a tenth of the time is only polling.
 const IDLE_PER_WORK: u32 = 10;
+/// A program that sleeps for less at a time is only polling.
+const SHORTEST_SLEEP: Duration = Duration::from_secs(2);
 
 /// Finds the end of the work: the moment from which no stretch of time is a tenth work.
 ///
@@ -42,12 +44,14 @@ pub struct Activity<'a> {
     log: WorkLog,
     cpu_time: Duration,
     last_ran: Instant,
+    /// When nothing had run for long, and a timer was going to change that.
+    last_slept: Option<Instant>,
 }
 
 impl<'a> Activity<'a> {
     /// `cpu_time` is what the cgroup had used before `start`.
     pub fn new(cgroup: &'a OwnCgroup, start: Instant, cpu_time: Duration) -> Self {
-        Self { cgroup, start, log: WorkLog::default(), cpu_time, last_ran: start }
+        Self { cgroup, start, log: WorkLog::default(), cpu_time, last_ran: start, last_slept: None }
     }
 
     pub fn sample(&mut self) -> io::Result<()> {
@@ -55,6 +59,11 @@ impl<'a> Activity<'a> {
         let computed = cpu_time.saturating_sub(std::mem::replace(&mut self.cpu_time, cpu_time));
         if !computed.is_zero() {
             self.last_ran = Instant::now();
+        }
+        if self.last_ran.elapsed() >= SHORTEST_SLEEP
+            && self.threads().any(|thread| thread.is_in_timed_sleep())
+        {
+            self.last_slept = Some(Instant::now());
         }
         let now = self.start.elapsed();
         let interval = now - self.log.logged;
@@ -76,9 +85,9 @@ impl<'a> Activity<'a> {
             && self.threads().all(|thread| thread.state != State::Running)
     }
 
-    /// Whether nothing has run for `time`, not even to poll, and a timer is going to change that.
-    pub fn has_slept_for(&self, time: Duration) -> bool {
-        self.last_ran.elapsed() >= time && self.threads().any(|thread| thread.is_in_timed_sleep())
+    /// Whether it is in a long sleep, or woke from one less than `time` ago.
+    pub fn has_slept_within(&self, time: Duration) -> bool {
+        self.last_slept.is_some_and(|slept| slept.elapsed() < time)
     }
 
     fn threads(&self) -> impl Iterator<Item = Task> {

@@ -16,7 +16,7 @@ use crate::sys::own_cgroup::OwnCgroup;
 const SAMPLE_EVERY: Duration = Duration::from_millis(10);
 /// So long a command must idle to have settled.
 const SETTLED_AFTER: Duration = Duration::from_secs(2);
-/// So long it must idle before it is taken for one that never exits.
+/// So long it must idle, after its work or a long sleep, before it is taken for one that never exits.
 const NEVER_EXITS_AFTER: Duration = Duration::from_secs(5);
 /// A longer sleep is a way to wait for ever.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
@@ -184,7 +184,7 @@ impl<'a> Stopwatch<'a> {
                 self.activity.sample()?;
                 let activity = &self.activity;
                 activity.has_idled_for(NEVER_EXITS_AFTER)
-                    && (!activity.has_slept_for(SETTLED_AFTER)
+                    && (!activity.has_slept_within(NEVER_EXITS_AFTER)
                         || activity.has_idled_for(LONGEST_SLEEP))
             }
         };
