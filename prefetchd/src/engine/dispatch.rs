@@ -204,6 +204,7 @@ impl Engine {
         self.act_on_notices();
         self.changed_processes.extend(self.guesses.tick(&mut self.predictor, &mut self.jobs, now));
         self.govern();
+        self.apply_hooks();
         self.launches.start_jobs(&mut self.predictor, &mut self.jobs, &mut self.ledger, now);
         self.anticipation.tick(self.predictor.learned_mut(), &mut self.jobs, now);
         self.predictor.drop_transient_names();
@@ -218,6 +219,9 @@ impl Engine {
     fn govern(&mut self) {
         let demands = self.launches.demands(&self.predictor, self.now).chain(self.guesses.demand());
         self.commands.extend(self.governor.decide(demands, self.now).map(Command::SetHooks));
+    }
+
+    fn apply_hooks(&mut self) {
         let changed = self.launches.apply_hooks(self.governor.attached(), &mut self.predictor);
         self.changed_processes.extend(changed);
     }
@@ -278,7 +282,11 @@ impl Engine {
         self.anticipation.note_start(key, started.time);
         self.launches.insert(id, launch);
         self.serve(id, JobKind::Launch);
-        self.govern();
+        // A warm program's execs are heard of late. By the tick it is known which still run.
+        if !self.jobs.cache.is_warm_program(key.program) {
+            self.govern();
+        }
+        self.apply_hooks();
         if self.predictor.live().launch(id).is_some_and(|it| it.is_traced()) {
             self.ledger.note_learning(id);
         }

@@ -14,9 +14,9 @@ use super::message::Host;
 use crate::config::Config;
 use crate::types::{Hooks, Lru, ProgramId, Timestamp};
 
-/// How much of the budget can be saved up. At the default that hooks system calls for 9 s, which
-/// learns a handful of large programs in a row.
-const SAVING_TIME: Duration = Duration::from_secs(600);
+/// How much of the budget can be saved up. At the default that hooks system calls for 18 s, which
+/// traces five large programs twice each. A browser that was traced once starts 15% slower.
+const SAVING_TIME: Duration = Duration::from_secs(1200);
 /// The share of the savings that system calls leave to the page cache's hooks, since a cold launch
 /// cannot be speculated for without those.
 const RESERVE: f64 = 0.25;
@@ -256,7 +256,7 @@ mod tests {
                     now = governor.next_deadline().map_or(end, |due| due.min(end));
                 }
             }
-            let most = Duration::from_millis(9010) + (now - Timestamp::default()) / 50;
+            let most = Duration::from_millis(18_010) + (now - Timestamp::default()) / 50;
             prop_assert!(governor.time_attached(Hooks::SystemCalls, now) <= most);
         }
     }

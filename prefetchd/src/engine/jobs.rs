@@ -122,8 +122,12 @@ impl Jobs {
             self.cache.note_warm(key, &job.forecast, epoch);
         }
         // Guesses stop at their budget, or at any burst of load, which is nothing for an operator to fix.
-        if vouches_for.is_some() || !(job.has_guessed_names() || job.kind == JobKind::Guess) {
-            report.holdbacks.iter().for_each(|reason| self.holdbacks.note(reason.clone(), now));
+        let is_guess = job.has_guessed_names() || job.kind == JobKind::Guess;
+        let is_routine =
+            |it: &&Holdback| is_guess && matches!(it, Holdback::Budget | Holdback::Busy(_));
+        for reason in report.holdbacks.iter().filter(|it| vouches_for.is_some() || !is_routine(it))
+        {
+            self.holdbacks.note(reason.clone(), now);
         }
         Some(job)
     }

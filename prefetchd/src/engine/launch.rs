@@ -246,8 +246,11 @@ impl Launch {
         self.speculation_jobs.push(job);
     }
 
-    pub fn report_progress(&self, recording: &Recording) {
+    /// Tells its job and its recording how far the other has come.
+    pub fn exchange_progress(&self, recording: &mut Recording) {
         self.plan_job.iter().for_each(|job| job.control.set_progress(recording.usage.progress()));
+        let under_way = self.plan_job.iter().map(|job| job.control.fetched()).sum();
+        recording.prefetched = self.account.prefetched.bytes() + under_way;
     }
 
     pub fn owns(&self, id: JobId) -> bool {

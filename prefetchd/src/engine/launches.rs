@@ -130,7 +130,6 @@ impl Launches {
         }
         for recording in predictor.live().launches() {
             let Some(launch) = self.0.get_mut(&recording.id()) else { continue };
-            launch.report_progress(recording);
             let process = launch.speculation.process.and_then(|pid| predictor.live().process(pid));
             let Some(process) = process.filter(|_| !jobs.is_paused(now)) else { continue };
             while let Some(job) = launch.speculation_job(recording, jobs) {
@@ -209,6 +208,7 @@ impl Launches {
                 Some(_) => recording.set_hooks(Hooks::Misses),
                 None => {}
             }
+            launch.exchange_progress(recording);
             let watch = launch.wanted_watch(recording);
             if std::mem::replace(&mut launch.watch, watch) != watch {
                 let live = predictor.live();

@@ -1,8 +1,9 @@
 //! What a program has mapped before the hooks that trace it were attached.
 //!
-//! Attaching takes a millisecond or more. One fault maps a whole large folio, so in that time a
-//! program can map many megabytes, on which it never faults again. Its page tables still show them.
-//! They are read on a thread of their own, since a process can keep that waiting.
+//! Attaching takes a millisecond or more. In that time a program maps its first libraries, and with
+//! large folios many megabytes, on which it never faults again. A cold launch needs those pages
+//! first. The page tables still show them, and are read on a thread of their own, since a process
+//! can keep that waiting.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
@@ -18,12 +19,10 @@ use super::record::Sighting;
 use crate::sys::clock;
 use crate::sys::mappings::Area;
 use crate::sys::mounts::{Mounts, Storage};
-use crate::types::{Bytes, PageSet, Pid, Timestamp};
+use crate::types::{PageSet, Pid, Timestamp};
 
-/// Smaller areas hold few large folios, and the next cold launch soon learns them from its misses.
-const LEAST_AREA: Bytes = Bytes::mib(1);
-/// Of each process. This many cost well under a millisecond.
-const MOST_AREAS: usize = 32;
+/// Of each process: those of some sixty libraries, which is more than it loads in that time.
+const MOST_AREAS: usize = 256;
 /// The launch that asks for hooks, and those that begin while they are being attached.
 const RECENT_EXECS: usize = 8;
 /// Longer than attaching takes even on a crowded machine. An older process is not being learned.
@@ -89,8 +88,8 @@ impl Exec {
         if !areas.iter().any(|area| area.inode == self.record.inode) {
             return Ok(Vec::new());
         }
-        let large = areas.iter().filter(|area| area.size() >= LEAST_AREA).take(MOST_AREAS);
-        let named = large.filter_map(|area| Some((self.sighting(area)?, area)));
+        let named =
+            areas.iter().take(MOST_AREAS).filter_map(|area| Some((self.sighting(area)?, area)));
         named.map(|(sighting, area)| Ok((sighting, area.present_pages(self.local_pid)?))).collect()
     }
 

@@ -1,13 +1,15 @@
-//! How the engine steers a job that is running.
+//! What the engine and the threads of a running job share.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use crate::types::Rank;
+use crate::types::{Bytes, Rank};
 
 #[derive(Debug, Default)]
 pub struct JobControl {
     is_cancelled: AtomicBool,
     progress: AtomicU32,
+    claimed_bytes: AtomicU64,
+    fetched_bytes: AtomicU64,
 }
 
 impl JobControl {
@@ -26,5 +28,18 @@ impl JobControl {
     /// How far the job's launch has come.
     pub fn progress(&self) -> Rank {
         Rank(self.progress.load(Relaxed))
+    }
+
+    /// Counts `more` against a strict budget, and returns what had been counted before.
+    pub fn claim(&self, more: Bytes) -> Bytes {
+        Bytes(self.claimed_bytes.fetch_add(more.0, Relaxed))
+    }
+
+    pub fn note_fetched(&self, more: Bytes) {
+        self.fetched_bytes.fetch_add(more.0, Relaxed);
+    }
+
+    pub fn fetched(&self) -> Bytes {
+        Bytes(self.fetched_bytes.load(Relaxed))
     }
 }

@@ -6,7 +6,7 @@
 
 #![expect(clippy::await_holding_lock, reason = "a thread that waits makes the others wait too")]
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -26,14 +26,6 @@ const STEPS_PER_THREAD: usize = 4;
 /// threads are started. A few may be slow by chance.
 const SLOW_OPENS: usize = 8;
 
-/// Bytes, over all the queues of a job.
-#[derive(Default)]
-pub struct Totals {
-    /// Found missing, and so counted against a strict budget.
-    claimed: AtomicU64,
-    fetched: AtomicU64,
-}
-
 /// The threshold that the next requests must keep to, and the files that must not be opened.
 type Limits<M> = (Probability, <M as Machine>::Leased);
 
@@ -42,7 +34,6 @@ pub struct Reader<'a, M: Machine> {
     job: &'a Job,
     source: &'a M::Source,
     filesystem: &'a Filesystem,
-    totals: &'a Totals,
     /// When the load and the memory were last looked at, and the limits, unless that stopped the
     /// queue.
     latest: Mutex<Option<(Timestamp, Option<Limits<M>>)>>,
@@ -54,18 +45,12 @@ pub struct Reader<'a, M: Machine> {
 }
 
 impl<'a, M: Machine> Reader<'a, M> {
-    pub fn new(
-        machine: &'a M,
-        source: &'a M::Source,
-        filesystem: &'a Filesystem,
-        totals: &'a Totals,
-    ) -> Self {
+    pub fn new(machine: &'a M, source: &'a M::Source, filesystem: &'a Filesystem) -> Self {
         Self {
             machine,
             job: machine.job(),
             source,
             filesystem,
-            totals,
             latest: Mutex::default(),
             depth: Mutex::new(Depth::new(machine.job().kind, filesystem.speed.class)),
             last_batch: Mutex::default(),
@@ -115,7 +100,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         let work = async |is_wide: bool| {
             let mut walk = M::Walk::default();
             while (is_wide || !must_widen())
-                && self.totals.claimed.load(Relaxed) <= self.job.budget.0
+                && self.job.control.claim(Bytes::ZERO) <= self.job.budget
                 && let Some(step) = queue.steps.get(next.fetch_add(1, Relaxed))
                 && let Some(limits) = self.limits().await
             {
@@ -188,7 +173,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         if !self.job.has_strict_budget() {
             return missing;
         }
-        let before = Bytes(self.totals.claimed.fetch_add(missing.bytes().0, Relaxed));
+        let before = self.job.control.claim(missing.bytes());
         let mut left = self.job.budget.saturating_sub(before);
         if missing.bytes() > left {
             self.machine.report().hold_back(Holdback::Budget);
@@ -205,8 +190,8 @@ impl<'a, M: Machine> Reader<'a, M> {
             *self.last_request.lock() = Some((index, requested));
             let id = self.item(index).file;
             self.machine.report().fetched.entry(id).or_default().insert(requested);
-            let size = requested.bytes();
-            if Bytes(self.totals.fetched.fetch_add(size.0, Relaxed)) + size >= COLD_FROM {
+            self.job.control.note_fetched(requested.bytes());
+            if self.job.control.fetched() >= COLD_FROM {
                 self.machine.announce();
             }
         }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::reader::{Reader, Totals};
+use super::reader::Reader;
 use super::{JobKind, JobReport, Machine, Metadata, Plan, Reach, cold, plan};
 use crate::types::Probability;
 
@@ -46,7 +46,7 @@ async fn fetch(machine: &impl Machine) -> Plan {
         let local = conditions.filesystems.iter().filter(|it| !it.is_remote);
         local.for_each(|it| machine.report().note_speed(it.speed));
     }
-    let (next, totals) = (AtomicUsize::new(0), Totals::default());
+    let next = AtomicUsize::new(0);
     let work = async || {
         while let Some(queue) = plan.queues.get(next.fetch_add(1, Relaxed)) {
             let (filesystem, source) =
@@ -54,7 +54,7 @@ async fn fetch(machine: &impl Machine) -> Plan {
             if filesystem.is_remote {
                 machine.read_remote(source, queue);
             } else {
-                Reader::new(machine, source, filesystem, &totals).read(queue).await;
+                Reader::new(machine, source, filesystem).read(queue).await;
             }
         }
     };

@@ -45,7 +45,7 @@ impl Area {
         })
     }
 
-    pub fn size(&self) -> Bytes {
+    fn size(&self) -> Bytes {
         Bytes(self.addresses.end.saturating_sub(self.addresses.start))
     }
 

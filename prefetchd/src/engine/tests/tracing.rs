@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::machine::{Machine, NO_ANTICIPATION};
 use crate::engine::{Command, Input};
-use crate::testing::file;
+use crate::testing::{file, spawning};
 use crate::types::{Action, Hooks, Pid, Timestamp};
 
 /// The share of the time for which system calls are hooked while `work` runs, once a second for ten
@@ -33,6 +33,24 @@ fn a_loop_of_new_commands_leaves_system_calls_unhooked_whether_each_runs_once_or
         });
         assert!(share < 0.005, "{share} with {runs} runs of each");
     }
+}
+
+#[test]
+fn thousands_of_new_arguments_are_not_taken_for_commands_that_come_back() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..2000).for_each(|number| machine.run(&format!("/bin/sed s/{number}//"), "/data"));
+    let profiles = machine.engine.learned().profiles().iter();
+    assert!(profiles.filter(|(_, profile)| profile.launches > 1).count() <= 1);
+}
+
+#[test]
+fn no_hook_is_attached_for_a_launch_that_is_over_when_it_is_heard_of() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..8).for_each(|_| machine.run("/bin/app", "/data"));
+    machine.wait(1);
+    spawning(Pid(1), "/bin/app new", "/").into_iter().for_each(|it| machine.event(Pid(99), it));
+    machine.exit(Pid(99));
+    assert_eq!(machine.hooks(), Hooks::Misses);
 }
 
 #[test]

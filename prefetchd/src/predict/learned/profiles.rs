@@ -27,8 +27,10 @@ const MAX_PROFILES_OF_EQUAL_WORTH: usize = 256;
 const MAX_WARM_ONE_OFFS: usize = 32;
 /// Of those, the ones with the same first operand, as from a new directory each time.
 const MAX_LIKE_WARM_ONE_OFFS: usize = 8;
-/// The command lines without a profile that are recognised if they come back, in 250 KB.
+/// The commands without a profile that are recognised if they come back, in about 400 KB.
 const REMEMBERED_COMMANDS: usize = 4096;
+/// Of each, the sets of arguments. Their digests are short, so with more a new one would often match.
+const REMEMBERED_ARGUMENTS: usize = 16;
 
 /// The profiles of one program.
 type Family = HashMap<LaunchKey, Profile>;
@@ -40,8 +42,8 @@ pub struct Profiles {
     ready: Lru<Vec<LaunchKey>, Arc<Forecast>, READY_FORECASTS>,
     /// The files of one-offs that have been pushed out.
     released: Vec<FileId>,
-    /// The command lines that were launched without a profile.
-    seen: Lru<LaunchKey, (), REMEMBERED_COMMANDS>,
+    /// The arguments of launches without a profile, the latest first, by the rest of their keys.
+    seen: Lru<LaunchKey, Vec<u16>, REMEMBERED_COMMANDS>,
     launches: u64,
     size_bytes: usize,
 }
@@ -94,8 +96,14 @@ impl Profiles {
     }
 
     /// Notes a launch of `key`, and returns whether there has been one before.
-    pub fn note_sighting(&mut self, key: LaunchKey) -> bool {
-        self.get(key).is_some() || self.seen.put(key, ()).is_some()
+    pub fn note_sighting(&mut self, mut key: LaunchKey) -> bool {
+        self.get(key).is_some() || {
+            let arguments = std::mem::take(&mut key.invocation.arguments);
+            let earlier = self.seen.get_or_insert_mut(key, Vec::new);
+            earlier.truncate(REMEMBERED_ARGUMENTS);
+            earlier.insert(0, arguments);
+            earlier[1..].contains(&arguments)
+        }
     }
 
     /// Removes the profile of `key`, if its launch was warm and never came back.

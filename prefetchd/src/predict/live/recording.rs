@@ -34,6 +34,8 @@ pub struct Recording {
     pub is_learned_in_part: bool,
     /// It has had much to read, or the daemon has for it.
     pub is_cold: bool,
+    /// What the daemon has read for it so far.
+    pub prefetched: Bytes,
     /// Those that report on it now. `None` until the caller has decided.
     hooks: Option<Hooks>,
     /// The least that it had at any first use, and the most that it ever had.
@@ -60,6 +62,7 @@ impl Recording {
             is_relied_on: false,
             is_learned_in_part: false,
             is_cold: false,
+            prefetched: Bytes::ZERO,
             hooks,
             least_hooks: Hooks::SystemCalls,
             most_hooks: hooks.unwrap_or_default(),
@@ -121,8 +124,11 @@ impl Recording {
         let has_end =
             self.start != Start::Never && !self.was_killed && self.usage.limit().is_none();
         let has_all_names = has_end && self.least_hooks == Hooks::SystemCalls;
-        // The page cache's hooks do not see huge pages being mapped, but the daemon reads none.
-        let has_cold_pages = has_end && self.least_hooks == Hooks::PageCache && self.is_cold;
+        // The page cache's hooks do not see huge pages being mapped. The daemon reads none, but what
+        // was cached already may be in them.
+        let used: Bytes = self.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
+        let was_uncached = self.is_cold && self.prefetched + self.usage.missed() > used.scaled(0.5);
+        let has_cold_pages = has_end && self.least_hooks == Hooks::PageCache && was_uncached;
         Coverage {
             start: self.start,
             has_all_pages: has_all_names || has_cold_pages,
