@@ -330,6 +330,10 @@ impl Predictor {
         let Some(Known { name, size, stamp, .. }) = self.learned.files().get(id).cloned() else {
             return;
         };
+        // What was guessed when it was last traced may have been evicted since.
+        if let Some(process) = self.live.process_mut(event.pid).filter(|_| !is_traced) {
+            process.guessed.clear();
+        }
         let file = File { name, size, stamp };
         self.use_pages(event, id, pages, !is_traced, |launch, pages| {
             if !is_traced {
