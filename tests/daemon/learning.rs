@@ -52,18 +52,21 @@ fn what_a_warm_launch_maps_before_the_hooks_are_attached_is_learned_too() {
         let lab = Lab::new();
         let (disk, daemon, app) = (Disk::new(&lab, "disk", kind), lab.daemon(), lab.subject("app"));
         let file = large_file(&disk, "library", PAGES);
+        let small = write_pages(disk.root.join("small"), 16);
         let mut launch = None;
         daemon.while_stopped(|| {
-            let orders = Orders::default().with("map", &file).pages(PAGES / 2..PAGES);
+            let orders = Orders::default().with("map", &small).pages(0..16);
+            let orders = orders.with("map", &file).pages(PAGES / 2..PAGES);
             launch.insert(app.start()).tell(orders);
         });
-        // Without the library, the daemon knows of only the program.
-        eventually("its page tables have been read", || daemon.figure("files") > 1);
+        // Without the libraries, the daemon knows of only the program.
+        eventually("its page tables have been read", || daemon.figure("files") > 2);
         launch.unwrap().finish(Orders::default());
         daemon.settle();
 
-        evict(&file);
+        [&file, &small].into_iter().for_each(|it| evict(it));
         let _launch = app.hold(&daemon);
+        assert_cached(&small, 0..16);
         assert_cached(&file, PAGES / 2..PAGES);
         assert_eq!(cached(&file, 0..PAGES / 4), 0, "{kind}");
     }

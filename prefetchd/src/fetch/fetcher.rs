@@ -9,14 +9,14 @@ use super::monitor::Monitor;
 use super::places::Places;
 use super::shared::Shared;
 use super::task::Task;
-use super::view::View;
 use super::{siblings, threads};
 use crate::config::Config;
-use crate::plan::{self, Job, JobReport, Reach, Speed};
+use crate::plan::{self, Job, JobReport, Speed};
 use crate::predict::Item;
 use crate::sys::mounts::Mounts;
 use crate::sys::page_cache::PageCache;
-use crate::types::{DeviceNumber, Probability};
+use crate::sys::view::View;
+use crate::types::{DeviceNumber, Probability, Reach};
 
 pub struct DeviceState {
     pub name: String,

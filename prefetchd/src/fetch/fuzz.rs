@@ -12,11 +12,10 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use tempfile::TempDir;
 
-use super::view::View;
 use super::walk::Walker;
-use crate::plan::Reach;
 use crate::sys::mounts::Mounts;
-use crate::types::{FileName, Scope};
+use crate::sys::view::View;
+use crate::types::{FileName, Reach, Scope};
 
 const DIRECTORIES: [&str; 3] = ["a/b", "c", "r/d"];
 const LINKS: [&str; 5] = ["l", "m", "a/l", "a/b/l", "r/l"];

@@ -6,14 +6,14 @@ use super::device::Device;
 use super::leases::Leased;
 use super::task::Task;
 use crate::plan::cold::{self, Found};
-use crate::plan::{Conditions, Filesystem, JobKind, Machine, Reach, Speed, Unopened};
+use crate::plan::{Conditions, Filesystem, JobKind, Machine, Speed};
 use crate::predict::Item;
 use crate::sys::ext4::Volume;
 use crate::sys::io_limits::{self, IoLimit};
 use crate::sys::mounts::{Mount, Storage};
 use crate::sys::power;
 use crate::sys::pseudo_file::root;
-use crate::types::{DeviceClass, PageSet};
+use crate::types::{DeviceClass, PageSet, Reach, Unopened};
 
 /// The means to read from one of the filesystems of some [`Conditions`].
 pub struct Source {

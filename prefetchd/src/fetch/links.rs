@@ -3,9 +3,9 @@
 use super::places::Places;
 use super::threads;
 use super::walk::Walker;
-use crate::plan::{Job, Reach};
+use crate::plan::Job;
 use crate::predict::Symlink;
-use crate::types::{Move, Probability};
+use crate::types::{Move, Probability, Reach};
 
 /// The symlinks that most of the forecast depends on come first. Each further one delays the first
 /// read.

@@ -13,11 +13,13 @@ use super::walk::Walker;
 use super::{links, remote, survey, threads};
 use crate::plan::cold::Found;
 use crate::plan::pace::RECHECK;
-use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue, Reach, Unopened};
+use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue};
 use crate::predict::Item;
 use crate::sys::page_cache::PageCache;
 use crate::sys::{clock, extents};
-use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
+use crate::types::{
+    Bytes, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
+};
 
 impl Machine for Task {
     type Source = Source;

@@ -23,7 +23,6 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod threads;
-mod view;
 mod walk;
 
 pub use self::fetcher::Fetcher;

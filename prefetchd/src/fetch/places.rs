@@ -8,13 +8,13 @@ use std::sync::{Arc, OnceLock};
 use smallvec::{SmallVec, smallvec};
 
 use super::leases::Leased;
-use super::view::{Opened, View};
 use super::walk::Walker;
 use crate::config::Policy;
-use crate::plan::{Job, Reach, Unopened};
+use crate::plan::Job;
 use crate::predict::{Item, Kind};
 use crate::sys::mounts::{Mount, Storage};
-use crate::types::{FileName, Pid, Sandbox, Scope, Uid};
+use crate::sys::view::{Opened, View};
+use crate::types::{FileName, Pid, Reach, Sandbox, Scope, Uid, Unopened};
 
 /// A name, and the view that it is spelt in.
 pub type Route<'a> = (&'a View, FileName);

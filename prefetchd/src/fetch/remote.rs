@@ -17,10 +17,10 @@ use super::device::SAFE_REQUEST;
 use super::gather::Source;
 use super::task::Task;
 use super::threads;
-use super::view::View;
-use crate::plan::{Holdback, Machine, Queue, Reach, order};
+use crate::plan::{Holdback, Machine, Queue, order};
 use crate::sys::mounts::{Mounts, OWN_TABLE};
-use crate::types::{FileName, PageRange, PageSet};
+use crate::sys::view::View;
+use crate::types::{FileName, PageRange, PageSet, Reach};
 
 /// A child that takes longer is killed. By then its launch has done without it.
 const PATIENCE: Duration = Duration::from_secs(30);

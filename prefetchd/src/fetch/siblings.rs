@@ -5,13 +5,13 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::task::Task;
-use super::view::Opened;
 use super::{threads, walk};
+use crate::plan::Machine;
 use crate::plan::speculate::{self, SMALL_FILE};
-use crate::plan::{Machine, Reach};
 use crate::predict::{Forecast, Item};
 use crate::sys::mounts::Storage;
-use crate::types::{FileName, PageRange, Rank, Scope};
+use crate::sys::view::Opened;
+use crate::types::{FileName, PageRange, Rank, Reach, Scope};
 
 /// In a larger directory, the use of one file says little about the others, so none is read.
 const MAX_SIBLINGS: usize = 400;

@@ -3,12 +3,11 @@
 use foldhash::HashMap;
 
 use super::task::Task;
-use super::view::View;
 use super::walk::{self, Node, Shape, Walker};
-use crate::plan::Reach;
 use crate::sys::ext4::Volume;
 use crate::sys::extents;
-use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, VolumeLayout};
+use crate::sys::view::View;
+use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, Reach, VolumeLayout};
 
 /// A directory is taken whole up to this size. A larger one is mostly skipped by its index.
 const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);

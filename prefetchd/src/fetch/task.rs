@@ -8,9 +8,10 @@ use super::leases::Leased;
 use super::memory::Reading;
 use super::places::Places;
 use super::shared::Shared;
-use super::view::Opened;
-use crate::plan::{Job, JobReport, Reach, Unopened};
+use crate::plan::{Job, JobReport};
 use crate::predict::Item;
+use crate::sys::view::Opened;
+use crate::types::{Reach, Unopened};
 
 pub struct Task {
     pub job: Job,

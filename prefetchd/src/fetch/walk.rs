@@ -11,10 +11,9 @@ use foldhash::HashMap;
 use nix::dir::Dir;
 use nix::fcntl::readlinkat;
 
-use super::view::View;
-use crate::plan::Reach;
 use crate::sys::mounts::Storage;
-use crate::types::{FileName, Scope};
+use crate::sys::view::View;
+use crate::types::{FileName, Reach, Scope};
 
 /// The kernel's `MAXSYMLINKS`.
 const MAX_SYMLINKS: u8 = 40;

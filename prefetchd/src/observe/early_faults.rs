@@ -10,8 +10,6 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
-use nix::sys::stat::fstat;
 use parking_lot::Mutex;
 use prefetchd_common::{Header, PathRecord};
 
@@ -19,7 +17,8 @@ use super::record::Sighting;
 use crate::sys::clock;
 use crate::sys::mappings::Area;
 use crate::sys::mounts::{Mounts, Storage};
-use crate::types::{PageSet, Pid, Timestamp};
+use crate::sys::view::View;
+use crate::types::{PageSet, Pid, Reach, Timestamp};
 
 /// Of each process: those of some sixty libraries, which is more than it loads in that time.
 const MOST_AREAS: usize = 256;
@@ -88,22 +87,21 @@ impl Exec {
         if !areas.iter().any(|area| area.inode == self.record.inode) {
             return Ok(Vec::new());
         }
-        let named =
-            areas.iter().take(MOST_AREAS).filter_map(|area| Some((self.sighting(area)?, area)));
+        let view = View::own(Arc::clone(&self.mounts))?;
+        let named = areas
+            .iter()
+            .take(MOST_AREAS)
+            .filter_map(|area| Some((self.sighting(area, &view)?, area)));
         named.map(|(sighting, area)| Ok((sighting, area.present_pages(self.local_pid)?))).collect()
     }
 
     /// `None` unless the area's path leads to the same local file in the daemon's view.
-    fn sighting(&self, area: &Area) -> Option<Sighting<'static>> {
+    fn sighting(&self, area: &Area, view: &View) -> Option<Sighting<'static>> {
         let mount = self.mounts.holding(&area.path)?;
         if mount.storage != Storage::Local || mount.device != area.device {
             return None;
         }
-        let cached = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
-        let how = OpenHow::new()
-            .flags(OFlag::O_PATH | OFlag::O_CLOEXEC)
-            .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | cached);
-        let status = fstat(openat2(AT_FDCWD, &*area.path, how).ok()?).ok()?;
+        let (_, status) = view.hold(&area.path, Reach::CachedOnly).ok()?;
         let is_same = status.st_ino == area.inode && status.st_mode & libc::S_IFMT == libc::S_IFREG;
         is_same.then(|| Sighting {
             record: PathRecord {

@@ -1,8 +1,8 @@
 //! When a launch counts as cold, and when its files count as changed.
 
-use super::{Job, JobKind, JobReport, Unopened, select};
+use super::{Job, JobKind, JobReport, select};
 use crate::predict::Item;
-use crate::types::{Bytes, FileStamp, PageSet, Probability};
+use crate::types::{Bytes, FileStamp, PageSet, Probability, Unopened};
 
 /// A launch that lacks less than this counts as warm: tracing it would cost more than its few reads.
 pub const COLD_FROM: Bytes = Bytes::kib(256);

@@ -6,13 +6,13 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::control::JobControl;
-use super::reach::Reach;
 use super::speed::Speed;
 use super::threshold::Threshold;
 use crate::config::Policy;
 use crate::predict::{Forecast, Item};
 use crate::types::{
-    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, Probability, Sandbox, Timestamp, Uid,
+    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, Probability, Reach, Sandbox, Timestamp,
+    Uid,
 };
 
 /// Why a job reads. How it looks, plans and paces itself follows from this.

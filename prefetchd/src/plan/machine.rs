@@ -7,9 +7,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cold::Found;
-use super::{Conditions, Job, JobReport, MemoryState, Queue, Reach, Unopened};
+use super::{Conditions, Job, JobReport, MemoryState, Queue};
 use crate::predict::Item;
-use crate::types::{Bytes, Extent, Layout, PageRange, PageSet, Probability, Timestamp};
+use crate::types::{
+    Bytes, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
+};
 
 #[allow(async_fn_in_trait, reason = "no future leaves the thread that made it")]
 pub trait Machine: Sync {

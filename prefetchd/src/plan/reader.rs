@@ -14,11 +14,12 @@ use super::cold::COLD_FROM;
 use super::elevator::{self, Request};
 use super::pace::{self, Await, Depth, RECHECK, Verdict};
 use super::{
-    Filesystem, Holdback, Job, Machine, Metadata, Queue, Speed, Step, Unopened, memory, order,
-    select,
+    Filesystem, Holdback, Job, Machine, Metadata, Queue, Speed, Step, memory, order, select,
 };
 use crate::predict::{Item, Kind};
-use crate::types::{Bytes, DeviceClass, Extent, PageRange, PageSet, Probability, Timestamp};
+use crate::types::{
+    Bytes, DeviceClass, Extent, PageRange, PageSet, Probability, Timestamp, Unopened,
+};
 
 /// Starting a thread costs more than a few cached opens, so each gets at least this many steps.
 const STEPS_PER_THREAD: usize = 4;

@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::reader::Reader;
-use super::{JobKind, JobReport, Machine, Metadata, Plan, Reach, cold, plan};
+use super::{JobKind, JobReport, Machine, Metadata, Plan, cold, plan};
 use crate::types::Probability;
+use crate::types::Reach;
 
 /// Every warm launch pays for resolving symlinks, so it checks only those behind this share of its
 /// files.

@@ -20,3 +20,4 @@ pub mod page_cache;
 pub mod power;
 pub mod pseudo_file;
 pub mod roots;
+pub mod view;

@@ -22,6 +22,23 @@ fn a_launch_that_was_found_warm_gets_no_job_until_something_is_evicted() {
 }
 
 #[test]
+fn a_launch_that_was_mostly_cached_counts_against_no_page_that_it_was_not_seen_to_use() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..3).for_each(|_| machine.run("/app", "/huge"));
+    machine.wait(1);
+    for _ in 0..10 {
+        let pid = machine.exec(Pid(1), "/app");
+        machine.miss(pid, "/evicted");
+        ["/a", "/b", "/c"].into_iter().for_each(|path| machine.read(pid, path));
+        machine.exit(pid);
+        machine.answer(false);
+    }
+    machine.tell(Input::Evicted);
+    machine.exec(Pid(1), "/app");
+    assert!(machine.is_reading("/huge"));
+}
+
+#[test]
 fn a_child_leaves_to_its_parents_job_what_that_is_reading() {
     let mut machine = Machine::new(NO_ANTICIPATION);
     let parent = machine.exec(Pid(1), "/parent");

@@ -8,27 +8,27 @@ use crate::testing::{file, spawning};
 use crate::types::{Action, Hooks, Pid, Timestamp};
 
 /// The share of the time for which system calls are hooked while `work` runs, once a second for ten
-/// minutes, after it has done so for one.
-fn share_on_system_calls(mut work: impl FnMut(&mut Machine, u32)) -> f64 {
+/// minutes, after it has done so for `first_seconds`.
+fn share_on_system_calls(first_seconds: u32, mut work: impl FnMut(&mut Machine, u32)) -> f64 {
     let mut machine = Machine::new(NO_ANTICIPATION);
-    let mut after_a_minute = (Duration::ZERO, Timestamp::default());
+    let mut before = (Duration::ZERO, Timestamp::default());
     let hooked = |machine: &Machine| {
         machine.engine.governor().time_attached(Hooks::SystemCalls, machine.now)
     };
-    for second in 0..660 {
-        if second == 60 {
-            after_a_minute = (hooked(&machine), machine.now);
+    for second in 0..first_seconds + 600 {
+        if second == first_seconds {
+            before = (hooked(&machine), machine.now);
         }
         work(&mut machine, second);
         machine.wait(1);
     }
-    (hooked(&machine) - after_a_minute.0).div_duration_f64(machine.now - after_a_minute.1)
+    (hooked(&machine) - before.0).div_duration_f64(machine.now - before.1)
 }
 
 #[test]
 fn a_loop_of_new_commands_leaves_system_calls_unhooked_whether_each_runs_once_or_twice() {
     for runs in [1, 2] {
-        let share = share_on_system_calls(|machine, second| {
+        let share = share_on_system_calls(60, |machine, second| {
             (0..runs).for_each(|_| machine.run(&format!("/bin/grep word{second}"), "/data"));
         });
         assert!(share < 0.005, "{share} with {runs} runs of each");
@@ -55,7 +55,8 @@ fn no_hook_is_attached_for_a_launch_that_is_over_when_it_is_heard_of() {
 
 #[test]
 fn a_stream_of_new_programs_hooks_system_calls_only_as_long_as_the_budget_pays_for() {
-    let share = share_on_system_calls(|machine, second| {
+    // It takes over a minute to spend the savings.
+    let share = share_on_system_calls(120, |machine, second| {
         (0..5).for_each(|number| {
             machine.run(&format!("/tests/{second}/t{second}-{number}"), "/data")
         });
@@ -65,7 +66,7 @@ fn a_stream_of_new_programs_hooks_system_calls_only_as_long_as_the_budget_pays_f
 
 #[test]
 fn a_server_that_streams_new_files_all_day_leaves_system_calls_unhooked() {
-    let share = share_on_system_calls(|machine, second| {
+    let share = share_on_system_calls(60, |machine, second| {
         machine.event(Pid(1), Action::Found { executable: file("/bin/server").name });
         machine.miss(Pid(1), &format!("/media/{second}"));
         machine.answer(false);

@@ -15,12 +15,12 @@ use super::kernel::{LARGEST_REQUEST, Need, SharedKernel};
 use super::volume;
 use crate::plan::cold::{self, Found};
 use crate::plan::{
-    self, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, Queue, Reach,
-    SURELY_AWAKE_FOR, Unopened,
+    self, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, Queue, SURELY_AWAKE_FOR,
 };
 use crate::predict::Item;
 use crate::types::{
-    Bytes, DeviceClass, Extent, Layout, PageRange, PageSet, Probability, Timestamp, VolumeLayout,
+    Bytes, DeviceClass, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp,
+    Unopened, VolumeLayout,
 };
 
 /// From the engine's command to the first read: a thread, a look at the cache, and a plan.

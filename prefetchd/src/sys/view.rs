@@ -10,16 +10,15 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use bstr::ByteSlice;
+use foldhash::HashSet;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, open, openat, openat2};
 use nix::sys::stat::{FileStat, Mode, fstat};
 
-use super::leases::Leased;
-use crate::plan::{Reach, Unopened};
-use crate::sys::mounts::{Mount, Mounts};
-use crate::sys::page_cache::PageCache;
-use crate::sys::roots::RootId;
-use crate::types::{Bytes, FileName, FileStamp, Pid, Uid};
+use super::mounts::{Mount, Mounts};
+use super::page_cache::PageCache;
+use super::roots::RootId;
+use crate::types::{Bytes, FileName, FileStamp, Pid, Reach, Uid, Unopened};
 
 pub struct Opened {
     pub cache: PageCache,
@@ -101,7 +100,7 @@ impl View {
         name: &FileName,
         mount: &Mount,
         reach: Reach,
-        leased: &Leased,
+        leased_inodes: &HashSet<u64>,
     ) -> Result<Opened, Unopened> {
         let (held, status) = self.hold(&name.bytes, reach)?;
         let size = Bytes(status.st_size.cast_unsigned());
@@ -109,7 +108,7 @@ impl View {
         if status.st_mode & libc::S_IFMT != libc::S_IFREG {
             return Err(Unopened::Gone);
         }
-        if leased.contains(&status.st_ino) {
+        if leased_inodes.contains(&status.st_ino) {
             return Err(Unopened::Unavailable);
         }
         let file = self.reopen(&held)?;
