@@ -118,6 +118,20 @@ fn a_stream_of_one_off_commands_is_still_known_for_one_after_a_restart() {
 }
 
 #[test]
+fn new_commands_stop_being_traced_although_their_profiles_do_not_fit() {
+    let mut machine = Machine::new("anticipate.enabled = false\nlearn.max_memory = '1 MiB'");
+    let traced = (0..8).filter(|number| {
+        machine.wait(1);
+        let pid = machine.exec(Pid(1), &format!("/bin/grep word{number}"));
+        let hooks = machine.hooks();
+        (0..800).for_each(|file| machine.read(pid, &format!("/src/{file}")));
+        machine.exit(pid);
+        hooks == Hooks::SystemCalls
+    });
+    assert!(traced.count() <= 2);
+}
+
+#[test]
 fn a_cold_launch_stops_being_traced_once_its_profile_is_full() {
     let mut machine = Machine::new(NO_ANTICIPATION);
     let pid = machine.exec(Pid(1), "/bin/backup");

@@ -211,8 +211,8 @@ impl Learned {
     pub fn max_files_of(&self, key: LaunchKey) -> usize {
         let limits = &self.config.learn;
         let held = self.profiles.get(key).map_or(0, |profile| profile.entries.len());
-        // Profiles have a quarter of the memory, and an entry with its range takes about 100 bytes.
-        let most = (limits.max_files / 2).min(limits.max_memory.0 as usize / 4 / 128);
+        // An entry with its range takes about 100 bytes.
+        let most = (limits.max_files / 2).min(self.room_for_profiles() / 128);
         (2 * held).min(most).max(LEAST_FILES_PER_LAUNCH)
     }
 
@@ -233,8 +233,16 @@ impl Learned {
     pub fn is_worth_tracing(&self, key: LaunchKey, has_come_back: bool) -> bool {
         match self.profiles.get(key) {
             Some(profile) => profile.traces_left > 0,
-            None => has_come_back || self.profiles.one_offs(key.program) < ONE_OFFS_WORTH_TRACING,
+            None if has_come_back || !self.profiles.knows(key.program) => true,
+            // In a full table a one-off is dropped first, so their number would never grow.
+            None if self.profiles.size_bytes() > self.room_for_profiles() / 2 => false,
+            None => self.profiles.one_offs(key.program) < ONE_OFFS_WORTH_TRACING,
         }
+    }
+
+    /// In bytes. The rest of the memory is for names and the sequence model.
+    fn room_for_profiles(&self) -> usize {
+        self.config.learn.max_memory.0 as usize / 4
     }
 
     /// Learns what a launch without a profile has used before it began to wait, so that another
@@ -387,7 +395,7 @@ impl Learned {
     /// `running` gives the programs that run now, which are the last to go.
     pub fn enforce_limits(&mut self, running: &dyn Fn() -> Vec<ProgramId>) {
         let limits = self.config.learn.clone();
-        while self.profiles.size_bytes() as u64 > limits.max_memory.0 / 4 {
+        while self.profiles.size_bytes() > self.room_for_profiles() {
             self.profiles.evict();
         }
         while self.files.len() > limits.max_files
