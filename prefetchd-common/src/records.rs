@@ -93,6 +93,9 @@ pub struct PathRecord {
     pub filesystem_magic: u32,
     pub filesystem_path_len: u32,
     pub seen_path_len: u32,
+    /// With an executable: who made the outermost user namespace that the process is in, or 0.
+    pub namespace_owner: u32,
+    pub padding: u32,
 }
 
 #[repr(C)]
@@ -106,5 +109,5 @@ pub struct PageRecord {
 }
 
 const _: () = assert!(size_of::<Header>() == 24);
-const _: () = assert!(size_of::<PathRecord>() == 88);
+const _: () = assert!(size_of::<PathRecord>() == 96);
 const _: () = assert!(size_of::<PageRecord>() == 40);

@@ -3,6 +3,7 @@
 use core::ffi::c_void;
 use core::mem::MaybeUninit;
 
+use aya_ebpf::helpers::bpf_loop;
 use aya_ebpf::helpers::generated::{
     bpf_find_vma, bpf_get_current_task_btf, bpf_jiffies64, bpf_ktime_get_ns, bpf_probe_read_kernel,
     bpf_task_pt_regs,
@@ -142,6 +143,24 @@ impl Task {
             bpf_find_vma(self.0 as _, address, copy as *mut c_void, (&raw mut area).cast(), 0)
         };
         area
+    }
+
+    /// Who made the outermost user namespace that it is in. The initial one is root's.
+    #[inline(always)]
+    pub fn namespace_owner(self) -> u32 {
+        /// Moves one namespace outwards, and returns 1 to end the loop.
+        extern "C" fn climb(_round: u64, namespace: &mut u64) -> u64 {
+            if read::<i32>(*namespace, &OFFSETS.namespace_level) <= 1 {
+                return 1;
+            }
+            *namespace = read(*namespace, &OFFSETS.namespace_parent);
+            0
+        }
+        const DEEPEST_NESTING: u32 = 33;
+        let mut namespace: u64 = read(self.follow(&OFFSETS.task_cred), &OFFSETS.cred_namespace);
+        // SAFETY: `climb` gets `namespace`, which outlives the call.
+        unsafe { bpf_loop(DEEPEST_NESTING, climb as *mut c_void, (&raw mut namespace).cast(), 0) };
+        read(namespace, &OFFSETS.namespace_owner)
     }
 
     /// Differs before and after an exec.

@@ -70,6 +70,7 @@ impl Draft {
     #[inline(always)]
     pub fn begin_executable(&mut self, kind: u16, executable: File) -> Option<()> {
         self.begin_file(kind, executable)?;
+        self.record.namespace_owner = Task::current().namespace_owner();
         if !executable.inode().is_stored_file() {
             self.record.header.flags |= flag::UNCACHEABLE;
         }

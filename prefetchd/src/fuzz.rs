@@ -1,7 +1,7 @@
 //! The fuzz targets: one for each parser. `cargo xtask fuzz` runs them under libFuzzer, and the
 //! tests here run them on seeded mutations of their samples.
 
-use crate::{control, fetch, observe, state, sys, trace};
+use crate::{control, observe, state, sys, trace};
 
 pub struct Target {
     pub name: &'static str,
@@ -32,7 +32,7 @@ targets! {
     ring: observe::fuzz::rings, observe::fuzz::check_ring;
     state: state::fuzz::state_files, state::fuzz::check_state_file;
     trace: trace::fuzz::traces, trace::fuzz::check_trace;
-    walk: fetch::fuzz::walks, fetch::fuzz::check_walk;
+    walk: sys::walk::fuzz::walks, sys::walk::fuzz::check_walk;
 }
 
 #[cfg(test)]

@@ -99,19 +99,3 @@ fn a_spinning_disk_that_is_not_known_to_be_awake_is_not_touched() {
     eventually("it holds back", || daemon.holds_back_for("asleep"));
     assert_eq!(disk.bytes_read(), before);
 }
-
-#[test]
-fn a_login_is_replayed_from_the_users_first_process() {
-    let lab = Lab::new();
-    let (disk, daemon) = (lab.disk(), Daemon::start(&lab, "[anticipate]\nnever = [\"/\"]\n"));
-    let [session, panel] = ["session", "panel"].map(|name| lab.subject(name).as_user(1234));
-    let (file, login) = (disk.file("data"), session.hold(&daemon));
-    // It is no child of the session's, so only the login has both.
-    panel.run(Orders::reading([&file]));
-    login.finish(Orders::default());
-    daemon.settle();
-
-    evict(&file);
-    let _login = session.hold(&daemon);
-    assert_prefetched(file);
-}

@@ -149,3 +149,12 @@ fn try_times_a_command_as_the_invoking_user_and_evicts_only_its_files() {
     assert_eq!(fs::read_to_string(runs).unwrap(), format!("{NOBODY}\n").repeat(5));
     assert_eq!(cached(bystander, 0..FILE_PAGES), FILE_PAGES);
 }
+
+#[test]
+fn check_and_the_log_say_so_just_if_fexit_is_not_in_use() {
+    let lab = Lab::new();
+    let daemon = lab.daemon();
+    let has_fexit = daemon.status()["hooks"].to_string().contains("filename_lookup");
+    let texts = [run(prefetchd().arg("check")), daemon.log()];
+    assert_eq!(texts.map(|text| text.contains("slows every system call")), [!has_fexit; 2]);
+}

@@ -38,7 +38,10 @@ impl Image<'_> {
     }
 
     fn hold(&self, daemon: &Daemon) -> Container {
-        let root = self.mount();
+        self.hold_in(self.mount(), daemon)
+    }
+
+    fn hold_in(&self, root: Mounted, daemon: &Daemon) -> Container {
         let runtime = Subject::at(self.0, "/usr/bin/bwrap".into());
         let mut command = runtime.command();
         command
@@ -51,7 +54,13 @@ impl Image<'_> {
     }
 
     fn run(&self, daemon: &Daemon, orders: Orders) {
-        self.hold(daemon).launch.finish(orders);
+        self.hold(daemon).finish(daemon, orders);
+    }
+}
+
+impl Container {
+    fn finish(self, daemon: &Daemon, orders: Orders) {
+        self.launch.finish(orders);
         eventually("the container has ended", || {
             !daemon.ask("top", "--json").contains("\"in_progress\": true")
         });
@@ -234,4 +243,29 @@ fn a_run_that_ends_at_once_does_not_make_the_next_cold_one_pass_for_warm() {
     daemon.settle();
     let _launch = start();
     assert_cached(base.join("data"), USED);
+}
+
+#[test]
+fn an_image_whose_layer_is_bound_somewhere_new_each_time_keeps_one_profile() {
+    for (kind, keeps_bind) in [("ext4", true), ("ext4", false), ("xfs", false), ("btrfs", false)] {
+        let lab = Lab::new();
+        let (disk, daemon) = (Disk::new(&lab, "disk", kind), lab.daemon());
+        let base = base_layer(&lab, &disk, "base");
+        for start in 0..3 {
+            let place = lab.directory(format!("mapped-{start}"));
+            let mut bind = Some(Mounted::new(&["--bind"], &base, &place));
+            let image = Image(&lab, vec![place.clone()]);
+            let root = image.mount();
+            if bind.take_if(|_| !keeps_bind).is_some() {
+                std::fs::remove_dir(place).unwrap();
+            }
+            evict(base.join("data"));
+            let container = image.hold_in(root, &daemon);
+            if start > 0 {
+                assert_cached(base.join("data"), USED);
+            }
+            container.finish(&daemon, Orders::reading(["/data"]));
+        }
+        assert_eq!(daemon.explain("app")["profiles"].as_array().unwrap().len(), 1, "{kind}");
+    }
 }

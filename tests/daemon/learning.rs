@@ -8,7 +8,6 @@ use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
 
 use crate::lab::*;
 
-const FILESYSTEMS: [&str; 3] = ["ext4", "xfs", "btrfs"];
 const HUGE_PAGES: usize = 512;
 
 /// Written in pieces for which the kernel takes its largest folios.
@@ -64,7 +63,7 @@ fn what_a_warm_launch_maps_before_the_hooks_are_attached_is_learned_too() {
         launch.unwrap().finish(Orders::default());
         daemon.settle();
 
-        [&file, &small].into_iter().for_each(|it| evict(it));
+        [&file, &small].into_iter().for_each(evict);
         let _launch = app.hold(&daemon);
         assert_cached(&small, 0..16);
         assert_cached(&file, PAGES / 2..PAGES);

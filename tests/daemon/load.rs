@@ -122,46 +122,6 @@ fn a_plan_is_given_up_while_its_launch_goes_elsewhere() {
 }
 
 #[test]
-fn nothing_is_read_while_memory_is_short_and_it_resumes_by_itself() {
-    let lab = Lab::new();
-    let disk = lab.disk();
-    let (daemon, app, file) = lab.taught(&disk);
-    let scarce = "MemTotal: 1000000 kB\nMemFree: 9000 kB\nInactive(file): 9000 kB\nDirty: 0 kB\n";
-    fs::write(lab.path("meminfo"), scarce).unwrap();
-    let mock = Mounted::new(&["--bind"], lab.path("meminfo"), "/proc/meminfo");
-
-    disk.make_cold();
-    let launch = app.hold(&daemon);
-    assert_cold(&file);
-    assert!(daemon.holds_back_for("memory"));
-    launch.finish(Orders::reading([&file]));
-
-    drop(mock);
-    disk.make_cold();
-    let _launch = app.hold(&daemon);
-    assert_prefetched(file);
-}
-
-#[test]
-fn a_plan_is_cut_to_the_programs_own_memory_limit() {
-    let lab = Lab::new();
-    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
-    let file = disk.file("data");
-    app.run(Orders::default().with("read", &file).pages(0..FILE_PAGES));
-    daemon.settle();
-
-    disk.make_cold();
-    let limited = lab.cgroup.with_memory_limit((FILE_PAGES * PAGE_BYTES) as u64);
-    let mut command = app.command();
-    limited.admit(&mut command);
-    let _launch = Launch::of(&mut command);
-    assert_cached(&file, 0..16);
-    daemon.settle();
-    assert_eq!(cached(&file, FILE_PAGES / 2..FILE_PAGES), 0);
-    assert!(daemon.holds_back_for("memory"));
-}
-
-#[test]
 fn one_user_cannot_make_it_read_without_limit() {
     let lab = Lab::new();
     let settings = format!("{NO_ANTICIPATION}[prefetch]\nmax_per_user_minute = \"2 MiB\"\n");

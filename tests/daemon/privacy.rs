@@ -111,3 +111,21 @@ fn forget_takes_a_program_a_directory_or_everything_off_the_disk_too() {
     daemon.ask("forget", "--all");
     assert_eq!((stored(), daemon.figure("files")), ([false; 5], 0));
 }
+
+#[test]
+fn every_defence_in_the_threat_model_names_tests_that_exist() {
+    let checkout = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+    let document = fs::read_to_string(format!("{checkout}/docs/security.md")).unwrap();
+    let table = document.lines().skip_while(|line| !line.starts_with("| Attempt")).skip(2);
+    let rows: Vec<_> = table.take_while(|line| line.starts_with('|')).collect();
+    assert!(!rows.is_empty());
+    for name in rows.iter().flat_map(|row| row.rsplit('|').nth(1).unwrap().split(',')) {
+        let definition = format!("fn {}(", name.trim_matches([' ', '`']));
+        run(Command::new("grep").current_dir(checkout).args([
+            "-rqF",
+            &definition,
+            "tests",
+            "prefetchd/src",
+        ]));
+    }
+}

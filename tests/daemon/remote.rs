@@ -63,3 +63,21 @@ fn one_that_does_not_cache_is_backed_off() {
     assert!(daemon.holds_back_for("does not keep"));
     assert_eq!(fuse.controls.opens.load(SeqCst), opens);
 }
+
+#[test]
+fn a_share_that_several_jobs_want_at_once_is_not_said_to_be_silent_nor_a_warm_launch_cold() {
+    let lab = Lab::new();
+    let (fuse, daemon) = (Fuse::mount(&lab), Daemon::start(&lab, OPTED_IN));
+    let apps = ["one", "two", "three"].map(|name| lab.subject(name));
+    let _pinned = Pinned::new(&fuse.file);
+    for app in apps.iter().cycle().take(9) {
+        app.hold(&daemon).finish(Orders::reading([&fuse.file]));
+    }
+    daemon.settle();
+
+    let mut launches = Vec::new();
+    daemon.while_stopped(|| launches.extend(apps.iter().map(Subject::start)));
+    daemon.settle();
+    assert!(!daemon.holds_back_for("does not answer"));
+    assert!(!daemon.status()["tracing_because"].to_string().contains("cold"));
+}

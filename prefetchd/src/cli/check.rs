@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::style::print_json;
 use crate::config::{self, Config, Filter};
-use crate::observe::Support;
+use crate::observe::{self, Support};
 use crate::types::text::escape;
 
 /// Show the effective configuration, and what this kernel supports
@@ -34,6 +34,8 @@ struct Report {
     config_files: Vec<String>,
     config: Config,
     support: Support,
+    /// Which cheaper hook cannot be had. Only root can find out whether fexit is refused.
+    fallback: Option<String>,
     warnings: Vec<String>,
 }
 
@@ -43,7 +45,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let files = config::sources(args.config.as_deref())?;
     let config_files = files.iter().map(|file| escape(file.as_os_str().as_bytes())).collect();
     let warnings = config.model.kind.warning().into_iter().collect();
-    let report = Report { config_files, config, support: Support::detect(), warnings };
+    let (support, fallback) = (Support::detect(), observe::fallback());
+    let report = Report { config_files, config, support, fallback, warnings };
     if args.json {
         print_json(&report)?;
     } else {
@@ -53,6 +56,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         println!("\n{}", toml::to_string(&report.config)?);
         describe(&report.support);
+        report.fallback.iter().for_each(|fallback| println!("# Note: {fallback}."));
         report.warnings.iter().for_each(|warning| println!("# Warning: {warning}."));
     }
     report.support.problem.map_or(Ok(()), |problem| Err(anyhow!(problem)))

@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::process::release_free_memory;
+use super::stuck_jobs::StuckJobs;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Host, Input, JobId};
 use crate::fetch::{Fetcher, Monitor};
@@ -28,6 +29,7 @@ pub struct Driver {
     engine: Engine,
     observer: Observer,
     fetcher: Fetcher,
+    stuck_jobs: StuckJobs,
     answers: UnboundedSender<Input>,
     /// Each inquiry in progress holds a copy.
     inquiries: Arc<()>,
@@ -60,6 +62,7 @@ impl Driver {
             fetcher: Fetcher::new(Arc::clone(observer.maps())),
             overlays: overlays(observer.mounts()).map(identity).collect(),
             observer,
+            stuck_jobs: StuckJobs::default(),
             answers,
             inquiries: Arc::default(),
             is_behind: false,
@@ -95,11 +98,19 @@ impl Driver {
         self.engine.active_jobs() + Arc::strong_count(&self.inquiries) - 1
     }
 
+    /// Jobs that have been given up, and whose threads still wait.
+    pub fn stuck_jobs(&self) -> usize {
+        self.stuck_jobs.count()
+    }
+
     /// Takes a batch of events, and does whatever else is due.
     pub fn turn(&mut self) {
         let now = clock::now();
         self.count_losses();
         self.notice_suspension();
+        for id in self.stuck_jobs.give_up(now) {
+            self.tell_at(Input::Fetched(id, held_back(Holdback::Stuck)), now);
+        }
         self.observer.begin_batch();
         let mut reached = now;
         for _ in 0..BATCH {
@@ -156,13 +167,14 @@ impl Driver {
     /// When [`Self::turn`] is due even if nothing happens.
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let at_once = self.is_behind.then(Timestamp::default);
-        [at_once, self.observer.next_look(), self.engine.next_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        let (look, stuck) = (self.observer.next_look(), self.stuck_jobs.next_deadline());
+        [at_once, look, stuck, self.engine.next_deadline()].into_iter().flatten().min()
     }
 
     pub fn tell(&mut self, input: Input) {
+        if let Input::Fetched(id, _) = input {
+            self.stuck_jobs.note_end(id);
+        }
         self.tell_at(input, clock::now());
     }
 
@@ -213,9 +225,11 @@ impl Driver {
         let answers = self.answers.clone();
         let on_reading = move || drop(answers.send(Input::Reading(id)));
         let mounts = Arc::clone(self.observer.mounts());
-        if let Err(error) = self.fetcher.start(job, mounts, on_reading, done.clone()) {
+        if !self.stuck_jobs.admit(id, &job, clock::now()) {
+            done(held_back(Holdback::Stuck));
+        } else if let Err(error) = self.fetcher.start(job, mounts, on_reading, done.clone()) {
             tracing::debug!("cannot start a job: {error}");
-            done(JobReport { holdbacks: vec![Holdback::Crowded], ..JobReport::default() });
+            done(held_back(Holdback::Crowded));
         }
     }
 
@@ -254,8 +268,12 @@ impl Driver {
     }
 }
 
+fn held_back(reason: Holdback) -> JobReport {
+    JobReport { holdbacks: vec![reason], ..JobReport::default() }
+}
+
 fn overlays(mounts: &Mounts) -> impl Iterator<Item = &Arc<Mount>> {
-    mounts.iter().filter(|mount| mount.fs_type == "overlay")
+    mounts.iter().filter(|mount| mount.is_overlay())
 }
 
 fn identity(mount: &Arc<Mount>) -> (u32, Vec<u8>) {
@@ -267,7 +285,7 @@ impl Monitor for Arc<Maps> {
         Maps::demand(self, disk)
     }
 
-    fn watch_inode(&self, number: u64) {
+    fn watch_inode(&self, number: Option<u64>) {
         Maps::watch_inode(self, number);
     }
 

@@ -8,6 +8,7 @@ mod requests;
 mod service;
 mod status;
 mod storage;
+mod stuck_jobs;
 mod users;
 
 pub use self::driver::Driver;

@@ -45,6 +45,9 @@ fn problems(driver: &Driver, persistence: &Persistence) -> Vec<String> {
     problems.extend(
         driver.observer().position().failure.map(|why| format!("the probes cannot wake: {why}")),
     );
+    if driver.stuck_jobs() > 0 {
+        problems.push("a prefetch is stuck on a filesystem that does not answer".to_owned());
+    }
     let policy = driver.engine().policy();
     let sweeps = driver
         .fetcher()

@@ -42,7 +42,7 @@ impl Delivery {
     /// The part of it that `ended` found in the cache when it came to use it.
     pub fn used_by(&self, ended: &Ended) -> Self {
         let item_of = |file| ended.started.forecast.as_ref()?.get(file);
-        let first_traced = ended.coverage.first_rank(|file| Some(item_of(file)?.rank));
+        let first_traced = ended.coverage.first_rank();
         let used = self.pages.iter().map(|(&file, fetched)| {
             // What was due before the trace began counts as used.
             let ranges = item_of(file).into_iter().flat_map(|item| &item.ranges);

@@ -4,26 +4,41 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use crate::plan::Job;
 use crate::types::{Bytes, Timestamp, Uid};
 
 /// That of `[prefetch] max_per_user_minute`.
 const PERIOD: Duration = Duration::from_secs(60);
 
-/// What each user has had since their minute began.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Payer {
+    User(Uid),
+    /// Root in the containers of one image.
+    Image(u16),
+}
+
+impl Payer {
+    /// Root on the host has no limit.
+    pub fn of(job: &Job) -> Option<Self> {
+        match job.user {
+            Uid::ROOT => job.sandbox.as_ref()?.image.map(Self::Image),
+            user => Some(Self::User(user)),
+        }
+    }
+}
+
+/// What each has had since their minute began.
 #[derive(Default)]
-pub struct Allowances(HashMap<Uid, (Timestamp, Bytes)>);
+pub struct Allowances(HashMap<Payer, (Timestamp, Bytes)>);
 
 impl Allowances {
-    pub fn left(&self, user: Uid, per_minute: Bytes, now: Timestamp) -> Bytes {
-        if user == Uid::ROOT {
-            return Bytes(u64::MAX);
-        }
-        let spent = self.0.get(&user).filter(|&&(since, _)| now - since < PERIOD);
-        per_minute.saturating_sub(spent.map_or(Bytes::ZERO, |&(_, spent)| spent))
+    pub fn spent(&self, payer: Payer, now: Timestamp) -> Bytes {
+        let spent = self.0.get(&payer).filter(|&&(since, _)| now - since < PERIOD);
+        spent.map_or(Bytes::ZERO, |&(_, spent)| spent)
     }
 
-    pub fn spend(&mut self, user: Uid, bytes: Bytes, now: Timestamp) {
+    pub fn spend(&mut self, payer: Payer, bytes: Bytes, now: Timestamp) {
         self.0.retain(|_, &mut (since, _)| now - since < PERIOD);
-        self.0.entry(user).or_insert((now, Bytes::ZERO)).1 += bytes;
+        self.0.entry(payer).or_insert((now, Bytes::ZERO)).1 += bytes;
     }
 }

@@ -117,14 +117,13 @@ impl Anticipation {
         if read > Bytes::ZERO {
             self.has_read = true;
             self.awaited.insert(key);
-            if !holdbacks.iter().any(|holdback| matches!(holdback, Holdback::Busy(_))) {
-                self.backoff.note_read(key, now);
-            }
+            let is_part = holdbacks.iter().any(|holdback| matches!(holdback, Holdback::Busy(_)));
+            self.backoff.note_read(key, if is_part { 0.25 } else { 1.0 }, now);
         }
         self.holdbacks.insert(key, holdbacks.to_vec());
         for holdback in holdbacks {
             match holdback {
-                Holdback::Busy(_) | Holdback::Memory | Holdback::Crowded => {
+                Holdback::Busy(_) | Holdback::Memory(_) | Holdback::Crowded => {
                     self.put_off(now + RETRY)
                 }
                 Holdback::Battery => self.put_off(now + RETRY_ON_BATTERY),
@@ -192,7 +191,6 @@ impl Anticipation {
         let is_due_soon = self.due.is_some_and(|due| due <= now + DELAY_AFTER_NOTHING);
         let has_evicted = self.seen != Some(epoch) && !self.chosen.is_empty() && !is_due_soon;
         if has_mounted {
-            self.backoff.clear();
             self.waiting_since.get_or_insert(now);
         }
         if has_mounted || has_evicted {

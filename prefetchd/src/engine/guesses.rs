@@ -117,7 +117,8 @@ impl Guesses {
         self.expect(&forecast, now);
         let job = Job::new(JobKind::Guess, Arc::new(forecast), user, &jobs.policy);
         let under_way = jobs.launch_forecasts().cloned().collect();
-        jobs.start(Job { under_way, process: Some(pid), ..job }, None, now).ok()
+        let sandbox = predictor.live().process(pid)?.sandbox.clone();
+        jobs.start(Job { under_way, sandbox, process: Some(pid), ..job }, None, now).ok()
     }
 
     /// Called when the guess is made, since the program may open a file before the job reports.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::allowance::Allowances;
+use super::allowance::{Allowances, Payer};
 use super::cache::{CacheState, Epoch};
 use super::holdbacks::Holdbacks;
 use super::message::{Command, JobId};
@@ -35,6 +35,8 @@ impl Drop for JobHandle {
 
 struct Running {
     job: Job,
+    /// What is set aside for it, and of whose allowance.
+    reserved: Option<(Payer, Bytes)>,
     /// The launch that is warm if the job finds all cached, as of when the job began.
     vouches_for: Option<(LaunchKey, Epoch)>,
 }
@@ -99,30 +101,38 @@ impl Jobs {
             self.holdbacks.note(Holdback::Crowded, now);
             return Err(Holdback::Crowded);
         }
-        let per_minute = self.policy.config.prefetch.max_per_user_minute;
-        job.budget = job.budget.min(self.allowances.left(job.user, per_minute, now));
         job.threshold = self.threshold;
+        let reserved = Payer::of(&job).map(|payer| {
+            job.budget = job.budget.min(self.left_for(payer, now));
+            (payer, job.most_bytes())
+        });
         let id = JobId(self.started);
         self.started += 1;
         let epoch = self.cache.watch();
         let vouches_for = key.filter(|_| job.under_way.is_empty()).map(|key| (key, epoch));
         let handle =
             JobHandle { id, kind: job.kind, budget: job.budget, control: Arc::clone(&job.control) };
-        self.running.insert(id, Running { job: job.clone(), vouches_for });
+        self.running.insert(id, Running { job: job.clone(), reserved, vouches_for });
         self.commands.push(Command::Start(id, job));
         Ok(handle)
     }
 
+    fn left_for(&self, payer: Payer, now: Timestamp) -> Bytes {
+        let own = self.running.values().filter_map(|it| it.reserved.filter(|it| it.0 == payer));
+        let taken = self.allowances.spent(payer, now) + own.map(|(_, bytes)| bytes).sum();
+        self.policy.config.prefetch.max_per_user_minute.saturating_sub(taken)
+    }
+
     pub fn finish(&mut self, id: JobId, report: &JobReport, now: Timestamp) -> Option<Job> {
-        let Running { job, vouches_for } = self.running.remove(&id)?;
-        if !self.policy.is_dry_run {
-            self.allowances.spend(job.user, report.fetched_bytes() + report.metadata, now);
+        let Running { job, reserved, vouches_for } = self.running.remove(&id)?;
+        if let Some((payer, _)) = reserved.filter(|_| !self.policy.is_dry_run) {
+            self.allowances.spend(payer, report.fetched_bytes() + report.metadata, now);
         }
         if let Some((key, epoch)) = vouches_for.filter(|_| report.found_all_cached()) {
             self.cache.note_warm(key, &job.forecast, epoch);
         }
         // Guesses stop at their budget, or at any burst of load, which is nothing for an operator to fix.
-        let is_guess = job.has_guessed_names() || job.kind == JobKind::Guess;
+        let is_guess = job.has_guessed_names();
         let is_routine =
             |it: &&Holdback| is_guess && matches!(it, Holdback::Budget | Holdback::Busy(_));
         for reason in report.holdbacks.iter().filter(|it| vouches_for.is_some() || !is_routine(it))
@@ -155,6 +165,18 @@ mod tests {
         let admitted = (0..20).filter(|_| start(&mut jobs, 1, Timestamp::default()).is_ok());
         assert_eq!(admitted.count(), MAX_JOBS_PER_USER);
         assert!(start(&mut jobs, 2, Timestamp::default()).is_ok());
+    }
+
+    #[test]
+    fn root_has_an_allowance_in_a_container_but_not_on_the_host() {
+        let budget = |image| {
+            let policy = Policy::new(toml::from_str("prefetch.max_per_user_minute = 0").unwrap());
+            let mut jobs = Jobs::new(Arc::new(policy.unwrap()), Bytes::ZERO);
+            let job = Job::new(JobKind::Launch, forecast_of(&["/a"]), Uid::ROOT, &jobs.policy);
+            let sandbox = Some(Arc::new(crate::types::Sandbox { image, ..Default::default() }));
+            jobs.start(Job { sandbox, ..job }, None, Timestamp::default()).unwrap().budget
+        };
+        assert!(budget(Some(1)) == Bytes::ZERO && budget(None) > Bytes::ZERO);
     }
 
     #[test]

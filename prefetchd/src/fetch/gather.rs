@@ -64,7 +64,7 @@ pub fn conditions(task: &Task) -> (Conditions, Vec<Source>) {
         places[index] = Some(place);
     }
     let memory = task.shared.memory.with_limits(job.process);
-    let is_on_battery = job.kind.is_idle() && power::is_on_battery(root());
+    let is_on_battery = job.kind.is_anticipation() && power::is_on_battery(root());
     let (filesystems, sources) =
         mounts.iter().map(|(mount, items)| filesystem(task, mount, items)).unzip();
     (Conditions { memory, is_on_battery, filesystems, places }, sources)
@@ -76,7 +76,7 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     let device = shared.devices.under(mount, &task.places.host.mounts);
     let is_remote = mount.storage == Storage::Remote;
     let may_be_asleep =
-        job.kind.is_idle() && device.may_be_asleep(&config.devices, &*shared.monitor);
+        job.kind.is_anticipation() && device.may_be_asleep(&config.devices, &*shared.monitor);
     let may_touch = !is_remote && !may_be_asleep && !job.policy.is_dry_run;
     let has_cold_names = may_touch
         && cold::has_cold_names(job, items, |item| has_cold_name(task, item), || task.announce());
@@ -104,8 +104,8 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         volume: volume.as_ref().map(|volume| volume.uuid),
     };
     // The process may have exited.
-    let limited = job.process.zip(device.number());
-    let io_limits = limited.and_then(|(pid, disk)| io_limits::read(root(), pid, disk).ok());
+    let io_limits =
+        job.process.and_then(|pid| io_limits::read(root(), pid, &device.numbers()).ok());
     let io_limits = io_limits.unwrap_or_default();
     (filesystem, Source { mount: Arc::clone(mount), device, volume, speed, io_limits })
 }

@@ -2,9 +2,9 @@
 
 use super::places::Places;
 use super::threads;
-use super::walk::Walker;
 use crate::plan::Job;
 use crate::predict::Symlink;
+use crate::sys::walk::Walker;
 use crate::types::{Move, Probability, Reach};
 
 /// The symlinks that most of the forecast depends on come first. Each further one delays the first

@@ -9,13 +9,13 @@ use parking_lot::{Mutex, MutexGuard};
 use super::gather::{self, Source};
 use super::leases::Leased;
 use super::task::Task;
-use super::walk::Walker;
 use super::{links, remote, survey, threads};
 use crate::plan::cold::Found;
 use crate::plan::pace::RECHECK;
 use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue};
 use crate::predict::Item;
 use crate::sys::page_cache::PageCache;
+use crate::sys::walk::Walker;
 use crate::sys::{clock, extents};
 use crate::types::{
     Bytes, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
@@ -78,10 +78,7 @@ impl Machine for Task {
     }
 
     fn await_quota(&self, source: &Source, size: Bytes) {
-        let Some(disk) = source.device.number().filter(|_| !source.io_limits.is_empty()) else {
-            return;
-        };
-        let turn = self.shared.quotas.reserve(&source.io_limits, disk, size);
+        let turn = self.shared.quotas.reserve(&source.io_limits, size);
         while self.goes_on()
             && let Some(left) = turn.checked_duration_since(Instant::now())
         {
@@ -113,10 +110,13 @@ impl Machine for Task {
     }
 
     async fn look_up<'a>(&'a self, item: &Item, reach: Reach, walk: &mut Self::Walk<'a>) {
-        for (view, name) in self.places.routes(&item.name, reach) {
+        for route @ (view, name) in &self.places.routes(&item.name, reach) {
             let walker = &mut walk[usize::from(name.is_private())];
             let walker = walker.get_or_insert_with(|| Walker::new(view, reach));
-            walker.read_ahead(&name, item.names, || self.goes_on());
+            let is_listed = walker.resolve(name).is_some();
+            if is_listed && self.places.may_list(item, route, reach) {
+                walker.read_ahead(name, item.names, || self.goes_on());
+            }
         }
     }
 

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::plan::MemoryState;
-use crate::sys::memory::{self, Stalls};
+use crate::sys::memory;
+use crate::sys::pressure::{self, Stalls};
 use crate::sys::pseudo_file::root;
-use crate::types::{Pid, Probability};
+use crate::types::{Pid, Pool, Probability};
 
 /// A shorter time says more of chance than of pressure.
 const SHORTEST_WINDOW: Duration = Duration::from_millis(500);
@@ -29,6 +30,8 @@ struct Pressure {
     window: Duration,
     stalled: Duration,
     value: Probability,
+    /// The stalls are those of cgroups at their own limits.
+    is_confined: bool,
 }
 
 impl Pressure {
@@ -69,7 +72,9 @@ impl MemoryMeter {
     /// The machine as a whole. If that cannot be read there is no pool, and so no room.
     pub fn machine(&self) -> MemoryState {
         let pool = memory::machine(root()).inspect_err(|error| tracing::debug!("{error}"));
-        MemoryState { pools: pool.into_iter().collect(), pressure: self.pressure().value }
+        let Pressure { value, is_confined, .. } = *self.pressure();
+        let pool = pool.map(|pool| Pool { is_spared_stalls: is_confined, ..pool });
+        MemoryState { pools: pool.into_iter().collect(), pressure: value }
     }
 
     /// Pages are charged to the daemon's cgroup, and a program cannot use more at once than its own
@@ -92,8 +97,12 @@ impl MemoryMeter {
     /// Brought up to date. A kernel without pressure stall information has no pressure.
     fn pressure(&self) -> MutexGuard<'_, Pressure> {
         let mut pressure = self.pressure.lock();
-        if let Ok(stalls) = memory::stalls(root()) {
+        if let Ok(stalls) = pressure::stalls(root()) {
+            let before = pressure.value;
             pressure.update(Instant::now(), &stalls);
+            if pressure.value != before {
+                pressure.is_confined = pressure::is_confined(root());
+            }
         }
         pressure
     }

@@ -3,8 +3,6 @@
 
 mod device;
 mod fetcher;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
 mod gather;
 mod leases;
 mod links;
@@ -23,7 +21,6 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod threads;
-mod walk;
 
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;

@@ -5,16 +5,17 @@
 
 use std::sync::{Arc, OnceLock};
 
+use foldhash::HashSet;
 use smallvec::{SmallVec, smallvec};
 
 use super::leases::Leased;
-use super::walk::Walker;
 use crate::config::Policy;
-use crate::plan::Job;
+use crate::plan::{Job, JobKind};
 use crate::predict::{Item, Kind};
 use crate::sys::mounts::{Mount, Storage};
-use crate::sys::view::{Opened, View};
-use crate::types::{FileName, Pid, Reach, Sandbox, Scope, Uid, Unopened};
+use crate::sys::view::{Held, Opened, View};
+use crate::sys::walk::Walker;
+use crate::types::{FileId, FileName, Pid, Reach, Sandbox, Scope, Unopened, below};
 
 /// A name, and the view that it is spelt in.
 pub type Route<'a> = (&'a View, FileName);
@@ -22,8 +23,9 @@ pub type Route<'a> = (&'a View, FileName);
 pub struct Places {
     pub host: View,
     policy: Arc<Policy>,
-    user: Uid,
     has_guessed_names: bool,
+    /// The files that a speculation starts from.
+    missed: HashSet<FileId>,
     process: Option<Pid>,
     process_view: OnceLock<Option<View>>,
     sandbox: Option<Arc<Sandbox>>,
@@ -33,10 +35,12 @@ pub struct Places {
 
 impl Places {
     pub fn new(job: &Job, host: View) -> Self {
+        let files = job.forecast.items().iter().map(|item| item.file);
+        let files = files.chain(job.siblings_of.iter().map(FileName::id));
         Self {
+            missed: files.take_while(|_| job.kind == JobKind::Speculation).collect(),
             host,
             policy: Arc::clone(&job.policy),
-            user: job.user,
             has_guessed_names: job.has_guessed_names(),
             process: job.process,
             process_view: OnceLock::new(),
@@ -51,7 +55,9 @@ impl Places {
         if !name.is_private() {
             return Some(&self.host);
         }
-        self.process_view.get_or_init(|| View::of_process(self.process?).ok()).as_ref()
+        self.process_view
+            .get_or_init(|| View::of_process(self.process?, &self.host.mounts).ok())
+            .as_ref()
     }
 
     /// The paths at which `name` may be found, in the order in which to try them.
@@ -118,9 +124,9 @@ impl Places {
             Storage::Remote => {
                 item.kind == Kind::File
                     && !item.name.is_private()
-                    // Guessed names here mean a FUSE mount that is new at each launch. Its server
-                    // is local, and reading ahead would only delay the program's own requests.
+                    // The child process that reads there looks at no permissions.
                     && !self.has_guessed_names
+                    && !self.is_guess(item)
                     && filter.allows_remote_filesystem(&mount.fs_type)
             }
             Storage::None => false,
@@ -129,29 +135,59 @@ impl Places {
         is_allowed.then_some(mount).ok_or(Unopened::Excluded)
     }
 
-    /// Opens a local file.
-    pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
-        let mut outcome = Err(Unopened::Unavailable);
+    /// Whether nothing shows that the job's program has used `item`, as its user.
+    fn is_guess(&self, item: &Item) -> bool {
+        (self.has_guessed_names && !self.missed.contains(&item.file))
+            || (item.kind == Kind::File && item.stamp == Some(Item::NEVER_SEEN))
+    }
+
+    /// Where in the path of `route` the permissions of directories begin to count. A filesystem, or a
+    /// sandbox's tree, is reached through other mounts too, as a layer in /var/lib/docker is.
+    fn top_len(&self, view: &View, route: &FileName) -> usize {
+        let trees = self.sandbox.iter().flat_map(|sandbox| sandbox.trees());
+        let trees = trees.chain(self.layers.iter().filter_map(OnceLock::get).flatten());
+        let trees = trees.filter(|tree| !route.is_private() && below(&route.bytes, tree).is_some());
+        let point = view.mounts.holding(&route.bytes).map(|mount| &mount.point);
+        trees.chain(point).map(Vec::len).max().unwrap_or(0)
+    }
+
+    /// Whether the directory `item` may be opened at `route`.
+    pub fn may_list(&self, item: &Item, (view, route): &Route, reach: Reach) -> bool {
+        !self.is_guess(item)
+            || view.is_public_directory(&route.bytes, self.top_len(view, route), reach)
+    }
+
+    /// Finds a local file without opening it, which an auditor would see.
+    pub fn hold(&self, item: &Item, reach: Reach) -> Result<(&View, &Mount, Held), Unopened> {
+        let mut absence = Unopened::Unavailable;
         for (view, route) in self.routes(&item.name, reach) {
             let mount = self.readable_mount(view, &route, item)?;
             if mount.storage != Storage::Local {
                 return Err(Unopened::Excluded);
             }
-            outcome = view.open(&route, mount, reach, leased);
-            if !matches!(outcome, Err(Unopened::Gone)) {
-                break;
+            let held = if self.is_guess(item) {
+                view.hold_public_file(&route.bytes, self.top_len(view, &route), reach)
+            } else {
+                view.hold_file(&route.bytes, reach)
+            };
+            match held {
+                Err(Unopened::Gone) => absence = Unopened::Gone,
+                // In another namespace, the path may lead to a different file than it did.
+                Ok(held) if self.is_namesake(item, &held) => return Err(Unopened::Gone),
+                held => return Ok((view, mount, held?)),
             }
         }
-        let opened = outcome?;
-        // In another namespace, the path may lead to a different file than it did.
-        let is_namesake = item.name.is_private() && item.name.scope != Scope::Private(opened.stamp);
-        let is_unproven = self.has_guessed_names || self.view_of(&item.name).is_none();
-        if is_namesake && !self.has_guessed_names {
-            Err(Unopened::Gone)
-        } else if is_unproven && !opened.is_readable_by(self.user) {
-            Err(Unopened::Excluded)
-        } else {
-            Ok(opened)
-        }
+        Err(absence)
+    }
+
+    fn is_namesake(&self, item: &Item, held: &Held) -> bool {
+        item.name.is_private()
+            && item.name.scope != Scope::Private(held.stamp)
+            && !self.is_guess(item)
+    }
+
+    pub fn open(&self, item: &Item, reach: Reach, leased: &Leased) -> Result<Opened, Unopened> {
+        let (view, mount, held) = self.hold(item, reach)?;
+        view.open(&held, mount, leased)
     }
 }

@@ -16,12 +16,12 @@ pub struct Quotas(Mutex<HashMap<(PathBuf, DeviceNumber), Instant>>);
 
 impl Quotas {
     /// When a read of `size` may be made.
-    pub fn reserve(&self, limits: &[IoLimit], disk: DeviceNumber, size: Bytes) -> Instant {
+    pub fn reserve(&self, limits: &[IoLimit], size: Bytes) -> Instant {
         let now = Instant::now();
         let mut taken = self.0.lock();
         taken.retain(|_, until| *until > now);
         let turns = limits.iter().map(|limit| {
-            let until = taken.entry((limit.cgroup.clone(), disk)).or_insert(now);
+            let until = taken.entry((limit.cgroup.clone(), limit.disk)).or_insert(now);
             std::mem::replace(until, *until + limit.time_for(size))
         });
         turns.max().unwrap_or(now)

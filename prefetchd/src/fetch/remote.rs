@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
+use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,10 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use super::device::SAFE_REQUEST;
 use super::gather::Source;
+use super::servers::Claim;
 use super::task::Task;
 use super::threads;
+use crate::plan::cold::COLD_FROM;
 use crate::plan::{Holdback, Machine, Queue, order};
-use crate::sys::mounts::{Mounts, OWN_TABLE};
+use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
 use crate::sys::view::View;
 use crate::types::{FileName, PageRange, PageSet, Reach};
 
@@ -40,10 +43,16 @@ pub fn read(task: &Task, source @ Source { mount, .. }: &Source, queue: &Queue) 
     if task.job.policy.is_dry_run {
         return;
     }
-    if !task.shared.servers.claim(mount.device) {
-        return task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
+    loop {
+        match task.shared.servers.claim(mount.device) {
+            Claim::Granted => break,
+            Claim::InUse if task.goes_on() => std::thread::sleep(POLL),
+            Claim::InUse => return,
+            Claim::Silent => {
+                return task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
+            }
+        }
     }
-    task.announce();
     let stuck = supervise(task, source, queue).unwrap_or_else(|error| {
         tracing::debug!("cannot read from {}: {error:#}", mount.fs_type);
         None
@@ -62,7 +71,7 @@ fn supervise(task: &Task, source: &Source, queue: &Queue) -> anyhow::Result<Opti
     let mut input = memory_file()?;
     input.write_all(&postcard::to_stdvec(&orders.collect::<Vec<_>>())?)?;
     input.rewind()?;
-    let mut output = memory_file()?;
+    let output = memory_file()?;
     let mut child = Command::new("/proc/self/exe")
         .arg("fetch-remote")
         .stdin(input)
@@ -70,33 +79,43 @@ fn supervise(task: &Task, source: &Source, queue: &Queue) -> anyhow::Result<Opti
         .stderr(Stdio::null())
         .spawn()?;
 
-    let start = Instant::now();
+    let (start, mut taken_bytes) = (Instant::now(), 0);
     while child.try_wait()?.is_none() && task.goes_on() && start.elapsed() < PATIENCE {
         std::thread::sleep(POLL);
+        taken_bytes += take_progress(task, mount, &output, taken_bytes).unwrap_or(0);
     }
     if child.try_wait()?.is_none() {
         child.kill()?;
         std::thread::sleep(4 * POLL);
     }
-    let stuck = child.try_wait()?.is_none().then_some(child);
-    if stuck.is_some() || start.elapsed() >= PATIENCE {
+    take_progress(task, mount, &output, taken_bytes)?;
+    if start.elapsed() >= PATIENCE {
         task.report().hold_back(Holdback::Unresponsive(mount.fs_type.clone()));
     }
+    Ok(child.try_wait()?.is_none().then_some(child))
+}
 
-    let mut bytes = Vec::new();
-    output.rewind()?;
-    output.read_to_end(&mut bytes)?;
+/// Acts on what the child has written from `offset` on, and returns how many bytes that was.
+fn take_progress(task: &Task, mount: &Mount, output: &File, offset: u64) -> io::Result<u64> {
+    let mut bytes = vec![0; (output.metadata()?.len() - offset) as usize];
+    output.read_exact_at(&mut bytes, offset)?;
     let mut rest = bytes.as_slice();
     while let Ok((progress, after)) = postcard::take_from_bytes(rest) {
         rest = after;
+        task.shared.servers.note_answer(mount.device);
         match progress {
             Progress::Kept(was_kept) => task.shared.retention.note(mount.device, was_kept),
+            Progress::Fetched(_, pages) if pages.is_empty() => {}
             Progress::Fetched(name, pages) => {
+                task.job.control.note_fetched(pages.bytes());
                 task.report().fetched.entry(name.id()).or_default().include(&pages);
             }
         }
     }
-    Ok(stuck)
+    if task.job.control.fetched() >= COLD_FROM {
+        task.announce();
+    }
+    Ok((bytes.len() - rest.len()) as u64)
 }
 
 /// The child's side: takes its orders on standard input, and reports on standard output.
@@ -108,9 +127,8 @@ pub fn serve() -> anyhow::Result<()> {
     let view = View::own(Arc::new(Mounts::read(OWN_TABLE)?)).context("/proc is not mounted")?;
     let leased = super::leases::read();
     let open = |name: &FileName| {
-        view.open(name, view.mounts.holding(&name.bytes)?, Reach::Device, &leased)
-            .ok()
-            .map(|opened| opened.cache)
+        let held = view.hold_file(&name.bytes, Reach::Device).ok()?;
+        Some(view.open(&held, view.mounts.holding(&name.bytes)?, &leased).ok()?.cache)
     };
     let tell = |progress: Progress| -> anyhow::Result<()> {
         io::stdout().write_all(&postcard::to_stdvec(&progress)?)?;
@@ -120,11 +138,11 @@ pub fn serve() -> anyhow::Result<()> {
     let fetch = |(name, wanted): &(FileName, PageSet)| {
         let file = open(name)?;
         let missing = file.missing(wanted);
-        let last = *missing.ranges().last()?;
+        let last = missing.ranges().last().copied();
         let pieces = missing.ranges().iter().flat_map(|range| range.pieces(SAFE_REQUEST));
         pieces.for_each(|piece| file.request(piece));
         tell(Progress::Fetched(name.clone(), missing)).ok()?;
-        Some((file, last))
+        Some((file, last?))
     };
 
     // Many such filesystems empty a file's cache whenever it is opened, so one file goes first.

@@ -2,27 +2,49 @@
 //! time, however long it hangs.
 
 use std::process::Child;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::types::DeviceNumber;
 
-/// Holds a child only once it has outlived its job and a SIGKILL.
+/// A server that has let no file be opened for this long does not answer.
+const SILENT_AFTER: Duration = Duration::from_secs(5);
+
+pub enum Claim {
+    Granted,
+    InUse,
+    Silent,
+}
+
+/// When each child last got an answer. It is held only once it has outlived its job and a SIGKILL.
 #[derive(Default)]
-pub struct Servers(Mutex<HashMap<DeviceNumber, Option<Child>>>);
+pub struct Servers(Mutex<HashMap<DeviceNumber, (Instant, Option<Child>)>>);
 
 impl Servers {
-    /// Returns false if an earlier child has not finished.
-    pub fn claim(&self, filesystem: DeviceNumber) -> bool {
+    pub fn claim(&self, filesystem: DeviceNumber) -> Claim {
         let mut claims = self.0.lock();
-        claims.retain(|_, stuck| stuck.as_mut().is_none_or(|it| matches!(it.try_wait(), Ok(None))));
-        !claims.contains_key(&filesystem) && claims.insert(filesystem, None).is_none()
+        claims.retain(|_, (_, stuck)| {
+            stuck.as_mut().is_none_or(|it| matches!(it.try_wait(), Ok(None)))
+        });
+        match claims.get(&filesystem) {
+            Some((answered, _)) if answered.elapsed() >= SILENT_AFTER => Claim::Silent,
+            Some(_) => Claim::InUse,
+            None => {
+                claims.insert(filesystem, (Instant::now(), None));
+                Claim::Granted
+            }
+        }
+    }
+
+    pub fn note_answer(&self, filesystem: DeviceNumber) {
+        self.0.lock().insert(filesystem, (Instant::now(), None));
     }
 
     pub fn release(&self, filesystem: DeviceNumber, stuck: Option<Child>) {
         let mut claims = self.0.lock();
-        claims.remove(&filesystem);
-        claims.extend(stuck.map(|child| (filesystem, Some(child))));
+        let left = claims.remove(&filesystem).zip(stuck);
+        claims.extend(left.map(|((answered, _), child)| (filesystem, (answered, Some(child)))));
     }
 }

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::task::Task;
-use super::{threads, walk};
+use super::threads;
 use crate::plan::Machine;
 use crate::plan::speculate::{self, SMALL_FILE};
 use crate::predict::{Forecast, Item};
 use crate::sys::mounts::Storage;
-use crate::sys::view::Opened;
+use crate::sys::view::{Held, Opened};
+use crate::sys::walk;
 use crate::types::{FileName, PageRange, Rank, Reach, Scope};
 
 /// In a larger directory, the use of one file says little about the others, so none is read.
@@ -50,8 +51,15 @@ fn open(task: &Task, name: &FileName) -> Option<Opened> {
 
 fn siblings(task: &Task, of: &FileName) -> Vec<Item> {
     let directory = of.directory();
-    let listed =
-        task.places.view_of(of).and_then(|view| view.open_directory(&directory.bytes).ok());
+    let is_public = |&view: &_| {
+        task.places.may_list(
+            &Item::named(directory.clone()),
+            &(view, directory.clone()),
+            Reach::Device,
+        )
+    };
+    let view = task.places.view_of(of).filter(is_public);
+    let listed = view.and_then(|view| view.open_directory(&directory.bytes).ok());
     let mut entries =
         listed.map(|(listed, _)| walk::list(listed, MAX_SIBLINGS)).unwrap_or_default();
     if entries.len() == MAX_SIBLINGS {
@@ -59,14 +67,14 @@ fn siblings(task: &Task, of: &FileName) -> Vec<Item> {
     }
     entries
         .retain(|entry| speculate::ending(&entry.name) == speculate::ending(of.last_component()));
-    // From several threads, since each open waits for the device.
+    // From several threads, since each look-up waits for the device.
     let count = task.job.policy.config.prefetch.threads.min(entries.len().div_ceil(2));
     threads::filter_map(&entries, count, |entry| {
         let name = FileName::new(of.scope, &[&directory.bytes, entry.name.as_slice()].concat());
-        let opened = task.goes_on().then(|| open(task, &name))??;
+        let hold = || task.places.hold(&Item::named(name.clone()), Reach::Device).ok();
+        let (.., Held { size, stamp, .. }) = task.goes_on().then(hold)??;
         // Named as the probes will name the program's own open of the file.
-        let scope = if name.is_private() { Scope::Private(opened.stamp) } else { Scope::Host };
-        let size = opened.cache.size;
+        let scope = if name.is_private() { Scope::Private(stamp) } else { Scope::Host };
         (size <= SMALL_FILE).then(|| {
             speculate::guess(FileName { scope, ..name }, size, &PageRange::whole(size).into())
         })

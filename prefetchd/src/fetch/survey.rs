@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 
 use super::task::Task;
-use super::walk::{self, Node, Shape, Walker};
 use crate::sys::ext4::Volume;
 use crate::sys::extents;
 use crate::sys::view::View;
+use crate::sys::walk::{self, Node, Shape, Walker};
 use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, Reach, VolumeLayout};
 
 /// A directory is taken whole up to this size. A larger one is mostly skipped by its index.

@@ -26,7 +26,7 @@ pub struct Task {
 
 impl Task {
     pub fn goes_on(&self) -> bool {
-        !self.job.control.is_cancelled()
+        self.job.control.goes_on()
     }
 
     /// Opens a file, and has evictions from it reported from now on.

@@ -25,7 +25,7 @@ impl Monitor for Busy {
         self.0.contains(&disk).then_some(Demand { span, reads: 100_000, ..Demand::default() })
     }
 
-    fn watch_inode(&self, _: u64) {}
+    fn watch_inode(&self, _: Option<u64>) {}
 
     fn take_new_leases(&self) -> bool {
         false

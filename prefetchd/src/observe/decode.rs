@@ -9,6 +9,7 @@ use prefetchd_common::{Header, PageRecord, PathRecord, flag, kind};
 
 use super::early_faults::{EarlyFaults, Exec};
 use super::naming::Namer;
+use super::owners::Owners;
 use super::record::Sighting;
 use super::sandboxes::Sandboxes;
 use super::support::Kernel;
@@ -42,6 +43,7 @@ pub struct Decoder {
     /// This process is in the initial pid namespace, whose pids the probes report.
     shares_pids: bool,
     sandboxes: Sandboxes,
+    owners: Owners,
     /// What a look-up that is flagged as opened has led to, and whether that is being learned.
     last_opened: Option<(Pid, FileName, bool)>,
     /// This program, which reads files for the daemon and must not teach it.
@@ -59,6 +61,7 @@ impl Decoder {
             reports_faults: kernel.reports_faults,
             shares_pids: kernel.settings.pid_namespace_inode == 0,
             sandboxes: Sandboxes::default(),
+            owners: Owners::default(),
             files: Lru::default(),
             programs: Lru::default(),
             temporary: Lru::default(),
@@ -106,10 +109,12 @@ impl Decoder {
                     self.emit(&header, Action::Killed);
                 }
                 self.emit(&header, Action::Exit);
+                self.owners.set(pid, Uid::ROOT);
             }
             kind::FORK => {
                 let parent = Pid(header.value);
                 self.sandboxes.fork(parent, pid);
+                self.owners.fork(parent, pid);
                 let is_muted = self.muted.contains(&parent) || !is_allowed_user;
                 self.set_muted(pid, is_muted);
                 if !is_muted {
@@ -147,7 +152,9 @@ impl Decoder {
 
     fn emit(&mut self, header: &Header, action: Action) {
         let time = Timestamp { nanos: header.time_ns };
-        self.ready.push_back(Event { time, pid: Pid(header.pid), user: Uid(header.uid), action });
+        let pid = Pid(header.pid);
+        let user = self.owners.user_of(pid, Uid(header.uid));
+        self.ready.push_back(Event { time, pid, user, action });
     }
 
     fn set_muted(&mut self, pid: Pid, is_muted: bool) {
@@ -161,12 +168,14 @@ impl Decoder {
     fn program(&mut self, sighting: &Sighting) {
         let header = &sighting.record.header;
         let (name, is_readable) = self.namer.file(sighting);
-        let filter = &self.namer.filter;
-        let is_allowed = filter.allows_user(Uid(header.uid))
+        let (filter, pid, uid) = (&self.namer.filter, Pid(header.pid), Uid(header.uid));
+        self.owners.set(pid, Uid(sighting.record.namespace_owner));
+        let is_allowed = filter.allows_user(uid)
+            && filter.allows_user(self.owners.user_of(pid, uid))
             && filter.allows_program(&name.bytes)
             && filter.allows_program(&sighting.seen)
             && name != self.own_executable;
-        self.set_muted(Pid(header.pid), !is_allowed);
+        self.set_muted(pid, !is_allowed);
         if !is_allowed {
             // To the models, a process that turns into an excluded one has gone.
             return self.emit(header, Action::Exit);
@@ -176,8 +185,7 @@ impl Decoder {
         }
 
         tracing::trace!(pid = header.pid, comm = ?sighting.record.comm.trim_end_with(|c| c == '\0').as_bstr(), "exec {name}");
-        self.local_pids.put(Pid(header.pid), Pid(header.value));
-        let pid = Pid(header.pid);
+        self.local_pids.put(pid, Pid(header.value));
         let entry =
             self.local_pid(pid).and_then(|local| self.sandboxes.exec(pid, local, &self.namer));
         entry.into_iter().for_each(|entry| self.emit(header, entry));
@@ -242,7 +250,8 @@ impl Decoder {
         let (mut name, is_readable) = self.namer.file(&sighting);
         let private_path = if name.is_private() {
             let Some(local) = self.local_pid(pid) else { return };
-            let Some(path) = self.sandboxes.path_on_own_mount(local, &sighting) else { return };
+            let path = self.sandboxes.path_on_own_mount(local, &sighting, self.namer.mounts());
+            let Some(path) = path else { return };
             Some(path)
         } else {
             self.sandboxes.path_in_image(pid, &name.bytes)

@@ -11,7 +11,7 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 use prefetchd_common::Settings;
 
 use super::maps::Plain;
-use super::programs::Programs;
+use super::programs::{self, Programs};
 use super::support::Kernel;
 use crate::types::Bytes;
 
@@ -35,6 +35,16 @@ pub fn load(kernel: &Kernel, cgroup: Option<&Path>, ring_size: Bytes) -> Result<
             .set(0, cgroup, 0)?;
     }
     Ok(probes)
+}
+
+/// Says which cheaper hook cannot be had, if any. It attaches nothing.
+pub fn fallback() -> Option<String> {
+    let kernel = Kernel::inspect().ok()?;
+    kernel.fallback().map(str::to_owned).or_else(|| {
+        let object = load(&kernel, None, Bytes::kib(64)).ok()?;
+        let refusal = Programs::try_fexit(object, &kernel.hooks, &kernel.outline).err()?;
+        Some(programs::fexit_refusal(&refusal))
+    })
 }
 
 /// Verifies the programs and attaches those that stay, on a thread that keeps the caller's present

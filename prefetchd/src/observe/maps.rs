@@ -8,10 +8,11 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use parking_lot::Mutex;
 use prefetchd_common::{
-    DiskLoad, LOAD_WINDOW_NS, PROCESS_BUDGET, PROCESS_SLOTS, ProcessSlot, WATCHED_INODE_WORDS,
-    cell, counter, warm_program_mark, watched_inode_bit,
+    DiskLoad, LOAD_WINDOW_NS, PROCESS_BUDGET, PROCESS_SLOTS, ProcessSlot, cell, counter,
+    warm_program_mark,
 };
 
+use super::watched_inodes::{WatchedInodes, Words};
 use crate::sys::clock;
 use crate::types::{Bytes, Demand, DeviceNumber, Pid, ProcessWatch, Reports, Timestamp};
 
@@ -25,7 +26,7 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Losses {
-    /// Records for which the ring had no room.
+    /// Records for which the ring had no room, and runs of probes that the kernel skipped.
     pub dropped: u64,
     /// Files whose path is longer than PATH_MAX.
     pub too_long: u64,
@@ -36,7 +37,7 @@ pub struct Maps {
     processes: Mutex<Array<MapData, Plain<ProcessSlot>>>,
     warm_programs: Mutex<Array<MapData, u64>>,
     /// With a copy, which spares a system call for each inode that is watched already.
-    watched_inodes: Mutex<(Array<MapData, u64>, Vec<u64>)>,
+    watched_inodes: Mutex<(Array<MapData, u64>, WatchedInodes)>,
     counters: PerCpuArray<MapData, u64>,
     disk_loads: HashMap<MapData, u32, Plain<DiskLoad>>,
     /// The probes are attached, so their silence means something.
@@ -53,7 +54,7 @@ impl Maps {
             warm_programs: Mutex::new(map("WARM_PROGRAMS")?.try_into()?),
             watched_inodes: Mutex::new((
                 map("WATCHED_INODES")?.try_into()?,
-                vec![0; WATCHED_INODE_WORDS as usize],
+                WatchedInodes::default(),
             )),
             counters: map("COUNTERS")?.try_into()?,
             disk_loads: map("DISK_LOADS")?.try_into()?,
@@ -105,16 +106,16 @@ impl Maps {
         !is_unchanged
     }
 
-    /// Has evictions from the file with this inode number reported.
-    pub fn watch_inode(&self, number: u64) {
-        let (index, bit) = watched_inode_bit(number);
-        let (map, words) = &mut *self.watched_inodes.lock();
-        let word = &mut words[index as usize];
-        if *word & bit == 0 {
-            *word |= bit;
-            // Setting an element of an array map fails only for a bad index.
-            let _ = map.set(index, *word, 0);
-        }
+    /// Has evictions from the file with this inode number reported, or from any if it is unknown.
+    pub fn watch_inode(&self, number: Option<u64>) {
+        let (map, watched) = &mut *self.watched_inodes.lock();
+        write_words(map, watched.insert(number));
+    }
+
+    /// Call at each reported eviction.
+    pub(super) fn note_eviction(&self) {
+        let (map, watched) = &mut *self.watched_inodes.lock();
+        write_words(map, watched.clear_if_crowded());
     }
 
     /// Spares the daemon a wake-up for each exec of the file with this token, until more than
@@ -170,4 +171,9 @@ impl Maps {
         // Setting an element of an array map fails only for a bad index.
         let _ = self.cells.lock().set(index, word, 0);
     }
+}
+
+fn write_words(map: &mut Array<MapData, u64>, words: Words) {
+    // Setting an element of an array map fails only for a bad index.
+    words.into_iter().for_each(|(index, word)| _ = map.set(index, word, 0));
 }

@@ -10,12 +10,16 @@ mod loader;
 mod maps;
 mod naming;
 mod observer;
+mod owners;
 mod programs;
 mod record;
 mod sandboxes;
+mod skipped_runs;
 mod support;
 mod switch;
+mod watched_inodes;
 
+pub use self::loader::fallback;
 pub use self::maps::Maps;
 pub use self::observer::{LINGER, Observation, Observer, Repeats};
 pub use self::support::{Support, require_privileges};

@@ -15,11 +15,12 @@ use super::loader;
 use super::maps::{Losses, Maps};
 use super::naming::Namer;
 use super::programs::Programs;
+use super::skipped_runs::SkippedRuns;
 use super::support::{self, Kernel};
 use super::switch::{Position, Switch};
 use crate::config::{Config, Filter};
-use crate::sys::clock;
 use crate::sys::mounts::Mounts;
+use crate::sys::{clock, pseudo_file};
 use crate::types::{Event, Hooks, Pid, ProgramId, Timestamp};
 
 /// Not every record wakes the reader. After finding any, it must look again within this time.
@@ -48,6 +49,7 @@ pub struct Observer {
     maps: Arc<Maps>,
     records: u64,
     evictions: u64,
+    skipped_runs: SkippedRuns,
     /// When to look at the ring without being woken: soon, and a last time.
     looks: [Option<Timestamp>; 2],
     verifying: Option<JoinHandle<Result<Programs>>>,
@@ -62,6 +64,7 @@ impl Observer {
     pub fn start(config: &Config, cgroup: Option<&Path>, repeats: Repeats) -> Result<Self> {
         support::require_privileges()?;
         let mut kernel = Kernel::inspect()?;
+        kernel.fallback().into_iter().for_each(|fallback| tracing::info!("{fallback}"));
         if repeats == Repeats::Skip {
             kernel.skip_repeats_within(Duration::from_secs(1));
         }
@@ -74,6 +77,7 @@ impl Observer {
             maps: Arc::new(Maps::take_from(&mut object)?),
             records: 0,
             evictions: 0,
+            skipped_runs: SkippedRuns::default(),
             looks: [None; 2],
             has_page_cache_hooks: kernel.has_page_cache_hooks(),
             verifying: Some(loader::verify(object, kernel)?),
@@ -92,9 +96,10 @@ impl Observer {
     pub fn await_probes(&mut self) -> Result<()> {
         if let Some(verifying) = self.verifying.take() {
             let programs =
-                verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            self.skipped_runs = SkippedRuns::of(programs.reporting_descriptors());
             let on_system_calls = self.decoder.early_faults.start()?;
-            self.switch = Some(Switch::start(programs?, Arc::clone(&self.maps), on_system_calls)?);
+            self.switch = Some(Switch::start(programs, Arc::clone(&self.maps), on_system_calls)?);
             self.maps.go_live();
             self.set_hooks(self.wanted_hooks);
             while self.is_attaching() {
@@ -140,6 +145,7 @@ impl Observer {
         self.decoder.namer.refresh_mounts();
         self.decoder.take_early_faults();
         let now = clock::now();
+        self.skipped_runs.update(pseudo_file::root(), now);
         self.looks = self.looks.map(|look| look.filter(|&time| time > now));
     }
 
@@ -165,6 +171,7 @@ impl Observer {
             match header.kind {
                 kind::EVICTED => {
                     self.evictions += 1;
+                    self.maps.note_eviction();
                     return Some(Observation::Evicted);
                 }
                 // Its plan may lie on a filesystem that was mounted since the batch began.
@@ -213,7 +220,10 @@ impl Observer {
 
     pub fn losses(&self) -> Losses {
         let losses = self.maps.losses();
-        Losses { too_long: losses.too_long + self.decoder.namer.too_long, ..losses }
+        Losses {
+            dropped: losses.dropped + self.skipped_runs.total(),
+            too_long: losses.too_long + self.decoder.namer.too_long,
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::naming::Namer;
 use super::record::Sighting;
+use crate::sys::image;
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::roots::{self, RootId};
 use crate::types::{Action, DeviceNumber, Lru, Pid, below};
@@ -15,6 +16,7 @@ const OWN_MOUNTS: usize = 256;
 
 struct Root {
     id: RootId,
+    has_image: bool,
     /// Its image's layers, without symlinks.
     layers: Vec<Vec<u8>>,
 }
@@ -56,13 +58,14 @@ impl Sandboxes {
         }
         let mut sandbox = roots::sandbox_of(local, namer.mounts()).ok()?;
         sandbox.layers.retain(|layer| !namer.filter.excludes_path(layer));
-        let layers = sandbox.layers.iter().map(|layer| roots::real_layer(layer, namer.mounts()));
-        self.roots.put(pid, Arc::new(Root { id, layers: layers.collect() }));
+        let layers = sandbox.layers.iter().map(|layer| image::real_layer(layer, namer.mounts()));
+        let root = Root { id, has_image: sandbox.has_image(), layers: layers.collect() };
+        self.roots.put(pid, Arc::new(root));
         Some(Action::Enter(Some(Arc::new(sandbox))))
     }
 
     pub fn is_in_image(&self, pid: Pid) -> bool {
-        self.roots.peek(&pid).is_some_and(|root| !root.layers.is_empty())
+        self.roots.peek(&pid).is_some_and(|root| root.has_image)
     }
 
     /// Where `pid` sees the file at `host_path`, if that lies in a layer of its image.
@@ -72,10 +75,15 @@ impl Sandboxes {
     }
 
     /// Where the process `local` sees a file of a filesystem that the daemon has not mounted.
-    pub fn path_on_own_mount(&mut self, local: Pid, file: &Sighting) -> Option<Vec<u8>> {
+    pub fn path_on_own_mount(
+        &mut self,
+        local: Pid,
+        file: &Sighting,
+        host: &Mounts,
+    ) -> Option<Vec<u8>> {
         let device = DeviceNumber(file.record.device);
         let mount = self.own_mounts.get_or_insert((local, device), || {
-            Mounts::read(format!("/proc/{}/mountinfo", local.0)).ok()?.on(device).next().cloned()
+            Mounts::of_process(local, host).ok()?.on(device).next().cloned()
         });
         let mount = mount.as_ref()?;
         Some([&mount.point, below(&file.within_filesystem, &mount.root)?].concat())

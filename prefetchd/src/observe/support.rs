@@ -196,8 +196,11 @@ impl Kernel {
         // ZFS reads from a cache of its own, which only the system call shows.
         let reports_reads_by_call = !has(READS) || Path::new("/sys/module/zfs").exists();
         let reports_faults = has(FILE_FAULTS) || has(ALL_FAULTS);
-        let wanted =
-            HOOKS.iter().filter(|hook| hook.site == Site::Tracepoint || !reports_reads_by_call);
+        let fexits = HOOKS.iter().filter(|hook| hook.site != Site::Tracepoint);
+        // One for opens and one for look-ups, or neither, since sys_exit stands in for both.
+        let has_fexits = fexits.filter_map(|hook| target(&btf, hook)).count() == 2;
+        let uses_fexit = has_fexits && !reports_reads_by_call;
+        let wanted = HOOKS.iter().filter(|hook| hook.site == Site::Tracepoint || uses_fexit);
         let (hooks, targets): (Vec<_>, Vec<_>) =
             wanted.filter_map(|hook| Some((*hook, target(&btf, hook)?))).unzip();
 
@@ -232,6 +235,19 @@ impl Kernel {
     /// Whether the page cache's own tracepoints report reads and file faults, as from Linux 6.12.
     pub fn has_page_cache_hooks(&self) -> bool {
         self.settings.reports_reads_by_call == 0 && self.settings.places_faults_by_address == 0
+    }
+
+    /// Says which cheaper hook this kernel lacks, if any.
+    pub fn fallback(&self) -> Option<&'static str> {
+        if !self.has_page_cache_hooks() {
+            Some(
+                "the page cache does not report all reads, as before Linux 6.12 and with ZFS, so tracing slows every system call",
+            )
+        } else if self.hooks.iter().all(|hook| hook.site == Site::Tracepoint) {
+            Some("the kernel lacks a function for fexit, so tracing opens slows every system call")
+        } else {
+            None
+        }
     }
 
     pub fn skip_repeats_within(&mut self, window: Duration) {

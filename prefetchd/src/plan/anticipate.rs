@@ -102,28 +102,24 @@ fn fitting<'a>(
 #[derive(Default)]
 pub struct Backoff {
     /// Reads since the launch last ran, and the time of the latest.
-    reads: HashMap<LaunchKey, (u32, Timestamp)>,
+    reads: HashMap<LaunchKey, (f32, Timestamp)>,
 }
 
 impl Backoff {
-    pub fn note_read(&mut self, key: LaunchKey, now: Timestamp) {
+    /// A busy disk can break one read of a plan into several, each of which is only a `share` of it.
+    pub fn note_read(&mut self, key: LaunchKey, share: f32, now: Timestamp) {
         self.reads.retain(|_, &mut (_, last)| now - last < 2 * LONGEST_REST);
         let (reads, last) = self.reads.entry(key).or_default();
-        (*reads, *last) = (*reads + 1, now);
+        (*reads, *last) = (*reads + share, now);
     }
 
     pub fn note_launch(&mut self, key: LaunchKey) {
         self.reads.remove(&key);
     }
 
-    /// For an unmount, whose evictions say nothing of memory pressure.
-    pub fn clear(&mut self) {
-        self.reads.clear();
-    }
-
     pub fn rests_until(&self, key: LaunchKey) -> Option<Timestamp> {
         let &(reads, last) = self.reads.get(&key)?;
-        let doublings = reads.checked_sub(FREE_EVICTIONS + 1)?;
+        let doublings = (reads as u32).checked_sub(FREE_EVICTIONS + 1)?;
         Some(last + (FIRST_REST * (1 << doublings.min(16))).min(LONGEST_REST))
     }
 }
@@ -197,7 +193,7 @@ mod tests {
         let (mut backoff, now) = (Backoff::default(), Timestamp::default());
         let rests: Vec<_> = (0..6)
             .map(|_| {
-                backoff.note_read(key(1), now);
+                backoff.note_read(key(1), 1.0, now);
                 backoff.rests_until(key(1)).map(|until| (until - now).as_secs())
             })
             .collect();

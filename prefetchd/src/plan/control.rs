@@ -7,6 +7,7 @@ use crate::types::{Bytes, Rank};
 #[derive(Debug, Default)]
 pub struct JobControl {
     is_cancelled: AtomicBool,
+    has_stepped: AtomicBool,
     progress: AtomicU32,
     claimed_bytes: AtomicU64,
     fetched_bytes: AtomicU64,
@@ -19,6 +20,17 @@ impl JobControl {
 
     pub fn is_cancelled(&self) -> bool {
         self.is_cancelled.load(Relaxed)
+    }
+
+    /// The job asks this before each step, which also shows that it is not stuck.
+    pub fn goes_on(&self) -> bool {
+        self.has_stepped.store(true, Relaxed);
+        !self.is_cancelled()
+    }
+
+    /// Whether it has taken a step since the last call.
+    pub fn take_step(&self) -> bool {
+        self.has_stepped.swap(false, Relaxed)
     }
 
     pub fn set_progress(&self, progress: Rank) {

@@ -11,8 +11,8 @@ use super::threshold::Threshold;
 use crate::config::Policy;
 use crate::predict::{Forecast, Item};
 use crate::types::{
-    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, Probability, Reach, Sandbox, Timestamp,
-    Uid,
+    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, PoolOwner, Probability, Reach, Sandbox,
+    Timestamp, Uid,
 };
 
 /// Why a job reads. How it looks, plans and paces itself follows from this.
@@ -47,6 +47,11 @@ impl JobKind {
     /// No program waits, so the job reads at idle I/O priority, and only from an idle device.
     pub fn is_idle(self) -> bool {
         matches!(self, Self::Anticipation | Self::Refill)
+    }
+
+    /// No program has started, so the job spares a battery, a sleeping disk and a busy one.
+    pub fn is_anticipation(self) -> bool {
+        self.is_idle() || self == Self::Image
     }
 
     /// Whether every file is looked at to tell if the job is cached, and not only a sample.
@@ -95,11 +100,11 @@ impl Job {
         }
     }
 
-    /// Nobody has been seen to open these very files, so they must be ones that `user` may read.
+    /// Nobody has been seen to open these very files, so they must be ones that anyone may read.
     pub fn has_guessed_names(&self) -> bool {
         let is_enclosed = self.sandbox.as_ref().is_some_and(|sandbox| sandbox.is_closed());
         self.forecast.has_guessed_names
-            || self.kind == JobKind::Speculation
+            || matches!(self.kind, JobKind::Speculation | JobKind::Guess)
             || (self.kind == JobKind::Borrowed && is_enclosed)
     }
 
@@ -119,6 +124,13 @@ impl Job {
     /// bounds the forecast's pages, cached or not, and the sweep on its own.
     pub fn has_strict_budget(&self) -> bool {
         matches!(self.kind, JobKind::Speculation | JobKind::Borrowed)
+    }
+
+    /// About what it reads if nothing is cached.
+    pub fn most_bytes(&self) -> Bytes {
+        let sweep = self.forecast.layout.volumes.iter().map(|volume| volume.metadata.bytes());
+        let known = self.forecast.bytes_above(self.threshold.floor) + sweep.sum();
+        if self.siblings_of.is_empty() { known.min(self.budget) } else { self.budget }
     }
 
     pub fn reach(&self) -> Reach {
@@ -141,8 +153,8 @@ impl Job {
 /// Why less was read than was forecast.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub enum Holdback {
-    #[error("memory is short")]
-    Memory,
+    #[error("memory is short {0}")]
+    Memory(PoolOwner),
     #[error("a plan was cut to its budget")]
     Budget,
     #[error("{0} is busy")]
@@ -153,6 +165,8 @@ pub enum Holdback {
     Uncaching(String),
     #[error("a {0} filesystem does not answer")]
     Unresponsive(String),
+    #[error("a filesystem does not answer")]
+    Stuck,
     #[error("too many prefetches are in progress")]
     Crowded,
     #[error("the machine is on battery")]

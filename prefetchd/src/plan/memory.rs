@@ -3,15 +3,16 @@
 use super::conditions::MemoryState;
 use super::job::{Job, JobKind};
 use crate::config::Memory;
-use crate::types::{Bytes, Pool, Probability};
+use crate::types::{Bytes, Pool, PoolOwner, Probability};
 
-/// What `job` may read: the least that any pool allows.
-pub fn room_for(job: &Job, memory: &MemoryState) -> Bytes {
+/// What `job` may read: the least that any pool allows, and whose pool that is.
+pub fn room_for(job: &Job, memory: &MemoryState) -> (Bytes, PoolOwner) {
     let spared = |&pool: &Pool| {
         if job.kind == JobKind::Refill { Pool { idle_cache: Bytes::ZERO, ..pool } } else { pool }
     };
     let limits = &job.policy.config.memory;
-    let rooms = memory.pools.iter().map(|pool| room(spared(pool), memory.pressure, limits));
+    let rooms =
+        memory.pools.iter().map(|pool| (room(spared(pool), memory.pressure, limits), pool.owner));
     rooms.min().unwrap_or_default()
 }
 
@@ -19,7 +20,8 @@ pub fn room_for(job: &Job, memory: &MemoryState) -> Bytes {
 fn room(pool: Pool, pressure: Probability, limits: &Memory) -> Bytes {
     // Under pressure, inactive pages are in use too. Free memory still counts, since refaults raise
     // the pressure, and must not stop the prefetch that would end them.
-    let spare_cache = if pressure > limits.max_pressure { Bytes::ZERO } else { pool.idle_cache };
+    let is_pressed = pressure > limits.max_pressure && !pool.is_spared_stalls;
+    let spare_cache = if is_pressed { Bytes::ZERO } else { pool.idle_cache };
     // Half, because the program that is starting needs memory too.
     (pool.free + spare_cache).saturating_sub(limits.reserve.of(pool.total)).scaled(0.5)
 }
@@ -33,10 +35,16 @@ mod tests {
     fn room_shrinks_to_free_memory_under_pressure_and_to_nothing_at_the_reserve() {
         let limits =
             Memory { reserve: Amount::Size(Bytes::mib(100)), max_pressure: Probability::new(0.05) };
-        let pool =
-            Pool { total: Bytes::mib(1000), free: Bytes::mib(140), idle_cache: Bytes::mib(200) };
+        let pool = Pool {
+            total: Bytes::mib(1000),
+            free: Bytes::mib(140),
+            idle_cache: Bytes::mib(200),
+            ..Pool::default()
+        };
         assert_eq!(room(pool, Probability::NEVER, &limits), Bytes::mib(120));
         assert_eq!(room(pool, Probability::new(0.2), &limits), Bytes::mib(20));
+        let spared = Pool { is_spared_stalls: true, ..pool };
+        assert_eq!(room(spared, Probability::new(0.2), &limits), Bytes::mib(120));
         let at_the_reserve = Pool { free: Bytes::mib(90), ..pool };
         assert_eq!(room(at_the_reserve, Probability::new(0.2), &limits), Bytes::ZERO);
     }

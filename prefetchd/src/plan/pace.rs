@@ -41,7 +41,7 @@ pub enum Verdict {
 pub fn verdict(job: &Job, utilisation: Probability, waited: Duration) -> Verdict {
     let utilisation = if job.kind == JobKind::Boot { Probability::NEVER } else { utilisation };
     let threshold = job.threshold.at(utilisation);
-    let is_clear = if job.kind.is_idle() {
+    let is_clear = if job.kind.is_anticipation() {
         utilisation < IDLE_BELOW
     } else {
         job.likely_items().take(16).any(|(_, item)| item.chance > threshold)
@@ -144,6 +144,7 @@ mod tests {
         assert_eq!(verdict(JobKind::Launch, 1.0, 9), Verdict::Wait);
         assert_eq!(verdict(JobKind::Launch, 1.0, 11), Verdict::Stop);
         assert_eq!(verdict(JobKind::Guess, 1.0, 0), Verdict::Stop);
+        assert_eq!(verdict(JobKind::Image, 0.1, 0), Verdict::Wait);
         assert_eq!(verdict(JobKind::Anticipation, 0.1, 0), Verdict::Stop);
         assert_eq!(verdict(JobKind::Anticipation, 0.0, 0), Verdict::GoOn(Probability::new(0.3)));
     }

@@ -42,13 +42,13 @@ pub enum Metadata {
 
 pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     let refusal = |reason| Plan { queues: Vec::new(), holdbacks: vec![reason] };
-    let may_drain = !job.kind.is_idle() || job.policy.config.anticipate.on_battery;
+    let may_drain = !job.kind.is_anticipation() || job.policy.config.anticipate.on_battery;
     if conditions.is_on_battery && !may_drain {
         return refusal(Holdback::Battery);
     }
-    let room = memory::room_for(job, &conditions.memory);
+    let (room, owner) = memory::room_for(job, &conditions.memory);
     if room == Bytes::ZERO {
-        return refusal(Holdback::Memory);
+        return refusal(Holdback::Memory(owner));
     }
 
     let mut plan = Plan::default();
@@ -57,7 +57,7 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     let budget = most.min(room);
     let selection = select::ranges(&job.forecast, &job.under_way, job.threshold.floor, budget);
     if selection.is_cut {
-        plan.holdbacks.push(if room < most { Holdback::Memory } else { Holdback::Budget });
+        plan.holdbacks.push(if room < most { Holdback::Memory(owner) } else { Holdback::Budget });
     }
     // What lies beyond the budget is not looked up either.
     let horizon = selection.ranges.last().map(|(_, range)| range.rank).unwrap_or_default();
@@ -79,12 +79,12 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
         // from it.
         let is_off_limits = match job.kind {
             JobKind::Speculation => filesystem.is_remote || !speculate::pays_on(filesystem.speed),
-            kind => kind.is_idle() && filesystem.is_remote,
+            kind => kind.is_anticipation() && filesystem.is_remote,
         };
         if is_off_limits || (ranges.is_empty() && names.is_empty()) {
             continue;
         }
-        if job.kind.is_idle() && filesystem.may_be_asleep {
+        if job.kind.is_anticipation() && filesystem.may_be_asleep {
             plan.holdbacks.push(Holdback::Asleep(filesystem.disk.clone()));
         } else if !filesystem.keeps_pages {
             plan.holdbacks.push(Holdback::Uncaching(filesystem.fs_type.clone()));
@@ -151,7 +151,7 @@ mod tests {
     use crate::config::Policy;
     use crate::plan::MemoryState;
     use crate::testing::taught;
-    use crate::types::{PageRange, Pool, Uid};
+    use crate::types::{PageRange, Pool, PoolOwner, Uid};
 
     /// The editor's launch: two files of ten pages, a look-up, and a layout.
     fn job(kind: JobKind) -> Job {
@@ -163,7 +163,7 @@ mod tests {
 
     fn on(job: &Job, filesystem: Filesystem) -> Conditions {
         let size = Bytes::mib(1024);
-        let pool = Pool { total: size, free: size, idle_cache: Bytes::ZERO };
+        let pool = Pool { total: size, free: size, ..Pool::default() };
         Conditions {
             memory: MemoryState { pools: vec![pool], ..MemoryState::default() },
             is_on_battery: false,
@@ -199,14 +199,16 @@ mod tests {
 
     #[test]
     fn a_battery_or_a_sleeping_disk_stops_anticipation_but_no_launch() {
-        for (kind, expected_pages) in [(JobKind::Launch, 20), (JobKind::Anticipation, 0)] {
+        for (kind, expected_pages) in
+            [(JobKind::Launch, 20), (JobKind::Anticipation, 0), (JobKind::Image, 0)]
+        {
             let job = job(kind);
             let asleep = on(&job, Filesystem { may_be_asleep: true, ..Filesystem::default() });
             let on_battery = Conditions { is_on_battery: true, ..on(&job, Filesystem::default()) };
             for conditions in [asleep, on_battery] {
                 let plan = plan(&job, &conditions);
                 assert_eq!(pages(&plan), expected_pages);
-                assert_eq!(plan.holdbacks.is_empty(), kind.is_urgent());
+                assert_eq!(plan.holdbacks.is_empty(), kind == JobKind::Launch);
             }
         }
     }
@@ -215,8 +217,12 @@ mod tests {
     fn the_tightest_memory_limit_decides() {
         let job = job(JobKind::Launch);
         let mut conditions = on(&job, Filesystem::default());
-        conditions.memory.pools.push(Pool { total: Bytes::mib(100), ..Pool::default() });
+        conditions.memory.pools.push(Pool {
+            owner: PoolOwner::Daemon,
+            total: Bytes::mib(100),
+            ..Pool::default()
+        });
         let plan = plan(&job, &conditions);
-        assert_eq!((pages(&plan), plan.holdbacks), (0, vec![Holdback::Memory]));
+        assert_eq!((pages(&plan), plan.holdbacks), (0, vec![Holdback::Memory(PoolOwner::Daemon)]));
     }
 }

@@ -236,7 +236,7 @@ impl<'a, M: Machine> Reader<'a, M> {
     async fn limits(&self) -> Option<Limits<M>> {
         let mut latest = self.machine.lock(&self.latest).await;
         match &*latest {
-            _ if self.job.control.is_cancelled() => return None,
+            _ if !self.job.control.goes_on() => return None,
             Some((then, limits)) if limits.is_none() || self.machine.now() - *then <= RECHECK => {
                 return limits.clone();
             }
@@ -249,8 +249,8 @@ impl<'a, M: Machine> Reader<'a, M> {
 
     async fn await_turn(&self, looks_at_memory: bool) -> Option<Limits<M>> {
         let (machine, job) = (self.machine, self.job);
-        if looks_at_memory && memory::room_for(job, &machine.memory()) == Bytes::ZERO {
-            machine.report().hold_back(Holdback::Memory);
+        if looks_at_memory && let (Bytes::ZERO, owner) = memory::room_for(job, &machine.memory()) {
+            machine.report().hold_back(Holdback::Memory(owner));
             return None;
         }
         let start = machine.now();
@@ -259,7 +259,7 @@ impl<'a, M: Machine> Reader<'a, M> {
             let load = if gives_way { Probability::CERTAIN } else { machine.load(self.source) };
             match pace::verdict(job, load, machine.now() - start) {
                 Verdict::GoOn(threshold) => return Some((threshold, machine.leased())),
-                Verdict::Wait if !job.control.is_cancelled() => machine.sleep(RECHECK).await,
+                Verdict::Wait if job.control.goes_on() => machine.sleep(RECHECK).await,
                 Verdict::Wait | Verdict::Stop => break,
             }
         }
@@ -281,7 +281,10 @@ impl<'a, M: Machine> Reader<'a, M> {
         let last = self.last_request.lock().filter(|_| !self.job.policy.is_dry_run);
         let Some((index, pages)) = last else { return };
         self.machine.note_read(self.source);
-        let Some(limits) = self.limits().await else { return };
+        // All has been asked for, so others' load no longer holds anything back.
+        let limits =
+            self.job.control.goes_on().then(|| (Probability::NEVER, self.machine.leased()));
+        let Some(limits) = limits else { return };
         let Some((file, _)) = self.open(index, &limits).await else { return };
         self.machine.wait_for(&file, pages).await;
         let lost = self.machine.missing(&file, &PageRange::new(pages.end - 1, pages.end).into());

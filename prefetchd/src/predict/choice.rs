@@ -38,7 +38,10 @@ impl Choice {
     fn borrowed(learned: &mut Learned, key: LaunchKey, is_in_image: bool) -> Option<Self> {
         let relatives = learned.profiles().relatives_of(key);
         let (ours, theirs) = (key.invocation, relatives.first()?.invocation);
-        let forecast = learned.common_forecast(&relatives)?;
+        let mut forecast = learned.common_forecast(&relatives)?;
+        if relatives[0].user != key.user {
+            forecast = Arc::new(forecast.as_guesses());
+        }
         let reads_its_directory = || {
             let mut files = forecast.items().iter().filter(|item| item.kind == Kind::File);
             files.any(|item| theirs.is_in_directory(&item.name.bytes))

@@ -78,6 +78,9 @@ pub struct Item {
 }
 
 impl Item {
+    /// The stamp of a file that has been renamed in its profile, until a launch uses it.
+    pub const NEVER_SEEN: FileStamp = FileStamp(0);
+
     /// A file of which only the name is known.
     pub fn named(name: FileName) -> Self {
         Self::file(name, Bytes::ZERO, &PageSet::default(), Rank(0), Probability::NEVER)
@@ -190,6 +193,12 @@ impl Forecast {
     /// The weightiest first.
     pub fn symlinks(&self) -> &[Symlink] {
         self.symlinks.get_or_init(|| Symlink::find_all(self))
+    }
+
+    /// The same, for a user who has not been seen to open its files.
+    pub fn as_guesses(&self) -> Self {
+        let (layout, sandbox) = (Arc::clone(&self.layout), self.sandbox.clone());
+        Self { has_guessed_names: true, layout, sandbox, ..Self::new(self.items.clone()) }
     }
 
     /// The same under new names, if `moves` concern any of it.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::choice::Choice;
 use super::forecast::{Forecast, Limit};
 use super::learned::{Keep, Known, Learned};
-use super::live::{LaunchIds, Notice, Process, Processes, Recording, Span, Started, Usage};
+use super::live::{Notice, Origin, Process, Processes, Recording, Span, Started, Usage};
 use super::sequence::{Access, Prediction};
 use crate::config::{Config, ModelKind};
 use crate::types::{
@@ -13,8 +13,6 @@ use crate::types::{
     ProgramId, Sandbox, Timestamp, Uid,
 };
 
-/// People, by the custom of login.defs.
-const LOGIN_USERS: std::ops::RangeInclusive<u32> = 1000..=60_000;
 /// Guesses that are remembered for each process, so that the same ones are not made after every
 /// open. That is eight times the usual `[prefetch] reach`.
 const MAX_GUESSED: usize = 512;
@@ -222,7 +220,8 @@ impl Predictor {
     fn found(&mut self, event: &Event, executable: &FileName) {
         let program = ProgramId(self.learned.note_name(executable, event.user, true));
         if self.live.process(event.pid).is_none_or(|known| known.program != program) {
-            let process = Process::new(event, program, Invocation::default(), LaunchIds::new());
+            let origin = Origin::after_exec(None, event.user, executable);
+            let process = Process::new(event, program, Invocation::default(), origin);
             self.live.insert(event.pid, process);
         }
     }
@@ -231,9 +230,9 @@ impl Predictor {
         // The pid may be a reused one whose exit was lost.
         self.exit(event.pid);
         if let Some(known) = self.live.process(parent) {
-            let child =
-                Process::new(event, known.program, known.invocation, known.launches.clone());
-            self.live.insert(event.pid, Process { sandbox: known.sandbox.clone(), ..child });
+            let child = Process::new(event, known.program, known.invocation, known.origin);
+            let (launches, sandbox) = (known.launches.clone(), known.sandbox.clone());
+            self.live.insert(event.pid, Process { launches, sandbox, ..child });
             self.learned.model().fork(parent, event.pid);
         }
     }
@@ -256,10 +255,12 @@ impl Predictor {
             }
             None => inherited,
         };
-        let image = sandbox.as_ref().map_or(0, |sandbox| sandbox.image_digest());
+        let image = sandbox.as_ref().and_then(|sandbox| sandbox.image).unwrap_or(0);
         let invocation = Invocation { directory: invocation.directory ^ image, ..invocation };
         let key = LaunchKey { program: ProgramId(file), invocation, user: event.user };
-        if sandbox.is_none() {
+        let before = self.live.process(event.pid).map(|process| process.origin);
+        let origin = Origin::after_exec(before, event.user, &executable.name);
+        if sandbox.is_none() && origin.person().is_some_and(|it| !self.live.is_logged_in(it)) {
             self.notice_login(event, key);
         }
         let process = self.live.process(event.pid);
@@ -273,8 +274,8 @@ impl Predictor {
             pid,
             time,
         ));
-        let process = Process::new(event, key.program, invocation, launches);
-        self.live.insert(event.pid, Process { sandbox, ..process });
+        let process = Process::new(event, key.program, invocation, origin);
+        self.live.insert(event.pid, Process { launches, sandbox, ..process });
         self.open(event, file, executable, true);
     }
 
@@ -370,9 +371,7 @@ impl Predictor {
     /// cron job differ in that process, and so have a profile each.
     fn notice_login(&mut self, event: &Event, first: LaunchKey) {
         let anticipate = &self.learned.config().anticipate;
-        let is_first =
-            LOGIN_USERS.contains(&event.user.0) && !self.live.has_processes_of(event.user);
-        if anticipate.enabled && anticipate.login && is_first {
+        if anticipate.enabled && anticipate.login {
             let login = session(b"[login]");
             let program = ProgramId(self.learned.note_name(&login.name, event.user, true));
             let invocation = Invocation { subject: first.program.0.0 as u16, ..first.invocation };
@@ -392,7 +391,7 @@ impl Predictor {
     ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
-        let is_in_image = sandbox.as_ref().is_some_and(|it| !it.layers.is_empty());
+        let is_in_image = sandbox.as_ref().is_some_and(|it| it.has_image());
         let choice = match span {
             // The papers' models are run as published, without profiles.
             _ if self.learned.config().model.kind != ModelKind::Auto => Choice::default(),

@@ -12,6 +12,7 @@ use crate::types::{Bytes, DeviceNumber, Pid};
 #[derive(Clone, Debug, PartialEq)]
 pub struct IoLimit {
     pub cgroup: PathBuf,
+    pub disk: DeviceNumber,
     bytes_per_second: Option<NonZeroU64>,
     reads_per_second: Option<NonZeroU64>,
 }
@@ -28,8 +29,12 @@ impl IoLimit {
 }
 
 /// From `io.max`, or on cgroup v1 from `blkio.throttle`.
-pub fn read(root: &Path, process: Pid, disk: DeviceNumber) -> io::Result<Vec<IoLimit>> {
+pub fn read(root: &Path, process: Pid, disks: &[DeviceNumber]) -> io::Result<Vec<IoLimit>> {
     let membership = Membership::read(root, Some(process))?;
+    Ok(disks.iter().flat_map(|&disk| on_disk(&membership, disk)).collect())
+}
+
+fn on_disk(membership: &Membership, disk: DeviceNumber) -> Vec<IoLimit> {
     let prefix = format!("{disk} ");
     // A cgroup without the controller has no such file.
     let rate = |file: PathBuf, key: &str| {
@@ -42,6 +47,7 @@ pub fn read(root: &Path, process: Pid, disk: DeviceNumber) -> io::Result<Vec<IoL
     for cgroup in unified.iter().flat_map(|own| membership.lineage(own)) {
         limits.push(IoLimit {
             cgroup: cgroup.to_owned(),
+            disk,
             bytes_per_second: rate(cgroup.join("io.max"), "rbps="),
             reads_per_second: rate(cgroup.join("io.max"), "riops="),
         });
@@ -49,12 +55,13 @@ pub fn read(root: &Path, process: Pid, disk: DeviceNumber) -> io::Result<Vec<IoL
     for cgroup in blkio.iter().flat_map(|own| membership.lineage(own)) {
         limits.push(IoLimit {
             cgroup: cgroup.to_owned(),
+            disk,
             bytes_per_second: rate(cgroup.join("blkio.throttle.read_bps_device"), ""),
             reads_per_second: rate(cgroup.join("blkio.throttle.read_iops_device"), ""),
         });
     }
     limits.retain(|limit| limit.bytes_per_second.or(limit.reads_per_second).is_some());
-    Ok(limits)
+    limits
 }
 
 #[cfg(test)]
@@ -70,9 +77,11 @@ mod tests {
             ("sys/fs/cgroup/outer/io.max", "8:0 rbps=1048576 wbps=1 riops=max wiops=1\n"),
             ("sys/fs/cgroup/outer/inner/io.max", "8:16 rbps=1\n8:0 rbps=max riops=10\n"),
         ]);
-        let limits = read(root.path(), Pid(7), DeviceNumber::new(8, 0)).unwrap();
+        let limits =
+            read(root.path(), Pid(7), &[DeviceNumber::new(253, 0), DeviceNumber::new(8, 0)])
+                .unwrap();
         let times = limits.iter().map(|limit| limit.time_for(Bytes::mib(1)).as_millis());
         assert_eq!(times.collect::<Vec<_>>(), [100, 1000]);
-        assert_eq!(read(root.path(), Pid(7), DeviceNumber::new(8, 32)).unwrap(), []);
+        assert_eq!(read(root.path(), Pid(7), &[DeviceNumber::new(8, 32)]).unwrap(), []);
     }
 }

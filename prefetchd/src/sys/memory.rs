@@ -2,11 +2,11 @@
 
 use std::io;
 use std::path::Path;
-use std::time::Duration;
 
 use super::cgroups::Membership;
+use super::pressure;
 use super::pseudo_file::{self, malformed};
-use crate::types::{Bytes, Pid, Pool, Probability};
+use crate::types::{Bytes, Pid, Pool, PoolOwner};
 
 /// The names of a cgroup's files, and of the keys in its `memory.stat`.
 struct Dialect {
@@ -52,12 +52,6 @@ impl FileCache {
     }
 }
 
-/// How long some task has stalled on memory.
-pub struct Stalls {
-    pub last_ten_seconds: Probability,
-    pub total: Duration,
-}
-
 pub fn machine(root: &Path) -> io::Result<Pool> {
     let path = root.join("proc/meminfo");
     let table = pseudo_file::read(&path)?;
@@ -68,7 +62,8 @@ pub fn machine(root: &Path) -> io::Result<Pool> {
         mapped: kib("Mapped:").unwrap_or_default(),
         dirty: kib("Dirty:")?,
     };
-    Ok(Pool { total: kib("MemTotal:")?, free: kib("MemFree:")?, idle_cache: cache.idle() })
+    let (total, free) = (kib("MemTotal:")?, kib("MemFree:")?);
+    Ok(Pool { total, free, idle_cache: cache.idle(), ..Pool::default() })
 }
 
 /// The pool of each cgroup that allows `process`, or else this one, less than `machine_total`.
@@ -83,25 +78,12 @@ pub fn limits(root: &Path, process: Option<Pid>, machine_total: Bytes) -> io::Re
         // A group without a limit says "max", or has no such file.
         let limits = dialect.limits.iter().flat_map(|name| pseudo_file::value(&group.join(name)));
         if let Some(total) = limits.map(Bytes).min().filter(|&limit| limit < machine_total) {
-            pools.push(limited(group, dialect, total)?);
+            let owner = if process.is_some() { PoolOwner::Program } else { PoolOwner::Daemon };
+            let is_spared_stalls = pressure::is_outside(root, group);
+            pools.push(Pool { owner, is_spared_stalls, ..limited(group, dialect, total)? });
         }
     }
     Ok(pools)
-}
-
-/// Fails on a kernel without pressure stall information.
-pub fn stalls(root: &Path) -> io::Result<Stalls> {
-    let path = root.join("proc/pressure/memory");
-    let text = pseudo_file::read(&path)?;
-    let field = |key| {
-        let mut words = text.split_whitespace();
-        let value = words.find_map(|word| word.strip_prefix(key)?.parse::<f64>().ok());
-        value.ok_or_else(|| malformed(&path, key))
-    };
-    Ok(Stalls {
-        last_ten_seconds: Probability::new(field("avg10=")? as f32 / 100.0),
-        total: Duration::from_micros(field("total=")? as u64),
-    })
 }
 
 fn limited(group: &Path, dialect: &Dialect, total: Bytes) -> io::Result<Pool> {
@@ -115,7 +97,12 @@ fn limited(group: &Path, dialect: &Dialect, total: Bytes) -> io::Result<Pool> {
         mapped: bytes(dialect.mapped)?,
         dirty: bytes(dialect.dirty)?,
     };
-    Ok(Pool { total, free: total.saturating_sub(used), idle_cache: cache.idle() })
+    Ok(Pool {
+        total,
+        free: total.saturating_sub(used),
+        idle_cache: cache.idle(),
+        ..Pool::default()
+    })
 }
 
 fn value(table: &str, key: &str) -> Option<u64> {
@@ -150,7 +137,13 @@ mod tests {
             ("sys/fs/cgroup/slice/memory.current", "700\n"),
             ("sys/fs/cgroup/slice/memory.stat", stat),
         ]);
-        let expected = Pool { total: Bytes(1000), free: Bytes(300), idle_cache: Bytes(90) };
+        let expected = Pool {
+            owner: PoolOwner::Program,
+            total: Bytes(1000),
+            free: Bytes(300),
+            idle_cache: Bytes(90),
+            is_spared_stalls: false,
+        };
         assert_eq!(limits(root.path(), Some(Pid(7)), Bytes::mib(1)).unwrap(), [expected]);
         let error = limits(root.path(), Some(Pid(8)), Bytes::mib(1)).unwrap_err();
         assert!(error.to_string().contains("proc/8/cgroup"));

@@ -9,6 +9,7 @@ pub mod ext4;
 pub mod extents;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+pub mod image;
 pub mod invoker;
 pub mod io_limits;
 pub mod leases;
@@ -18,6 +19,8 @@ pub mod mounts;
 pub mod own_cgroup;
 pub mod page_cache;
 pub mod power;
+pub mod pressure;
 pub mod pseudo_file;
 pub mod roots;
 pub mod view;
+pub mod walk;

@@ -6,18 +6,16 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStringExt;
 
-use bstr::ByteSlice;
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
+use nix::fcntl::AT_FDCWD;
 
 use super::cgroups::Membership;
+use super::image::Image;
 use super::mounts::{Mount, Mounts, Storage};
 use super::pseudo_file::{self, root};
 use crate::types::text::escape;
-use crate::types::{Bind, DeviceNumber, Pid, Sandbox, without_dots};
+use crate::types::{Bind, DeviceNumber, Pid, Sandbox};
 
-/// Overlayfs allows 500 layers, and Docker 125.
-const MAX_LAYERS: usize = 128;
 const MAX_BINDS: usize = 128;
 /// What runtimes call the inner parts of a container's cgroup.
 const INNER_CGROUPS: [&str; 4] = ["container", "payload", "init.scope", "system.slice"];
@@ -56,51 +54,27 @@ impl RootId {
     }
 }
 
-/// Reads /proc alone, since any path in a sandbox may lead to a server that never answers.
+/// Touches no path in the sandbox, since any may lead to a server that never answers.
 pub fn sandbox_of(process: Pid, host: &Mounts) -> io::Result<Sandbox> {
-    let mounts = Mounts::read(format!("/proc/{}/mountinfo", process.0))?;
     // The root of another mount namespace reads as "/".
     let place = fs::read_link(format!("/proc/{}/root", process.0))?.into_os_string().into_vec();
     let chroot = (place != b"/").then_some(place);
-    Ok(Sandbox {
-        label: label(process, chroot.as_deref())?,
-        layers: layers(&mounts),
-        binds: if chroot.is_some() { Vec::new() } else { binds(&mounts, host) },
-        chroot,
-    })
-}
-
-/// The directory that `layer` names. Docker and podman name each layer by a short, relative symlink.
-/// Only cached names on a local filesystem are looked at, so this never waits.
-pub fn real_layer(layer: &[u8], host: &Mounts) -> Vec<u8> {
-    let follow = || {
-        host.holding(layer).filter(|mount| mount.storage == Storage::Local)?;
-        let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
-        let how = OpenHow::new()
-            .flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC)
-            .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | cached_only);
-        let target = readlinkat(openat2(AT_FDCWD, layer, how).ok()?, "").ok()?.into_vec();
-        let directory = if target.starts_with(b"/") { 0 } else { layer.rfind_byte(b'/')? };
-        Some(without_dots(&[&layer[..directory], b"/", &target].concat()))
+    let label = label(process, chroot.as_deref())?;
+    let mounts = match Mounts::of_process(process, host) {
+        Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+            let label = format!("{label}, which has too many mounts");
+            return Ok(Sandbox { label, chroot, ..Sandbox::default() });
+        }
+        read => read?,
     };
-    follow().unwrap_or_else(|| layer.to_vec())
-}
-
-fn layers(mounts: &Mounts) -> Vec<Vec<u8>> {
-    let layers = mounts.holding(b"/").map(|root| root.lower_layers()).unwrap_or_default();
-    // Docker puts a layer of each container's own on top of the image.
-    let is_dockers = |mount: &Mount| {
-        let mut directories = mount.root.rsplit_str("/").skip(1);
-        directories.next().is_some_and(|id| id.len() == 64)
-            && directories.next() == Some(b"containers")
-    };
-    let has_own_layer = mounts.holding(b"/etc/hostname").is_some_and(|mount| is_dockers(mount));
-    layers.into_iter().skip(has_own_layer.into()).take(MAX_LAYERS).map(<[u8]>::to_vec).collect()
+    let Image { layers, digest } = Image::under(&mounts, host);
+    let binds = if chroot.is_some() { Vec::new() } else { binds(&mounts, host) };
+    Ok(Sandbox { label, chroot, layers, binds, image: digest })
 }
 
 /// The innermost first, so that a move of one goes before a move of the tree around it.
 fn binds(mounts: &Mounts, host: &Mounts) -> Vec<Bind> {
-    let local = mounts.iter().filter(|it| it.storage == Storage::Local && it.fs_type != "overlay");
+    let local = mounts.iter().filter(|it| it.storage == Storage::Local && !it.is_overlay());
     let bind = |mount: &Mount| {
         let (source, _) = host.locate(mount.device, &mount.root, &mount.point)?;
         (source != mount.point).then(|| Bind { point: mount.point.clone(), source })
@@ -146,15 +120,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn containers_of_one_docker_image_have_the_same_layers_and_a_short_label() {
+    fn a_containers_id_is_shortened_in_its_label() {
         let id = "0123456789abcdef".repeat(4);
-        let table = format!(
-            "1 0 0:50 / / rw - overlay overlay rw,lowerdir=/l/OWN:/l/A:/l/B,upperdir=/u\n\
-             2 1 8:1 /var/lib/docker/containers/{id}/hostname /etc/hostname rw - ext4 /dev/sda1 rw"
-        );
-        assert_eq!(layers(&Mounts::parse(table.as_bytes())), [b"/l/A", b"/l/B"]);
-        let of_podman = table.replace("docker/containers", "overlay-containers");
-        assert_eq!(layers(&Mounts::parse(of_podman.as_bytes())).len(), 3);
         assert_eq!(shortened(&format!("docker-{id}.scope")), "docker-0123456789ab");
     }
 }

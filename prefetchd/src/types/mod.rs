@@ -22,7 +22,7 @@ pub use file::{FileId, FileName, FileStamp, Scope};
 pub use hooks::{Hooks, ProcessWatch, Reports};
 pub use launch::{LaunchId, LaunchKey, Rank};
 pub use lru::Lru;
-pub use memory::Pool;
+pub use memory::{Pool, PoolOwner};
 pub use moves::{Move, below, without_dots};
 pub use pages::{Bytes, PageRange, PageSet};
 pub use probability::Probability;

@@ -5,16 +5,20 @@ use twox_hash::XxHash3_64;
 
 use super::Move;
 
-/// Its paths are in the daemon's view. Whoever made the mounts chose them.
+/// Its paths are in the daemon's view.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sandbox {
     /// For people.
     pub label: String,
     /// Where its root is, if it is no more than a chroot.
     pub chroot: Option<Vec<u8>>,
-    /// The lower layers of its root, the topmost first. They are its image.
+    /// The lower layers of its root, the topmost first, if that was mounted on the host.
     pub layers: Vec<Vec<u8>>,
     pub binds: Vec<Bind>,
+    /// Tells its image from others on this machine, if its root is an overlay. It is stored as part
+    /// of a launch's key, and not here.
+    #[serde(skip)]
+    pub image: Option<u16>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,12 +31,21 @@ pub struct Bind {
 impl Sandbox {
     /// Whether those outside it know nothing of what its paths lead to.
     pub fn is_closed(&self) -> bool {
-        self.chroot.is_none() || !self.layers.is_empty()
+        self.chroot.is_none() || self.has_image()
     }
 
-    /// Tells its image from others on this machine. It is 0 where there is none.
-    pub fn image_digest(&self) -> u16 {
-        let digests = self.layers.iter().map(|layer| XxHash3_64::oneshot(layer) as u16);
+    pub fn has_image(&self) -> bool {
+        self.image.is_some() || !self.layers.is_empty()
+    }
+
+    /// The directories on the host that it can reach, whatever the modes of those above them.
+    pub fn trees(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.layers.iter().chain(&self.chroot).chain(self.binds.iter().map(|bind| &bind.source))
+    }
+
+    /// The `image` whose layers have these names.
+    pub fn digest_of(layers: &[impl AsRef<[u8]>]) -> u16 {
+        let digests = layers.iter().map(|layer| XxHash3_64::oneshot(layer.as_ref()) as u16);
         digests.fold(0, |all, layer| all.rotate_left(1) ^ layer)
     }
 

@@ -30,6 +30,17 @@ impl Cgroup {
         self.limited("memory", ["memory.limit_in_bytes", &bytes], ["memory.max", &bytes])
     }
 
+    /// The same for processes that are not watched, such as the daemon.
+    pub fn with_memory_limit_beside(&self, bytes: u64) -> Self {
+        if Path::new("/sys/fs/cgroup/memory").exists() {
+            return self.with_memory_limit(bytes);
+        }
+        fs::write(self.0.with_file_name("cgroup.subtree_control"), "+memory").unwrap();
+        let group = Self::create(self.0.with_extension("beside"));
+        fs::write(group.0.join("memory.max"), bytes.to_string()).unwrap();
+        group
+    }
+
     /// The same, with a limit on reading from `disk`.
     pub fn with_read_limit(&self, disk: &Disk, bytes_per_second: u64) -> Self {
         let number = fs::read_to_string(format!("/sys/block/{}/dev", disk.name())).unwrap();

@@ -1,5 +1,6 @@
 //! What a test works with: a scratch directory, disks, a cgroup, programs and a daemon.
 
+mod auditor;
 mod cgroup;
 mod daemon;
 mod disk;
@@ -20,12 +21,14 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 use tempfile::TempDir;
 
+pub use self::auditor::Auditor;
 pub use self::cgroup::Cgroup;
 pub use self::daemon::Daemon;
 pub use self::disk::Disk;
 pub use self::pages::*;
 pub use self::subject::{Launch, Orders, Subject};
 
+pub const FILESYSTEMS: [&str; 3] = ["ext4", "xfs", "btrfs"];
 pub const NOBODY: u32 = 65_534;
 pub const NO_ANTICIPATION: &str = "[anticipate]\nenabled = false\n";
 pub const ALWAYS_AWAKE: &str = "[anticipate]\nenabled = false\n[learn]\nalways_awake = true\n";
@@ -106,6 +109,13 @@ impl Mounted {
     pub fn new(options: &[&str], source: impl AsRef<OsStr>, point: impl AsRef<Path>) -> Self {
         run(Command::new("mount").args(options).arg(source).arg(point.as_ref()));
         Self(point.as_ref().to_owned())
+    }
+
+    /// A read-only overlay, the topmost layer first.
+    pub fn overlay(layers: &[&Path], options: &str, point: impl AsRef<Path>) -> Self {
+        let layers: Vec<_> = layers.iter().map(|layer| layer.display().to_string()).collect();
+        let options = format!("ro,{options}lowerdir={}", layers.join(":"));
+        Self::new(&["-t", "overlay", "-o", &options], "none", point)
     }
 
     pub fn tmpfs(point: impl AsRef<Path>) -> Self {

@@ -29,8 +29,16 @@ pub fn write_pages(path: PathBuf, pages: usize) -> PathBuf {
 /// How many of `pages` are cached, or were until the machine reclaimed them. Some machines reclaim
 /// untouched pages at any time, however much memory is free.
 pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
-    let file = File::options().read(true).custom_flags(libc::O_NOATIME).open(path).unwrap();
-    let reclaimed = reclaimed(&file, &pages);
+    reclaimed(&open_unnoticed(&path), &pages) + resident(path, pages)
+}
+
+fn open_unnoticed(path: impl AsRef<Path>) -> File {
+    File::options().read(true).custom_flags(libc::O_NOATIME).open(path).unwrap()
+}
+
+/// How many of `pages` are cached now.
+pub fn resident(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
+    let file = open_unnoticed(path);
     let length = NonZeroUsize::new(pages.end * PAGE_BYTES).unwrap();
     let mut flags = vec![0; pages.end];
     // SAFETY: a fresh mapping that is never touched, only asked about, with a flag for each page.
@@ -39,7 +47,7 @@ pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
         assert_eq!(libc::mincore(map.as_ptr(), length.get(), flags.as_mut_ptr()), 0);
         munmap(map, length.get()).unwrap();
     }
-    reclaimed + flags[pages].iter().filter(|&flag| flag & 1 == 1).count()
+    flags[pages].iter().filter(|&flag| flag & 1 == 1).count()
 }
 
 /// Reclaim leaves a mark in a page's place, which [`evict`] clears. Before Linux 6.5 this sees none.

@@ -115,6 +115,10 @@ int main(void)
 			must(chdir(word()), order);
 		} else if (!strcmp(order, "chroot")) {
 			must(chroot(word()), order);
+		} else if (!strcmp(order, "user")) {
+			must(setuid(atoi(word())), order);
+		} else if (!strcmp(order, "unshare")) {
+			must(syscall(SYS_unshare, CLONE_NEWUSER), order);
 		} else if (!strcmp(order, "mount")) {
 			char *device = word();
 
@@ -131,6 +135,10 @@ int main(void)
 			char *path = word();
 
 			hand_over(must(fork(), order));
+			must(execl(path, path, NULL), path);
+		} else if (!strcmp(order, "exec")) {
+			char *path = word();
+
 			must(execl(path, path, NULL), path);
 		} else if (!strcmp(order, "done")) {
 			must(write(1, "", 1), order);

@@ -39,6 +39,16 @@ fn a_launch_that_was_mostly_cached_counts_against_no_page_that_it_was_not_seen_t
 }
 
 #[test]
+fn hooks_that_come_just_in_time_for_the_exit_unlearn_nothing() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run_cold("/app", &["/data"]);
+    (0..2).for_each(|_| machine.run("/app", "/libc"));
+    machine.tell(Input::Evicted);
+    machine.exec(Pid(1), "/app");
+    assert!(machine.is_reading("/data"));
+}
+
+#[test]
 fn a_child_leaves_to_its_parents_job_what_that_is_reading() {
     let mut machine = Machine::new(NO_ANTICIPATION);
     let parent = machine.exec(Pid(1), "/parent");
@@ -238,4 +248,16 @@ fn a_command_in_another_directory_is_the_same_unless_it_reads_from_there() {
         machine.exec(Pid(1), "/bin/app");
         assert_eq!(machine.jobs.len(), usize::from(is_same), "{path}");
     }
+}
+
+#[test]
+fn anticipation_that_keeps_being_evicted_unused_rests_whatever_is_mounted() {
+    let mut machine = Machine::new("anticipate.always = ['app']");
+    machine.run("/app", "/data");
+    let refills = (0..10).filter(|_| {
+        [Input::Evicted, Input::MountsChanged].into_iter().for_each(|input| machine.tell(input));
+        machine.wait(3);
+        machine.answer(true) > Bytes::ZERO
+    });
+    assert_eq!(refills.count(), 4);
 }

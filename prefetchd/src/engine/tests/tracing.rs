@@ -124,11 +124,11 @@ fn new_commands_stop_being_traced_although_their_profiles_do_not_fit() {
         machine.wait(1);
         let pid = machine.exec(Pid(1), &format!("/bin/grep word{number}"));
         let hooks = machine.hooks();
-        (0..800).for_each(|file| machine.read(pid, &format!("/src/{file}")));
+        (0..1200).for_each(|file| machine.read(pid, &format!("/src/{file}")));
         machine.exit(pid);
         hooks == Hooks::SystemCalls
     });
-    assert!(traced.count() <= 2);
+    assert_eq!(traced.count(), 2);
 }
 
 #[test]

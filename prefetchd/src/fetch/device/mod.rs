@@ -62,9 +62,11 @@ impl Device {
         }
     }
 
-    /// Of the whole disk.
-    pub fn number(&self) -> Option<DeviceNumber> {
-        self.disk.as_ref().map(|disk| disk.number)
+    /// Of the whole disk, and of the drives beneath it, for which systemd writes a volume's limits.
+    pub fn numbers(&self) -> Vec<DeviceNumber> {
+        let Some(disk) = &self.disk else { return Vec::new() };
+        let drives = disk.drives.iter().map(|drive| drive.number).filter(|_| disk.is_stacked());
+        drives.chain([disk.number]).collect()
     }
 
     /// The most that one request to a file on `mount` may ask for.

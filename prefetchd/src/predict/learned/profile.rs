@@ -138,7 +138,7 @@ impl Profile {
     }
 
     pub fn learn(&mut self, launch: &Usage, coverage: Coverage) {
-        let base = self.interpretation(launch, coverage);
+        let base = Self::interpretation(coverage);
         let [mut files, mut lookups, mut pages] = [Tally::default(); 3];
         let (mut lost_a_steady_file, mut replaced_files) = (false, 0);
         for entry in &mut self.entries {
@@ -193,14 +193,13 @@ impl Profile {
         self.limit = launch.limit();
     }
 
-    /// How to take the files of `launch` that are new to this profile.
-    fn interpretation(&self, launch: &Usage, coverage: Coverage) -> Interpretation {
-        let start = coverage.first_rank(|file| Some(self.entry(file)?.rank));
+    /// How to take the files of a launch that are new to its profile.
+    fn interpretation(coverage: Coverage) -> Interpretation {
         let rank_offset = match coverage.start {
-            Start::At(file) => start.0.saturating_sub(launch.get(file).map_or(0, |it| it.rank.0)),
+            Start::At { foreseen, own } => foreseen.0.saturating_sub(own.0),
             Start::AtExec | Start::Never => 0,
         };
-        let covered_from = coverage.has_all_pages.then_some(start);
+        let covered_from = coverage.has_all_pages.then_some(coverage.first_rank());
         Interpretation { covered_from, rank_offset, presumes: true, drops_unused: false }
     }
 
@@ -212,7 +211,7 @@ impl Profile {
     pub fn rename(&mut self, mut rename: impl FnMut(FileId) -> Option<FileId>) {
         for entry in &mut self.entries {
             if let Some(file) = rename(entry.file) {
-                entry.file = file;
+                (entry.file, entry.stamp) = (file, Item::NEVER_SEEN);
                 self.drift = self.drift.saturating_add(1);
             }
         }
@@ -225,10 +224,7 @@ impl Profile {
 
     /// The directories that it names besides its files.
     pub fn trees(&self) -> impl Iterator<Item = &Vec<u8>> {
-        self.sandbox.iter().flat_map(|sandbox| {
-            let binds = sandbox.binds.iter().map(|bind| &bind.source);
-            sandbox.layers.iter().chain(&sandbox.chroot).chain(binds)
-        })
+        self.sandbox.iter().flat_map(|sandbox| sandbox.trees())
     }
 
     pub fn files(&self) -> impl Iterator<Item = FileId> {
@@ -301,7 +297,7 @@ impl Profile {
             file: entry.file,
             name: files.get(entry.file)?.name.clone(),
             size: entry.size,
-            stamp: (!entry.changes_often()).then_some(entry.stamp),
+            stamp: Some(entry.stamp).filter(|&it| !entry.changes_often() || it == Item::NEVER_SEEN),
             kind: entry.kind,
             rank: entry.rank,
             chance,

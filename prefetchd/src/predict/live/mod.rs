@@ -2,6 +2,7 @@
 
 mod divergence;
 mod notice;
+mod origin;
 mod processes;
 mod recording;
 mod timing;
@@ -9,6 +10,7 @@ mod usage;
 
 pub use divergence::LEAST_MOVED_SHARE;
 pub use notice::{Coverage, Ended, Notice, Source, Span, Start, Started};
-pub use processes::{LaunchIds, Process, Processes};
+pub use origin::Origin;
+pub use processes::{Process, Processes};
 pub use recording::Recording;
 pub use usage::{FileUsage, RANGE_SLACK_PAGES, Usage};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::usage::Usage;
 use crate::predict::forecast::Forecast;
-use crate::types::{FileId, FileName, LaunchId, LaunchKey, Move, Pid, Rank, Sandbox, Timestamp};
+use crate::types::{FileName, LaunchId, LaunchKey, Move, Pid, Rank, Sandbox, Timestamp};
 
 #[derive(Debug)]
 pub enum Notice {
@@ -91,17 +91,21 @@ pub struct Coverage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     AtExec,
-    /// The hooks were attached after the exec, and first saw this file in use.
-    At(FileId),
+    /// The hooks were attached after the exec. These are the ranks, in the forecast and in this
+    /// launch, of the first foreseen page that they saw in use.
+    At {
+        foreseen: Rank,
+        own: Rank,
+    },
     Never,
 }
 
 impl Coverage {
     /// The rank from which the launch was traced, by ranks from earlier launches.
-    pub fn first_rank(self, rank_of: impl FnOnce(FileId) -> Option<Rank>) -> Rank {
+    pub fn first_rank(self) -> Rank {
         match self.start {
             Start::AtExec => Rank(0),
-            Start::At(file) => rank_of(file).unwrap_or_default(),
+            Start::At { foreseen, .. } => foreseen,
             Start::Never => Rank(u32::MAX),
         }
     }

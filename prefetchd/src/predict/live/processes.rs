@@ -7,6 +7,7 @@ use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::notice::{Span, Started};
+use super::origin::Origin;
 use super::recording::Recording;
 use crate::predict::sequence::Access;
 use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Sandbox, Timestamp, Uid};
@@ -27,6 +28,7 @@ pub struct Process {
     pub program: ProgramId,
     pub invocation: Invocation,
     pub user: Uid,
+    pub origin: Origin,
     /// Outermost first. Some may have ended.
     pub launches: LaunchIds,
     pub sandbox: Option<Arc<Sandbox>>,
@@ -38,17 +40,13 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn new(
-        event: &Event,
-        program: ProgramId,
-        invocation: Invocation,
-        launches: LaunchIds,
-    ) -> Self {
+    pub fn new(event: &Event, program: ProgramId, invocation: Invocation, origin: Origin) -> Self {
         Self {
             program,
             invocation,
             user: event.user,
-            launches,
+            origin,
+            launches: LaunchIds::new(),
             sandbox: None,
             last_seen: event.time,
             unguessed: None,
@@ -61,7 +59,8 @@ impl Process {
 pub struct Processes {
     launches: BTreeMap<LaunchId, Recording>,
     processes: HashMap<Pid, Process>,
-    processes_by_user: HashMap<Uid, u32>,
+    /// How many processes each person has that stem from a login.
+    logged_in: HashMap<Uid, u32>,
     /// Boots and logins in progress.
     sessions: Vec<LaunchId>,
     /// Launches whose last process has exited.
@@ -109,8 +108,8 @@ impl Processes {
         self.processes.values().map(|process| process.program).chain(launched)
     }
 
-    pub fn has_processes_of(&self, user: Uid) -> bool {
-        self.processes_by_user.contains_key(&user)
+    pub fn is_logged_in(&self, user: Uid) -> bool {
+        self.logged_in.contains_key(&user)
     }
 
     /// The launches in progress that `pid`, running as `user`, is part of, outermost first.
@@ -136,7 +135,11 @@ impl Processes {
         for id in &process.launches {
             self.launches.entry(*id).and_modify(|launch| launch.processes += 1);
         }
-        *self.processes_by_user.entry(process.user).or_default() += 1;
+        process
+            .origin
+            .person()
+            .into_iter()
+            .for_each(|it| *self.logged_in.entry(it).or_default() += 1);
         self.remove(pid);
         self.processes.insert(pid, process);
     }
@@ -149,13 +152,14 @@ impl Processes {
                 self.finished.extend((launch.processes == 0).then_some(id));
             }
         }
-        let count = self.processes_by_user.entry(process.user).or_insert(1);
+        let Some(person) = process.origin.person() else { return };
+        let count = self.logged_in.entry(person).or_insert(1);
         *count -= 1;
         if *count == 0 {
-            self.processes_by_user.remove(&process.user);
+            self.logged_in.remove(&person);
             self.finished.extend(self.sessions.iter().filter(|id| {
                 let started = &self.launches[id].started;
-                started.span == Span::Login && started.key.user == process.user
+                started.span == Span::Login && started.key.user == person
             }));
         }
     }

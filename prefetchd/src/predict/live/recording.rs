@@ -213,7 +213,13 @@ impl Recording {
     pub fn note_touch(&mut self, file: FileId, pages: PageRange, time: Timestamp) {
         // What an exec reports of itself bears its own time, and needs no further hook.
         if self.start == Start::Never && time > self.started.time {
-            self.start = Start::At(file);
+            // By the page and not by its file, since a library is used from first to last.
+            let foreseen = self.trusted_forecast().map_or(Some(Rank(0)), |forecast| {
+                let ranges = forecast.get(file)?.ranges.iter();
+                ranges.filter(|it| !it.pages.intersect(pages).is_empty()).map(|it| it.rank).min()
+            });
+            let own = self.usage.progress();
+            self.start = foreseen.map_or(Start::Never, |foreseen| Start::At { foreseen, own });
         }
         self.usage.touch(file, pages);
     }

@@ -96,6 +96,11 @@ impl ModelledCache {
     pub fn pool(&self) -> Pool {
         let total = Bytes::of_pages(self.pages.cap().get() as u32);
         let cached = Bytes::of_pages(self.pages.len() as u32);
-        Pool { total, free: total.saturating_sub(cached), idle_cache: cached.scaled(0.5) }
+        Pool {
+            total,
+            free: total.saturating_sub(cached),
+            idle_cache: cached.scaled(0.5),
+            ..Pool::default()
+        }
     }
 }

@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use tempfile::TempDir;
 
-use super::walk::Walker;
+use super::Walker;
 use crate::sys::mounts::Mounts;
 use crate::sys::view::View;
 use crate::types::{FileName, Reach, Scope};

@@ -3,6 +3,9 @@
 //! Symlinks are followed here and not by the kernel, so that each step can be checked against the
 //! mount table before it is taken. Nothing is opened but directories.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 
@@ -11,8 +14,8 @@ use foldhash::HashMap;
 use nix::dir::Dir;
 use nix::fcntl::readlinkat;
 
-use crate::sys::mounts::Storage;
-use crate::sys::view::View;
+use super::mounts::Storage;
+use super::view::View;
 use crate::types::{FileName, Reach, Scope};
 
 /// The kernel's `MAXSYMLINKS`.

@@ -2,8 +2,10 @@
 //!
 //! Touching a path can set off an automount, or hang on a dead server. Reading the table cannot.
 
+mod mount;
+
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,90 +14,15 @@ use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::types::{DeviceNumber, below};
+pub use self::mount::{Mount, Storage};
+use crate::types::{Bytes, DeviceNumber, Pid, below};
 
 pub const OWN_TABLE: &str = "/proc/self/mountinfo";
 
-/// Local filesystems whose device number names no device.
-const LOCAL_TYPES: [&str; 5] = ["btrfs", "overlay", "zfs", "bcachefs", "erofs"];
-const NETWORK_TYPES: [&str; 11] =
-    ["nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "afs", "coda", "lustre", "virtiofs", "vboxsf"];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Storage {
-    Local,
-    /// Served by a process or another machine, which may never answer.
-    Remote,
-    /// Nothing to read from: procfs, tmpfs, autofs and their like.
-    None,
-}
-
-/// Paths here have no trailing slash, so the root directory is the empty path.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mount {
-    pub id: u32,
-    parent: Option<u32>,
-    pub device: DeviceNumber,
-    /// The directory of the filesystem that appears at `point`.
-    pub root: Vec<u8>,
-    pub point: Vec<u8>,
-    pub fs_type: String,
-    pub source: Vec<u8>,
-    options: Vec<Vec<u8>>,
-    pub storage: Storage,
-}
-
-impl Mount {
-    fn parse(line: &[u8]) -> Option<Self> {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let mut text = || fields.next()?.to_str().ok();
-        let (id, parent, device) =
-            (text()?.parse().ok()?, text()?.parse().ok(), DeviceNumber::parse(text()?)?);
-        let mut path = || Some(unescape(fields.next()?.trim_end_with(|c| c == '/')));
-        let (root, point) = (path()?, path()?);
-        let mut fields = fields.skip_while(|&field| field != b"-").skip(1);
-        let fs_type = fields.next()?.to_str_lossy().into_owned();
-        let storage =
-            if fs_type.split('.').next().is_some_and(|base| base == "fuse" || base == "fuseblk")
-                || NETWORK_TYPES.contains(&&*fs_type)
-            {
-                Storage::Remote
-            } else if !device.is_anonymous() || LOCAL_TYPES.contains(&&*fs_type) {
-                Storage::Local
-            } else {
-                Storage::None
-            };
-        let source = unescape(fields.next()?);
-        let options = fields.next()?.split_str(",").map(unescape).collect();
-        Some(Self { id, parent, device, root, point, fs_type, source, options, storage })
-    }
-
-    /// ZFS reads ahead into its ARC, where neither `cachestat` nor `mincore` sees it.
-    pub fn has_own_cache(&self) -> bool {
-        self.fs_type == "zfs"
-    }
-
-    /// The lowest layer of an overlay, where most of its files' content is.
-    fn lowest_layer(&self) -> Option<&[u8]> {
-        self.lower_layers().pop()
-    }
-
-    /// The topmost first. Those that hold only content, as composefs has, come last.
-    pub fn lower_layers(&self) -> Vec<&[u8]> {
-        let lists = self.option("lowerdir").flat_map(|list| list.split_str(":"));
-        let layers = lists.chain(self.option("lowerdir+")).chain(self.option("datadir+"));
-        layers.filter(|layer| !layer.is_empty()).collect()
-    }
-
-    fn upper_layer(&self) -> Option<&[u8]> {
-        self.option("upperdir").next()
-    }
-
-    fn option(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
-        let options = self.options.iter().filter_map(|option| option.split_once_str("="));
-        options.filter(move |&(key, _)| key == name.as_bytes()).map(|(_, value)| value)
-    }
-}
+/// The most that is read of another mount namespace's table, which any user can make as large as
+/// they like. A container's has some fifty mounts in 10 KiB.
+const LARGEST_FOREIGN_TABLE: Bytes = Bytes::mib(1);
+const MOST_FOREIGN_MOUNTS: usize = 4096;
 
 #[derive(Debug, Default)]
 pub struct Mounts {
@@ -109,21 +36,53 @@ impl Mounts {
         std::fs::read(table).map(|text| Self::parse(&text))
     }
 
+    /// Fails with [`io::ErrorKind::FileTooLarge`] on a table beyond the limits.
+    pub fn of_process(process: Pid, host: &Self) -> io::Result<Self> {
+        let mut text = Vec::new();
+        let table = File::open(format!("/proc/{}/mountinfo", process.0))?;
+        let size = table.take(LARGEST_FOREIGN_TABLE.0 + 1).read_to_end(&mut text)?;
+        if size as u64 > LARGEST_FOREIGN_TABLE.0 || text.lines().count() > MOST_FOREIGN_MOUNTS {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        Ok(Self::parse_beside(&text, host))
+    }
+
     pub fn parse(mountinfo: &[u8]) -> Self {
-        let all: Vec<_> = mountinfo.lines().filter_map(Mount::parse).collect();
+        Self::parse_beside(mountinfo, &Self::default())
+    }
+
+    /// An overlay passes each call down to its layers, so it is remote if one of them is, whether
+    /// in this table or in `host`.
+    fn parse_beside(mountinfo: &[u8], host: &Self) -> Self {
+        let mut all: Vec<_> = mountinfo.lines().filter_map(Mount::parse).collect();
+        let local = Self::index(all.clone());
+        let mut remote_overlays = 0;
+        for mount in all.iter_mut().filter(|mount| mount.is_overlay()) {
+            if local.has_remote_layer(mount) || host.has_remote_layer(mount) {
+                mount.storage = Storage::Remote;
+                remote_overlays += 1;
+            }
+        }
+        if remote_overlays == 0 { local } else { Self::index(all) }
+    }
+
+    fn has_remote_layer(&self, overlay: &Mount) -> bool {
+        let mut holders = overlay.absolute_layers().filter_map(|it| self.beneath(it, overlay));
+        holders.any(|holder| holder.storage == Storage::Remote)
+    }
+
+    fn index(all: Vec<Mount>) -> Self {
         let ids: HashSet<_> = all.iter().map(|mount| mount.id).collect();
         let remote =
             all.iter().filter(|mount| mount.storage == Storage::Remote && !mount.point.is_empty());
-        let remote_points: Vec<_> = remote.map(|mount| mount.point.clone()).collect();
+        let remote_points: HashSet<_> = remote.map(|mount| mount.point.clone()).collect();
         let mut mounts = Self::default();
         for mut mount in all {
             mount.parent =
                 mount.parent.filter(|parent| *parent != mount.id && ids.contains(parent));
             // The way to it leads through a server.
-            if remote_points
-                .iter()
-                .any(|point| below(&mount.point, point).is_some_and(|rest| !rest.is_empty()))
-            {
+            let mut above = mount.point.find_iter("/").map(|slash| &mount.point[..slash]);
+            if !remote_points.is_empty() && above.any(|point| remote_points.contains(point)) {
                 mount.storage = Storage::Remote;
             }
             let mount = Arc::new(mount);
@@ -148,6 +107,15 @@ impl Mounts {
 
     /// The mount that a path without symlinks ends up on.
     pub fn holding(&self, path: &[u8]) -> Option<&Arc<Mount>> {
+        self.holding_among(path, |_| true)
+    }
+
+    /// The same, had `overlay` not been mounted. It may cover its own layers, as a sysext does.
+    fn beneath(&self, path: &[u8], overlay: &Mount) -> Option<&Arc<Mount>> {
+        self.holding_among(path, |mount| mount.device != overlay.device)
+    }
+
+    fn holding_among(&self, path: &[u8], counts: impl Fn(&Mount) -> bool) -> Option<&Arc<Mount>> {
         let mut current: Option<&Arc<Mount>> = None;
         for end in path.find_iter("/").chain([path.len()]) {
             let Some(here) = self.by_point.get(&path[..end]) else { continue };
@@ -155,7 +123,8 @@ impl Mounts {
             // have an id twice, and so a cycle.
             for _ in here {
                 let parent = current.map(|below| below.id);
-                let Some(above) = here.iter().find(|mount| mount.parent == parent) else { break };
+                let is_next = |mount: &&Arc<Mount>| mount.parent == parent && counts(mount);
+                let Some(above) = here.iter().find(is_next) else { break };
                 current = Some(above);
             }
         }
@@ -168,7 +137,26 @@ impl Mounts {
 
     /// The mount that really holds the files of `mount`, which may be an overlay in another table.
     pub fn storing<'a>(&'a self, mount: &'a Mount) -> &'a Mount {
-        mount.lowest_layer().and_then(|layer| self.holding(layer)).map_or(mount, |lower| lower)
+        let mounted_here = self.on(mount.device).next().map_or(mount, |same| same);
+        // The kernel stacks at most two overlays.
+        (0..2).fold(mounted_here, |mount, _| self.under_overlay(mount).unwrap_or(mount))
+    }
+
+    /// Most content is in the lowest layer. If layers are named by relative paths or descriptors, or
+    /// have been unmounted, the runtime's storage is known by the upper layer or the mount point.
+    fn under_overlay(&self, overlay: &Mount) -> Option<&Mount> {
+        let point = self.on(overlay.device).next().map(|here| &*here.point);
+        let places = overlay.absolute_layers().chain(point).filter(|_| overlay.is_overlay());
+        let mut holders = places.filter_map(|place| self.beneath(place, overlay));
+        holders.find(|holder| holder.storage != Storage::None).map(|holder| &**holder)
+    }
+
+    /// The path by which the most of its filesystem leads to `path`, whatever bind that is spelt by.
+    pub fn unbound(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let mount = self.holding(path)?;
+        let within = [&mount.root, &path[mount.point.len()..]].concat();
+        let is_bind = self.on(mount.device).any(|other| other.root.len() < mount.root.len());
+        Some(self.locate(mount.device, &within, b"").filter(|_| is_bind)?.0)
     }
 
     pub fn on(&self, device: DeviceNumber) -> impl Iterator<Item = &Arc<Mount>> {
@@ -181,7 +169,7 @@ impl Mounts {
         let mut paths: Vec<_> = mounts
             .filter_map(|mount| Some([&mount.point, below(within, &mount.root)?].concat()))
             .collect();
-        for overlay in self.iter().filter(|mount| mount.fs_type == "overlay") {
+        for overlay in self.iter().filter(|mount| mount.is_overlay()) {
             for layer in overlay.lower_layers().into_iter().chain(overlay.upper_layer()) {
                 let rest = paths.iter().find_map(|path| below(path, layer));
                 paths.extend(rest.map(|rest| [&overlay.point, rest].concat()));
@@ -209,24 +197,6 @@ impl Mounts {
             let path = [&mount.point, below(within, &mount.root)?].concat();
             (self.holding(&path)?.id == mount.id).then_some((path, mount))
         })
-    }
-}
-
-/// mountinfo writes awkward bytes as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(field.len());
-    loop {
-        field = match *field {
-            [] => return bytes,
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', ref rest @ ..] => {
-                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
-                rest
-            }
-            [byte, ref rest @ ..] => {
-                bytes.push(byte);
-                rest
-            }
-        };
     }
 }
 
@@ -297,7 +267,7 @@ mod tests {
         let lowest = |options: &str| {
             let mount =
                 Mount::parse(format!("9 1 0:40 / /usr ro - overlay none {options}").as_bytes());
-            mount.unwrap().lowest_layer().map(|layer| layer.to_str().unwrap().to_owned()).unwrap()
+            mount.unwrap().absolute_layers().next().unwrap().to_str().unwrap().to_owned()
         };
         assert_eq!(lowest("ro,lowerdir=/a:/b\\054c,upperdir=/u"), "/b,c");
         assert_eq!(lowest("ro,lowerdir+=/a,lowerdir+=/b"), "/b");
@@ -306,6 +276,47 @@ mod tests {
             "/sysroot/objects"
         );
         assert_eq!(lowest("ro,lowerdir=/run/meta::/sysroot/objects"), "/sysroot/objects");
+    }
+
+    /// [`TABLE`], with XFS on /var and an overlay on `point`.
+    fn with_overlay(point: &str, options: &str) -> (Mounts, Arc<Mount>) {
+        let parent = if point.starts_with("/var/") { 26 } else { 20 };
+        let more = format!(
+            "26 20 8:4 / /var rw - xfs /dev/sda4 rw\n27 {parent} 0:40 / {point} rw - overlay none {options}"
+        );
+        let mounts = Mounts::parse(&[TABLE, more.as_bytes()].concat());
+        let overlay = Arc::clone(mounts.holding(point.as_bytes()).unwrap());
+        assert!(overlay.is_overlay());
+        (mounts, overlay)
+    }
+
+    #[test]
+    fn the_disk_is_found_under_a_sysext_and_under_layers_that_have_no_usable_path() {
+        let storing = |point, options| {
+            let (mounts, overlay) = with_overlay(point, options);
+            mounts.storing(&overlay).id
+        };
+        assert_eq!(storing("/usr", "lowerdir=/mnt/extension/usr:/usr"), 20);
+        assert_eq!(storing("/run/root", "lowerdir=2/fs:1/fs,upperdir=/var/3/fs"), 26);
+        assert_eq!(storing("/run/root", "lowerdir=/mnt/unbound,upperdir=/var/3/fs"), 26);
+        assert_eq!(storing("/var/merged", "lowerdir=6:5,upperdir=diff"), 26);
+    }
+
+    #[test]
+    fn an_overlay_is_remote_if_any_layer_is_also_as_a_containers_root() {
+        let options = "lowerdir=/home/a\\040b/layer:/srv";
+        assert_eq!(with_overlay("/merged", "lowerdir=/home:/srv").1.storage, Storage::Local);
+        let (host, overlay) = with_overlay("/merged", options);
+        assert_eq!(overlay.storage, Storage::Remote);
+        let inside = format!("1 0 0:40 / / rw - overlay none {options}");
+        let root = Mounts::parse_beside(inside.as_bytes(), &host);
+        assert_eq!(root.holding(b"/app").unwrap().storage, Storage::Remote);
+    }
+
+    #[test]
+    fn a_path_through_a_bind_is_spelt_without_it() {
+        let unbound = |path: &[u8]| Mounts::parse(TABLE).unbound(path);
+        assert_eq!([unbound(b"/opt/x"), unbound(b"/home/x")], [Some(b"/srv/app/x".into()), None]);
     }
 
     #[test]

@@ -1,0 +1,104 @@
+//! A full cache is the normal state, and scarce memory is named by whose it is.
+
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+
+use crate::lab::*;
+
+#[test]
+fn nothing_is_read_while_memory_is_short_and_it_resumes_by_itself() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let (daemon, app, file) = lab.taught(&disk);
+    let scarce = "MemTotal: 1000000 kB\nMemFree: 9000 kB\nInactive(file): 9000 kB\nDirty: 0 kB\n";
+    fs::write(lab.path("meminfo"), scarce).unwrap();
+    let mock = Mounted::new(&["--bind"], lab.path("meminfo"), "/proc/meminfo");
+
+    disk.make_cold();
+    let launch = app.hold(&daemon);
+    assert_cold(&file);
+    assert!(daemon.holds_back_for("memory is short on the machine"));
+    launch.finish(Orders::reading([&file]));
+
+    drop(mock);
+    disk.make_cold();
+    let _launch = app.hold(&daemon);
+    assert_prefetched(file);
+}
+
+#[test]
+fn a_plan_is_cut_to_the_programs_own_memory_limit() {
+    let lab = Lab::new();
+    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
+    let file = disk.file("data");
+    app.run(Orders::default().with("read", &file).pages(0..FILE_PAGES));
+    daemon.settle();
+
+    disk.make_cold();
+    let limited = lab.cgroup.with_memory_limit((FILE_PAGES * PAGE_BYTES) as u64);
+    let mut command = app.command();
+    limited.admit(&mut command);
+    let _launch = Launch::of(&mut command);
+    assert_cached(&file, 0..16);
+    daemon.settle();
+    assert_eq!(cached(&file, FILE_PAGES / 2..FILE_PAGES), 0);
+    assert!(daemon.holds_back_for("memory is short in the program's cgroup"));
+}
+
+#[test]
+fn a_plan_is_cut_to_the_daemons_own_memory_limit() {
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let limited = lab.cgroup.with_memory_limit_beside(128 << 20);
+    let mut command =
+        Daemon::command(&lab, &format!("{NO_ANTICIPATION}[memory]\nreserve = \"128 MiB\""));
+    limited.admit(&mut command);
+    let (daemon, file) = (Daemon::spawn(&lab, &mut command), disk.file("data"));
+    app.run(Orders::reading([&file]));
+    daemon.settle();
+
+    evict(&file);
+    let _launch = app.hold(&daemon);
+    assert_cold(file);
+    assert!(daemon.holds_back_for("memory is short in the daemon's own cgroup"));
+}
+
+#[test]
+fn programs_that_a_stream_has_pushed_out_of_a_full_cache_are_prefetched_one_after_the_other() {
+    for kind in FILESYSTEMS {
+        let lab = Lab::new();
+        let disk = Disk::new(&lab, "disk", kind);
+        let limited = lab.cgroup.with_memory_limit_beside(256 << 20);
+        // Other work on this machine may stall, and cgroup v1 cannot tell whose stalls those are.
+        fs::write(lab.path("pressure"), "some avg10=0.00 total=0\n").unwrap();
+        let _calm = Mounted::new(&["--bind"], lab.path("pressure"), "/proc/pressure/memory");
+        let mut command = Daemon::command(&lab, NO_ANTICIPATION);
+        limited.admit(&mut command);
+        let daemon = Daemon::spawn(&lab, &mut command);
+        let apps = ["one", "two"].map(|name| (lab.subject(name), disk.file(name)));
+        let cat = |path: &std::path::Path| {
+            let mut cat = Command::new("cat");
+            limited.admit(cat.arg(path).stdout(Stdio::null()));
+            run(&mut cat);
+        };
+        for (app, file) in &apps {
+            app.run(Orders::reading([file]));
+            daemon.settle();
+            // So that its pages are charged to the limit.
+            evict(file);
+            cat(file);
+        }
+        File::create(lab.path("stream")).unwrap().set_len(600 << 20).unwrap();
+        eventually("the stream has pushed them out", || {
+            cat(&lab.path("stream"));
+            apps.iter().all(|(_, file)| resident(file, USED) == 0)
+        });
+
+        for (app, file) in &apps {
+            let launch = app.hold(&daemon);
+            eventually("it is read again", || resident(file, USED) == USED.len());
+            launch.finish(Orders::reading([file]));
+        }
+        assert!(!daemon.holds_back_for("memory"), "{kind}");
+    }
+}
