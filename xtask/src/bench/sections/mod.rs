@@ -36,6 +36,10 @@ pub enum Strategy {
     Unseen,
     /// The baseline, with nothing learned.
     BaselineUnseen,
+    /// prefetchd, after a streaming reader has pushed the program out of a full cache.
+    Evicted,
+    /// The same without a daemon.
+    EvictedNone,
     /// prefetchd's first launch on a copy of the image, with imported profiles.
     Imported,
     Preload,

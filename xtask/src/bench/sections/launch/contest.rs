@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::Selection;
+use super::full_cache::FullCache;
 use super::scores::{BYTES, Outcome, REQUESTS, SECONDS, Scores};
 use super::timeline::Timeline;
 use crate::bench::disk::DiskKind;
@@ -42,7 +43,10 @@ enum Lesson {
 impl Lesson {
     fn of(strategy: Strategy) -> Option<Self> {
         match strategy {
-            Strategy::Prefetchd | Strategy::Imported => Some(Self::Cold(Build::Current)),
+            Strategy::Prefetchd
+            | Strategy::Imported
+            | Strategy::Evicted
+            | Strategy::EvictedNone => Some(Self::Cold(Build::Current)),
             Strategy::Baseline => Some(Self::Cold(Build::Baseline)),
             Strategy::LearnedWarm => Some(Self::Warm(Build::Current)),
             Strategy::BaselineWarm => Some(Self::Warm(Build::Baseline)),
@@ -216,6 +220,19 @@ impl<'a> Contest<'a> {
                 };
                 let daemon = Daemon::start_build(rig, build, settings, learned)?;
                 account(&daemon, strategy, || launch(stage, &rig.watched))
+            }
+            Strategy::Evicted | Strategy::EvictedNone => {
+                stage.make_cold_for(program)?;
+                let cache = FullCache::new(rig)?;
+                let learned = &self.lessons.states[&Lesson::Cold(Build::Current)];
+                let mut daemon = Some(Daemon::start(rig, settings, Some(learned))?);
+                stage.launch_program(program, &rig.watched)?;
+                daemon.take_if(|_| strategy == Strategy::EvictedNone);
+                cache.push_everything_out()?;
+                match &daemon {
+                    Some(daemon) => account(daemon, strategy, || launch(stage, &rig.watched)),
+                    None => launch(stage, &rig.unwatched).map(Outcome::from),
+                }
             }
             Strategy::Imported => {
                 let (copy, profiles) = self.imported.as_mut().context("nothing was imported")?;

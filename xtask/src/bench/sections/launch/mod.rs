@@ -1,6 +1,7 @@
 //! Cold launches under each strategy, interleaved.
 
 mod contest;
+mod full_cache;
 mod scores;
 mod targets;
 mod timeline;
@@ -64,7 +65,9 @@ impl Args {
         let mut usual = match (self.timeline, options.quick) {
             (true, _) => vec![Prefetchd],
             (false, true) => vec![None, Prefetchd],
-            (false, false) => vec![None, Prefetchd, Unseen, Preload, Vmtouch, Warm],
+            (false, false) => {
+                vec![None, Prefetchd, Unseen, Evicted, EvictedNone, Preload, Vmtouch, Warm]
+            }
         };
         usual.extend(options.baseline.as_ref().map(|_| Baseline));
         let mut strategies = chosen(&options.strategy, &usual);

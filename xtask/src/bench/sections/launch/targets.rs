@@ -38,6 +38,7 @@ const ABOVE_THE_FLOOR: f64 = 0.15;
 pub fn judge(selection: &Selection, scores: &Scores, report: &mut Report) -> Result<()> {
     let mut judge = Judge { selection, scores, report };
     judge.speed_ups()?;
+    judge.evicted()?;
     judge.rivals()?;
     judge.bytes()?;
     judge.own_account()
@@ -52,7 +53,8 @@ struct Judge<'a> {
 impl Judge<'_> {
     fn speed_ups(&mut self) -> Result<()> {
         let Selection { filesystem, disk, strategies, .. } = self.selection;
-        for &strategy in strategies.iter().filter(|&&it| it != None) {
+        for &strategy in strategies.iter().filter(|it| !matches!(it, None | Evicted | EvictedNone))
+        {
             let goals =
                 GOALS.iter().filter(|it| (it.0, it.1, it.3) == (*filesystem, *disk, strategy));
             let mut groups: Vec<_> = goals.map(|it| (it.2, Some(it.4))).collect();
@@ -92,6 +94,23 @@ impl Judge<'_> {
             if names.len() == FIVE.len() { "five programs".into() } else { names.join(" and ") };
         let what = format!("Speed-up of {programs}, {}", name_of(strategy));
         self.report.check(&what, geometric_mean(&gains), "×", target, &note)
+    }
+
+    /// Each speed-up is over a launch that is cold in the same way.
+    fn evicted(&mut self) -> Result<()> {
+        let gains = |&program: &Program| {
+            let full = self.scores.ratio(program, [EvictedNone, Evicted], SECONDS)?;
+            Some((full, self.scores.speed_up(program, Prefetchd)?))
+        };
+        let (full, free): (Vec<_>, Vec<_>) =
+            self.selection.programs.iter().filter_map(gains).unzip();
+        if full.is_empty() {
+            return Ok(());
+        }
+        let [full, free] = [full, free].map(|gains| geometric_mean(&gains));
+        let what = "Speed-up with a full cache, of that with free memory";
+        let note = format!("{full:.2}× and {free:.2}×");
+        self.report.check(what, full / free * 100.0, "%", Target::AtLeast(90.0), &note)
     }
 
     fn rivals(&mut self) -> Result<()> {
