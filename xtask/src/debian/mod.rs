@@ -1,5 +1,7 @@
 //! Debian packages for this machine, and Debian 12 images for guests and benchmarks.
 
+mod archive;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
@@ -8,6 +10,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
+pub use self::archive::Archive;
 use crate::architecture::Architecture;
 use crate::shell::{Run, as_root, remove_tree, step};
 
@@ -55,29 +58,14 @@ fn apt_get() -> Command {
 /// Unpacks `package` of `architecture` into `tree`, without adding that architecture to dpkg's.
 pub fn unpack(architecture: Architecture, package: &str, tree: &Path) -> Result<()> {
     step(format!("unpacking {package} for {}", architecture.debian_name()));
-    let scratch = tempfile::tempdir()?;
-    let downloads = scratch.path().join("downloads");
-    fs::create_dir(&downloads)?;
-    fs::create_dir_all(scratch.path().join("lists/partial"))?;
-    fs::write(scratch.path().join("sources.list"), Vec::from_iter(sources()?).join("\n"))?;
-    let apt_get = || {
-        let (name, scratch) = (architecture.debian_name(), scratch.path().display());
-        let mut apt = Command::new("apt-get");
-        apt.current_dir(&downloads).args(["-qq", "-oAPT::Sandbox::User=root"]).args([
-            format!("-oAPT::Architecture={name}"),
-            format!("-oAPT::Architectures={name}"),
-            format!("-oDir::Etc::SourceList={scratch}/sources.list"),
-            format!("-oDir::State::Lists={scratch}/lists"),
-            format!("-oDir::Cache={scratch}"),
-        ]);
-        apt.args(["-oDir::Etc::SourceParts=/dev/null", "-oDir::State::status=/dev/null"]);
-        apt
-    };
-    apt_get().arg("update").run()?;
-    apt_get().args(["download", package]).run()?;
-    let archive = fs::read_dir(&downloads)?.next().context("apt-get downloaded nothing")??.path();
-    fs::create_dir_all(tree)?;
-    Command::new("dpkg-deb").arg("--extract").args([&archive, tree]).run()
+    Archive::open(architecture, sources()?)?.unpack(package, tree)
+}
+
+/// The packages of Debian unstable.
+pub fn unstable(architecture: Architecture) -> Result<Archive> {
+    let suite = format!(" {SUITE} ");
+    let main = sources()?.into_iter().filter(|line| line.contains(&suite));
+    Archive::open(architecture, main.map(|line| line.replace(&suite, " sid ")).collect())
 }
 
 /// Debian 12 on the mirrors that this machine itself uses, as lines of a sources.list.

@@ -1,6 +1,6 @@
 //! Debian 12 root filesystems with systemd, and their kernels. Each is built once and cached.
 
-use std::hash::{BuildHasher, BuildHasherDefault};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash};
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -12,6 +12,14 @@ use crate::shell::{Run, as_root};
 use crate::{debian, workspace};
 
 const CUSTOMIZE: &str = include_str!("customize.sh");
+
+/// Takes a kernel's unpacked packages, the guest's tree, and the release.
+const INSTALL_KERNEL: &str = r#"
+mkdir -p "$2/usr/lib/modules"
+cp -r "$1/usr/lib/modules/$3" "$2/usr/lib/modules"
+cp "$(find "$1" -type f -name 'vmlinuz*' | head -1)" "$2/boot/vmlinuz-$3"
+/sbin/depmod --basedir "$2" "$3""#;
+const PACKAGES: [&str; 3] = ["systemd-sysv", "udev", "e2fsprogs"];
 
 /// Where images and logs are kept.
 pub fn directory() -> PathBuf {
@@ -73,24 +81,47 @@ impl Base {
         };
         debian::install(&[emulator, "e2fsprogs"])?;
         let kernels = Kernel::of(architecture);
-        let packages = [
-            &["systemd-sysv", "udev", "e2fsprogs"][..],
-            &kernels.map(Kernel::package),
-            initramfs.packages(),
-            extra_packages,
-        ]
-        .concat();
-        let recipe = BuildHasherDefault::<twox_hash::XxHash3_64>::new();
-        let name = format!("base-{:016x}", recipe.hash_one((&packages, CUSTOMIZE)));
-        let base = Self { directory: directory().join(name), initramfs };
+        let packages =
+            [&PACKAGES[..], &kernels.map(Kernel::package), initramfs.packages(), extra_packages]
+                .concat();
+        let base = Self::of_recipe(&packages, initramfs);
         if !base.image().exists() {
             if initramfs != Initramfs::None {
                 debian::install(&["cpio", "kmod", "xz-utils"])?;
             }
-            let customize = |tree: &Path| base.customize(tree, kernels);
+            let customize = |tree: &Path| base.customize(tree, &kernels);
             debian::build_image(&base.image(), architecture, &packages, 768, customize)?;
         }
         Ok(base)
+    }
+
+    /// The same with [`Kernel::Newest`] alone, built again whenever Debian has a newer one.
+    pub fn with_newest_kernel(extra_packages: &[&str]) -> Result<Self> {
+        debian::install(&["qemu-system-x86", "e2fsprogs", "cpio", "kmod", "xz-utils"])?;
+        let (kernel, initramfs) = (Kernel::Newest, Initramfs::Drivers);
+        let archive = debian::unstable(kernel.architecture())?;
+        let release = archive.kernel_release(kernel.package())?;
+        let packages = [&PACKAGES[..], &["kmod", "busybox-static"], extra_packages].concat();
+        let base = Self::of_recipe((&packages, &release), initramfs);
+        let customize = |tree: &Path| {
+            let unpacked = tempfile::tempdir_in(directory())?;
+            for part in ["base", "binary", "modules"] {
+                archive.unpack(&format!("linux-{part}-{release}"), unpacked.path())?;
+            }
+            let mut install = as_root("sh");
+            install.args(["-ec", INSTALL_KERNEL, "sh"]).args([unpacked.path(), tree]);
+            install.arg(&release).run()?;
+            base.customize(tree, &[kernel])
+        };
+        if !base.image().exists() {
+            debian::build_image(&base.image(), kernel.architecture(), &packages, 768, customize)?;
+        }
+        Ok(base)
+    }
+
+    fn of_recipe(recipe: impl Hash, initramfs: Initramfs) -> Self {
+        let hash = BuildHasherDefault::<twox_hash::XxHash3_64>::new().hash_one((recipe, CUSTOMIZE));
+        Self { directory: directory().join(format!("base-{hash:016x}")), initramfs }
     }
 
     pub(super) fn image(&self) -> PathBuf {
@@ -106,13 +137,13 @@ impl Base {
         (self.initramfs != Initramfs::None).then(|| self.directory.join(name))
     }
 
-    fn customize(&self, tree: &Path, kernels: [Kernel; 2]) -> Result<()> {
+    fn customize(&self, tree: &Path, kernels: &[Kernel]) -> Result<()> {
         fs::create_dir_all(&self.directory)?;
         as_root("sh")
             .args(["-c", CUSTOMIZE, "customize.sh"])
             .args([tree, &self.directory])
             .arg(self.initramfs.function())
-            .args(kernels.map(Kernel::version))
+            .args(kernels.iter().map(|kernel| kernel.version()))
             .run()
     }
 }

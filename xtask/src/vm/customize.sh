@@ -46,6 +46,7 @@ debian_initramfs() {
 
 for version; do
 	kernel=$(echo "$tree/boot/vmlinuz-$version".*)
+	[ "$version" != newest ] || kernel=$(echo "$tree"/boot/vmlinuz-*)
 	scratch=$(mktemp -d)
 	"$initramfs" "${kernel##*/vmlinuz-}" "$scratch" >"$output/initramfs-$version"
 	rm -r "$scratch"

@@ -1,4 +1,4 @@
-//! The Debian 12 kernels that guests run.
+//! The kernels that guests run: Debian 12's, and the newest of Debian unstable.
 
 use std::fmt;
 
@@ -12,6 +12,7 @@ pub enum Kernel {
     V6_1,
     #[value(name = "6.12")]
     V6_12,
+    Newest,
     #[value(name = "6.1-arm64")]
     V6_1Arm64,
     #[value(name = "6.12-arm64-16k")]
@@ -19,6 +20,7 @@ pub enum Kernel {
 }
 
 impl Kernel {
+    /// Debian 12's own.
     pub fn of(architecture: Architecture) -> [Self; 2] {
         match architecture {
             Architecture::X86_64 => [Self::V6_1, Self::V6_12],
@@ -28,7 +30,7 @@ impl Kernel {
 
     pub fn architecture(self) -> Architecture {
         match self {
-            Self::V6_1 | Self::V6_12 => Architecture::X86_64,
+            Self::V6_1 | Self::V6_12 | Self::Newest => Architecture::X86_64,
             Self::V6_1Arm64 | Self::V6_12Arm64Pages16k => Architecture::Arm64,
         }
     }
@@ -37,12 +39,13 @@ impl Kernel {
         match self {
             Self::V6_1 | Self::V6_1Arm64 => "6.1",
             Self::V6_12 | Self::V6_12Arm64Pages16k => "6.12",
+            Self::Newest => "newest",
         }
     }
 
     pub fn package(self) -> &'static str {
         match self {
-            Self::V6_1 => "linux-image-cloud-amd64",
+            Self::V6_1 | Self::Newest => "linux-image-cloud-amd64",
             Self::V6_12 => "linux-image-6.12-cloud-amd64",
             Self::V6_1Arm64 => "linux-image-cloud-arm64",
             Self::V6_12Arm64Pages16k => "linux-image-6.12-arm64-16k",

@@ -35,7 +35,7 @@ pub struct Args {
     /// Test on these kernels, instead of each scenario's own
     #[arg(long, value_delimiter = ',')]
     kernel: Vec<Kernel>,
-    /// Test every scenario, and some on arm64 too
+    /// Test every scenario, and some on arm64 and the newest kernel too
     #[arg(long, conflicts_with_all = ["scenario", "kernel", "exec"])]
     matrix: bool,
     /// Run this shell command in a guest, with the daemon as /root/prefetchd, instead of the tests
@@ -66,8 +66,8 @@ impl Args {
         let mut cases = Vec::new();
         for &scenario in scenarios {
             let kernels = if self.kernel.is_empty() { scenario.kernels() } else { &self.kernel };
-            let arm64 = if self.matrix { scenario.arm64_kernels() } else { &[] };
-            cases.extend(kernels.iter().chain(arm64).map(|&kernel| Case { scenario, kernel }));
+            let further = if self.matrix { scenario.further_kernels() } else { &[] };
+            cases.extend(kernels.iter().chain(further).map(|&kernel| Case { scenario, kernel }));
         }
         cases
     }
@@ -120,7 +120,7 @@ fn check_all(cases: &[Case], daemon: &Path, directory: &Path, jobs: usize) -> Re
     let payload = &Payload::prepare(daemon, architecture, &scenarios, directory)?;
     let mut prepared = Vec::new();
     for case in cases {
-        prepared.push((case, case.scenario.base(architecture)?));
+        prepared.push((case, case.scenario.base(case.kernel)?));
     }
 
     step("booting the guests");
@@ -178,7 +178,7 @@ impl Case {
     }
 
     fn exec(&self, command: &str, daemon: &Path, directory: &Path) -> Result<()> {
-        let guest = self.new_guest(&self.scenario.base(self.kernel.architecture())?, directory)?;
+        let guest = self.new_guest(&self.scenario.base(self.kernel)?, directory)?;
         let script = directory.join("command");
         fs::write(&script, command)?;
         guest.put(daemon, "/root/prefetchd")?;

@@ -27,6 +27,8 @@ pub enum Scenario {
     Limits,
     /// A container that is learned while warm, on a kernel without tracepoints for faults on files
     Container,
+    /// Launches in quick succession, where fexit takes over from sys_exit
+    Fexit,
     /// From the package of 0.1.0, and from its `install`
     Upgrade,
     /// The tarball's binary on a slow disk, with no build tools
@@ -44,6 +46,7 @@ impl Scenario {
     pub fn kernels(self) -> &'static [Kernel] {
         match self {
             Self::Service => &[Kernel::V6_1, Kernel::V6_12],
+            Self::Fexit => &[Kernel::V6_12, Kernel::Newest],
             Self::LvmOnLuks | Self::Lockdown | Self::Container | Self::Upgrade => &[Kernel::V6_1],
             Self::Thin | Self::Btrfs | Self::Mglru | Self::Limits | Self::Tarball => {
                 &[Kernel::V6_12]
@@ -52,15 +55,19 @@ impl Scenario {
     }
 
     /// Those that the matrix adds.
-    pub fn arm64_kernels(self) -> &'static [Kernel] {
+    pub fn further_kernels(self) -> &'static [Kernel] {
         match self {
-            Self::Service => &[Kernel::V6_1Arm64, Kernel::V6_12Arm64Pages16k],
+            Self::Service => &[Kernel::Newest, Kernel::V6_1Arm64, Kernel::V6_12Arm64Pages16k],
             Self::Container | Self::Tarball => &[Kernel::V6_1Arm64],
             _ => &[],
         }
     }
 
-    pub fn base(self, architecture: Architecture) -> Result<Base> {
+    pub fn base(self, kernel: Kernel) -> Result<Base> {
+        if kernel == Kernel::Newest {
+            return Base::with_newest_kernel(&["jq", "rpm"]);
+        }
+        let architecture = kernel.architecture();
         let (initramfs, packages): (_, &[&str]) = match (self, architecture) {
             (Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
                 (Initramfs::Debian, &["jq", "btrfs-progs", "thin-provisioning-tools"])
@@ -99,6 +106,7 @@ impl Scenario {
                 "",
                 &["learn", "upgrade", "install_released_binary", "upgrade_binary", "remove_binary"],
             ),
+            Self::Fexit => boots("", &["learn_in_succession"]),
             Self::Tarball => boots("", &["learn", "speed_up"]),
         }
     }

@@ -4,6 +4,7 @@
  *   gauge touch FILE                maps the file, and reads each of its pages
  *   gauge links                     prints the hook of every tracing link on the machine
  *   gauge await awake|asleep...     waits for each of these states of the probes, and prints it
+ *   gauge succession A B DIR        runs `A use DIR`, and 0.6 s after its end `B use DIR`
  *
  * It waits in one process, since each program that a script's loop started could wake the daemon.
  */
@@ -18,6 +19,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -117,6 +119,34 @@ static void await(bool awake)
 	errx(1, "the probes are not %s; those above are attached", awake ? "awake" : "asleep");
 }
 
+/* Lets a subject begin its work once it has run for this long. */
+static void run(const char *program, const char *directory, useconds_t microseconds)
+{
+	int gate[2], status;
+	if (pipe(gate))
+		err(1, "pipe");
+	if (!fork()) {
+		dup2(gate[0], STDIN_FILENO);
+		close(gate[1]);
+		execlp(program, program, "use", directory, NULL);
+		err(1, "%s", program);
+	}
+	usleep(microseconds);
+	close(gate[1]);
+	if (wait(&status) < 0 || status)
+		errx(1, "%s has failed", program);
+}
+
+static void succession(const char *first, const char *second, const char *directory)
+{
+	await(false);
+	/* Long enough for fexit to take over, and less than a launch may idle. */
+	run(first, directory, 1500000);
+	usleep(600000);
+	/* On an emulated CPU the tracepoints take most of this time. */
+	run(second, directory, 200000);
+}
+
 int main(int argc, char **argv)
 {
 	if (argc == 5 && !strcmp(argv[1], "cached"))
@@ -125,12 +155,15 @@ int main(int argc, char **argv)
 		touch(argv[2]);
 	else if (argc == 2 && !strcmp(argv[1], "links"))
 		survey(stdout);
+	else if (argc == 5 && !strcmp(argv[1], "succession"))
+		succession(argv[2], argv[3], argv[4]);
 	else if (argc >= 3 && !strcmp(argv[1], "await"))
 		for (char **state = argv + 2; *state; state++) {
 			await(!strcmp(*state, "awake"));
 			dprintf(STDOUT_FILENO, "%s\n", *state);
 		}
 	else
-		errx(2, "usage: gauge cached FILE FIRST COUNT | touch FILE | links | await awake|asleep...");
+		errx(2, "usage: gauge cached FILE FIRST COUNT | touch FILE | links | await awake|asleep... | "
+			"succession A B DIR");
 	return 0;
 }
