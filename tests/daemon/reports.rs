@@ -44,6 +44,9 @@ fn the_used_pages_of_a_fuse_file_were_not_wasted() {
         // The program may be through before the job has reported.
         let launch = app.start();
         assert_cached(&fuse.file, USED);
+        eventually("it is traced", || {
+            daemon.status()["tracing_because"].to_string().contains("cold")
+        });
         launch.finish(Orders::reading([&fuse.file]));
     }
     daemon.settle();
