@@ -116,6 +116,7 @@ impl Daemon {
             self.driver.tell(Input::Boot);
         }
         self.driver.await_probes()?;
+        self.driver.observer().fallback().into_iter().for_each(|fallback| info!("{fallback}"));
         process::release_free_memory();
         let watched = match &self.options.cgroup {
             Some(cgroup) => cgroup.display().to_string(),

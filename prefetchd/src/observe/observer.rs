@@ -56,6 +56,7 @@ pub struct Observer {
     switch: Option<Switch>,
     wanted_hooks: Hooks,
     has_page_cache_hooks: bool,
+    fallback: Option<String>,
 }
 
 impl Observer {
@@ -64,7 +65,6 @@ impl Observer {
     pub fn start(config: &Config, cgroup: Option<&Path>, repeats: Repeats) -> Result<Self> {
         support::require_privileges()?;
         let mut kernel = Kernel::inspect()?;
-        kernel.fallback().into_iter().for_each(|fallback| tracing::info!("{fallback}"));
         if repeats == Repeats::Skip {
             kernel.skip_repeats_within(Duration::from_secs(1));
         }
@@ -80,6 +80,7 @@ impl Observer {
             skipped_runs: SkippedRuns::default(),
             looks: [None; 2],
             has_page_cache_hooks: kernel.has_page_cache_hooks(),
+            fallback: kernel.fallback().map(str::to_owned),
             verifying: Some(loader::verify(object, kernel)?),
             switch: None,
             wanted_hooks: if config.wants_full_stream() {
@@ -97,6 +98,7 @@ impl Observer {
         if let Some(verifying) = self.verifying.take() {
             let programs =
                 verifying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            self.fallback = self.fallback.take().or(programs.refusal.clone());
             self.skipped_runs = SkippedRuns::of(programs.reporting_descriptors());
             let on_system_calls = self.decoder.early_faults.start()?;
             self.switch = Some(Switch::start(programs, Arc::clone(&self.maps), on_system_calls)?);
@@ -127,6 +129,11 @@ impl Observer {
     /// Whether [`Hooks::PageCache`] shows the pages that a process uses.
     pub fn has_page_cache_hooks(&self) -> bool {
         self.has_page_cache_hooks
+    }
+
+    /// Says which cheaper hook could not be had, if any.
+    pub fn fallback(&self) -> Option<&str> {
+        self.fallback.as_deref()
     }
 
     pub fn position(&self) -> Position {

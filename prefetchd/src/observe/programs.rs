@@ -18,6 +18,8 @@ pub struct Programs {
     links: Vec<(Hook, FdLink)>,
     /// Closes the links of fexit, which waits 100 ms or more for every task to leave its trampoline.
     detaching: Option<JoinHandle<()>>,
+    /// Says so if the kernel would not load the probes for fexit.
+    pub refusal: Option<String>,
 }
 
 impl Programs {
@@ -34,14 +36,15 @@ impl Programs {
             })?;
         }
         if let Err(error) = programs.load_fexits(&btf) {
-            programs.give_up_fexit(&error);
+            programs.refusal = Some(fexit_refusal(&error));
+            programs.give_up_fexit();
         }
         programs.attach(|hook| hook.set == Hooks::Misses)?;
         Ok(programs)
     }
 
     fn new(object: Ebpf, hooks: &[Hook]) -> Self {
-        Self { object, hooks: hooks.to_vec(), links: Vec::new(), detaching: None }
+        Self { object, hooks: hooks.to_vec(), links: Vec::new(), detaching: None, refusal: None }
     }
 
     /// Has the kernel verify the probes for fexit alone, and attaches nothing.
@@ -81,7 +84,10 @@ impl Programs {
                 self.links.retain(|(hook, _)| hook.name != SYSTEM_CALLS);
             }
             Ok(()) => {}
-            Err(error) => self.give_up_fexit(&error),
+            Err(error) => {
+                tracing::info!("{}", fexit_refusal(&error));
+                self.give_up_fexit();
+            }
         }
     }
 
@@ -96,8 +102,7 @@ impl Programs {
         }
     }
 
-    fn give_up_fexit(&mut self, error: &anyhow::Error) {
-        tracing::info!("{}", fexit_refusal(error));
+    fn give_up_fexit(&mut self) {
         self.hooks.retain(|hook| hook.site == Site::Tracepoint);
         self.links.retain(|(hook, _)| hook.site == Site::Tracepoint);
     }
