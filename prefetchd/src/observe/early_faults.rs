@@ -53,16 +53,18 @@ impl EarlyFaults {
         let (signal, signals) = mpsc::sync_channel(1);
         let shared = Arc::clone(&self.0);
         thread::Builder::new().name("pagemap".to_owned()).spawn(move || {
-            for () in signals {
-                let execs = std::mem::take(&mut shared.lock().execs);
-                for exec in execs.iter().rev().filter(|exec| exec.is_recent()) {
+            for attached in signals {
+                let execs = shared.lock().execs.clone();
+                shared.lock().execs.retain(|exec| exec.time() > attached);
+                // All that a later one has mapped was reported.
+                for exec in execs.iter().rev().filter(|exec| exec.was_shortly_before(attached)) {
                     // The process may have exited.
                     let mapped = exec.mapped().unwrap_or_default();
                     shared.lock().found.extend(mapped);
                 }
             }
         })?;
-        Ok(move || _ = signal.try_send(()))
+        Ok(move || _ = signal.try_send(clock::now()))
     }
 
     pub fn note_exec(&self, exec: Exec) {
@@ -77,8 +79,12 @@ impl EarlyFaults {
 }
 
 impl Exec {
-    fn is_recent(&self) -> bool {
-        clock::now() - Timestamp { nanos: self.record.header.time_ns } < RECENT_FOR
+    fn time(&self) -> Timestamp {
+        Timestamp { nanos: self.record.header.time_ns }
+    }
+
+    fn was_shortly_before(&self, time: Timestamp) -> bool {
+        self.time() <= time && time - self.time() < RECENT_FOR
     }
 
     fn mapped(&self) -> io::Result<Mapped> {
