@@ -137,6 +137,11 @@ impl Engine {
         self.predictor.learned()
     }
 
+    #[cfg(test)]
+    pub fn predictor(&self) -> &Predictor {
+        &self.predictor
+    }
+
     pub fn ledger(&self) -> &Ledger {
         &self.ledger
     }

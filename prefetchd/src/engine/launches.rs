@@ -197,8 +197,9 @@ impl Launches {
         let mut changed = Vec::new();
         for id in predictor.live().launches().map(Recording::id).collect::<Vec<_>>() {
             let live = predictor.live();
-            let is_inside_a_trace =
-                live.launch(id).is_some_and(|it| live.enclosing(it).any(Recording::is_traced));
+            let enclosing = || live.launch(id).into_iter().flat_map(|it| live.enclosing(it));
+            let is_inside_a_trace = enclosing().any(Recording::is_traced);
+            let read_around = enclosing().map(|it| it.prefetched).max().unwrap_or_default();
             let Some((launch, recording)) = self.0.get_mut(&id).zip(predictor.launch_mut(id))
             else {
                 continue;
@@ -209,6 +210,7 @@ impl Launches {
                 None => {}
             }
             launch.exchange_progress(recording);
+            recording.prefetched += read_around;
             let watch = launch.wanted_watch(recording);
             if std::mem::replace(&mut launch.watch, watch) != watch {
                 let live = predictor.live();

@@ -49,6 +49,17 @@ fn hooks_that_come_just_in_time_for_the_exit_unlearn_nothing() {
 }
 
 #[test]
+fn what_is_read_for_a_parent_counts_as_read_for_its_child() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    machine.run_cold("/parent", &["/data"]);
+    let parent = machine.exec(Pid(1), "/parent");
+    machine.answer(true);
+    machine.exec(parent, "/child");
+    let launches = machine.engine.predictor().live().launches();
+    assert_eq!(launches.map(|it| it.prefetched).collect::<Vec<_>>(), [USED.bytes(); 2]);
+}
+
+#[test]
 fn a_child_leaves_to_its_parents_job_what_that_is_reading() {
     let mut machine = Machine::new(NO_ANTICIPATION);
     let parent = machine.exec(Pid(1), "/parent");

@@ -34,7 +34,7 @@ pub struct Recording {
     pub is_learned_in_part: bool,
     /// It has had much to read, or the daemon has for it.
     pub is_cold: bool,
-    /// What the daemon has read for it so far.
+    /// What the daemon has read so far for it, and for the launches that it is part of.
     pub prefetched: Bytes,
     /// Those that report on it now. `None` until the caller has decided.
     hooks: Option<Hooks>,
