@@ -87,14 +87,19 @@ fn its_own_reads_through_a_loop_device_are_not_others_load() {
     daemon.settle();
 
     files.iter().chain([&image]).for_each(evict);
+    // The program itself lies on the machine's own disk, which others do load.
+    let own_disks = [disk.name(), snap.name()];
     let load = || {
-        let devices = daemon.status()["devices"].as_array().cloned().unwrap();
+        let mut devices = daemon.status()["devices"].as_array().cloned().unwrap();
+        devices.retain(|device| own_disks.iter().any(|name| device["name"] == *name));
+        assert!(!devices.is_empty());
         devices.iter().map(|device| device["utilisation"].as_f64().unwrap()).fold(0.0, f64::max)
     };
     disk.await_idle();
     let _launch = app.hold(&daemon);
     files.iter().for_each(|file| assert_cached(file, USED));
-    assert!(load() < 0.1 && !daemon.holds_back_for("busy"));
+    assert!(load() < 0.1);
+    assert!(!own_disks.iter().any(|name| daemon.holds_back_for(&format!("{name} is busy"))));
 }
 
 #[test]
