@@ -79,8 +79,9 @@ pub mod cell {
     pub const FULL_STREAM: u32 = 5;
     /// The daemon changes this to have every file named afresh.
     pub const NAMING_ROUND: u32 = 6;
-    /// Whether the latest read that a process queued was the daemon's, or for a process it serves.
-    pub const LAST_READ_WAS_OURS: u32 = 7;
+    /// When the daemon, or a process that it serves, last queued a read. 0 if another process has
+    /// queued one on a loop device since.
+    pub const OUR_LAST_READ_NS: u32 = 7;
     /// The hooks on reads and file faults are attached.
     pub const SEES_PAGES: u32 = 8;
     pub const COUNT: u32 = 9;

@@ -11,6 +11,9 @@ use crate::processes::{is_daemon, slot_of};
 
 const REQ_OP_READ: u8 = 0;
 const REQ_OP_WRITE: u8 = 1;
+const LOOP_MAJOR: u32 = 7;
+/// A worker has passed a read on within this time, even from a full queue on a hard disk.
+const PASSED_ON_WITHIN_NS: u64 = 1_000_000_000;
 
 /// By the whole disk's device number, in the kernel's encoding.
 #[map]
@@ -24,15 +27,14 @@ fn block_bio_queue(context: BtfTracePointContext) -> u32 {
 
 #[inline(always)]
 fn queued(bio: *const u8) -> Option<()> {
-    let task = Task::current();
     let operation = load::<u32>(bio, &OFFSETS.bio_operation) as u8;
-    if !matches!(operation, REQ_OP_READ | REQ_OP_WRITE) || is_ours(task, operation == REQ_OP_READ) {
+    matches!(operation, REQ_OP_READ | REQ_OP_WRITE).then_some(())?;
+    let disk = load(load(bio, &OFFSETS.bio_device), &OFFSETS.device_disk);
+    let (major, now) = (load::<u32>(disk, &OFFSETS.disk_major), now_ns());
+    if is_ours(Task::current(), operation == REQ_OP_READ, major, now) {
         return None;
     }
-    let disk = load(load(bio, &OFFSETS.bio_device), &OFFSETS.device_disk);
-    let device =
-        load::<u32>(disk, &OFFSETS.disk_major) << 20 | load::<u32>(disk, &OFFSETS.disk_minor);
-    let now = now_ns();
+    let device = major << 20 | load::<u32>(disk, &OFFSETS.disk_minor);
     let idle =
         DiskLoad { window_start_ns: now, last_request_ns: now, reads: [0; 2], bytes: [0; 2] };
     let entry = DISK_LOADS.get_ptr_mut(device).or_else(|| {
@@ -57,16 +59,17 @@ fn queued(bio: *const u8) -> Option<()> {
 /// The daemon, or a process that it is serving, which must not shut off its own prefetch. That
 /// includes what the kernel reads during an exec, before any launch is known.
 #[inline(always)]
-fn is_ours(task: Task, is_read: bool) -> bool {
+fn is_ours(task: Task, is_read: bool, major: u32, now: u64) -> bool {
     // A worker passes on a read that was queued higher up, as on a loop device or under btrfs.
     if task.is_workqueue_worker() {
-        return is_read && get_cell(cell::LAST_READ_WAS_OURS) != 0;
+        return is_read && now < get_cell(cell::OUR_LAST_READ_NS) + PASSED_ON_WITHIN_NS;
     }
     let is_ours = is_daemon(task)
         || task.call() == Some(call::EXEC)
-        || slot_of(task.process_id()).is_some_and(|slot| now_ns() < slot.served_until_ns);
-    if is_read {
-        set_cell(cell::LAST_READ_WAS_OURS, is_ours.into());
+        || slot_of(task.process_id()).is_some_and(|slot| now < slot.served_until_ns);
+    // Others' reads elsewhere are counted where they are queued, and say nothing of a worker's.
+    if is_read && (is_ours || major == LOOP_MAJOR) {
+        set_cell(cell::OUR_LAST_READ_NS, if is_ours { now } else { 0 });
     }
     is_ours
 }

@@ -243,7 +243,7 @@ fn expectations(learned: &Learned, policy: &Policy, now: Timestamp) -> Vec<Expec
     let config = &policy.config.anticipate;
     let has_layers = |key| {
         let sandbox = learned.profiles().get(key).and_then(|profile| profile.sandbox.as_ref());
-        sandbox.is_some_and(|sandbox| !sandbox.layers.is_empty())
+        sandbox.is_some_and(|sandbox| !sandbox.trusted_layers().is_empty())
     };
     let path = |key: LaunchKey| {
         learned.name(key.program.0).filter(|name| !name.is_private() || has_layers(key))

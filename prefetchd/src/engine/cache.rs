@@ -68,6 +68,11 @@ impl CacheState {
         })
     }
 
+    /// Whether a job has found it cached before, whatever has been evicted since.
+    pub fn has_been_warm(&self, key: LaunchKey, forecast: &Arc<Forecast>) -> bool {
+        self.forecasts.peek(&key).is_some_and(|(found, _)| found.ptr_eq(&Arc::downgrade(forecast)))
+    }
+
     pub fn forget_warm(&mut self) {
         self.forecasts.clear();
     }

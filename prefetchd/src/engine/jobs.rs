@@ -102,6 +102,7 @@ impl Jobs {
             return Err(Holdback::Crowded);
         }
         job.threshold = self.threshold;
+        job.has_been_warm = key.is_some_and(|key| self.cache.has_been_warm(key, &job.forecast));
         let reserved = Payer::of(&job).map(|payer| {
             job.budget = job.budget.min(self.left_for(payer, now));
             (payer, job.most_bytes())

@@ -91,7 +91,7 @@ impl Places {
     fn layers(&self, reach: Reach) -> &[Vec<u8>] {
         self.layers[usize::from(reach == Reach::Device)].get_or_init(|| {
             let mut walker = Walker::new(&self.host, reach);
-            let layers = self.sandbox.iter().flat_map(|sandbox| &sandbox.layers);
+            let layers = self.sandbox.iter().flat_map(|sandbox| sandbox.trusted_layers());
             let absolute = layers.filter(|layer| layer.starts_with(b"/"));
             absolute
                 .map(|layer| walker.target(&FileName::host(layer)).unwrap_or(layer.clone()))

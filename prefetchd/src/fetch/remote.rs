@@ -19,7 +19,6 @@ use super::gather::Source;
 use super::servers::Claim;
 use super::task::Task;
 use super::threads;
-use crate::plan::cold::COLD_FROM;
 use crate::plan::{Holdback, Machine, Queue, order};
 use crate::sys::mounts::{Mount, Mounts, OWN_TABLE};
 use crate::sys::view::View;
@@ -105,15 +104,10 @@ fn take_progress(task: &Task, mount: &Mount, output: &File, offset: u64) -> io::
         task.shared.servers.note_answer(mount.device);
         match progress {
             Progress::Kept(was_kept) => task.shared.retention.note(mount.device, was_kept),
-            Progress::Fetched(_, pages) if pages.is_empty() => {}
             Progress::Fetched(name, pages) => {
-                task.job.control.note_fetched(pages.bytes());
-                task.report().fetched.entry(name.id()).or_default().include(&pages);
+                pages.ranges().iter().for_each(|&range| task.note_fetched(name.id(), range));
             }
         }
-    }
-    if task.job.control.fetched() >= COLD_FROM {
-        task.announce();
     }
     Ok((bytes.len() - rest.len()) as u64)
 }

@@ -97,7 +97,8 @@ fn an_exited_processs_files_are_found_in_its_layers_or_else_do_not_pass_for_cach
     let job = job(JobKind::Launch, private, PageRange::new(0, 256).into());
     let job = Job { process: Some(Pid(u32::MAX)), ..job };
     assert!(!file.perform(job.clone()).found_all_cached());
-    let sandbox = Some(Arc::new(Sandbox { layers: vec![layer], ..Sandbox::default() }));
+    let sandbox =
+        Some(Arc::new(Sandbox { layers: vec![layer], image: Some(1), ..Sandbox::default() }));
     assert_eq!(file.perform(Job { sandbox, ..job }).fetched_bytes(), Bytes::mib(1));
 }
 

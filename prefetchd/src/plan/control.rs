@@ -47,8 +47,13 @@ impl JobControl {
         Bytes(self.claimed_bytes.fetch_add(more.0, Relaxed))
     }
 
-    pub fn note_fetched(&self, more: Bytes) {
-        self.fetched_bytes.fetch_add(more.0, Relaxed);
+    pub fn claimed(&self) -> Bytes {
+        Bytes(self.claimed_bytes.load(Relaxed))
+    }
+
+    /// Returns the new total.
+    pub fn note_fetched(&self, more: Bytes) -> Bytes {
+        Bytes(self.fetched_bytes.fetch_add(more.0, Relaxed)) + more
     }
 
     pub fn fetched(&self) -> Bytes {

@@ -74,6 +74,8 @@ pub struct Job {
     pub process: Option<Pid>,
     /// Without a process, private names are found in its layers.
     pub sandbox: Option<Arc<Sandbox>>,
+    /// An earlier job found this very forecast cached.
+    pub has_been_warm: bool,
     pub threshold: Threshold,
     pub budget: Bytes,
     pub policy: Arc<Policy>,
@@ -93,6 +95,7 @@ impl Job {
             under_way: Vec::new(),
             user,
             process: None,
+            has_been_warm: false,
             threshold: Threshold { floor: prefetch.min_chance, eviction_cost: Probability::NEVER },
             budget: prefetch.max_per_launch,
             policy: Arc::clone(policy),
@@ -109,8 +112,10 @@ impl Job {
     }
 
     /// Whether a missing or stale layout is worth finding.
-    pub fn may_survey(&self) -> bool {
+    pub fn may_survey(&self, was_cold: bool) -> bool {
         match self.kind {
+            // A survey ends with its launch. One that takes longer would be begun at every launch.
+            JobKind::Launch if self.has_been_warm && !was_cold => false,
             // What is left to another job may not be cached yet, and a survey would read it
             // piecemeal.
             JobKind::Launch | JobKind::Recheck | JobKind::Boot => {

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::cold::Found;
+use super::cold::{COLD_FROM, Found};
 use super::{Conditions, Job, JobReport, MemoryState, Queue};
 use crate::predict::Item;
 use crate::types::{
-    Bytes, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
+    Bytes, Extent, FileId, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
 };
 
 #[allow(async_fn_in_trait, reason = "no future leaves the thread that made it")]
@@ -29,6 +29,13 @@ pub trait Machine: Sync {
     fn report(&self) -> MutexGuard<'_, JobReport>;
     /// Tells the engine, once, that the job's launch is cold.
     fn announce(&self);
+    /// Counts pages that were not cached, and have been requested.
+    fn note_fetched(&self, file: FileId, pages: PageRange) {
+        self.report().fetched.entry(file).or_default().insert(pages);
+        if self.job().control.note_fetched(pages.bytes()) >= COLD_FROM {
+            self.announce();
+        }
+    }
     /// How many urgent jobs are reading, on the whole machine.
     fn urgent_jobs(&self) -> &AtomicUsize;
 

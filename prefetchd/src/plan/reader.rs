@@ -10,7 +10,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::cold::COLD_FROM;
 use super::elevator::{self, Request};
 use super::pace::{self, Await, Depth, RECHECK, Verdict};
 use super::{
@@ -101,7 +100,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         let work = async |is_wide: bool| {
             let mut walk = M::Walk::default();
             while (is_wide || !must_widen())
-                && self.job.control.claim(Bytes::ZERO) <= self.job.budget
+                && self.job.control.claimed() <= self.job.budget
                 && let Some(step) = queue.steps.get(next.fetch_add(1, Relaxed))
                 && let Some(limits) = self.limits().await
             {
@@ -189,12 +188,7 @@ impl<'a, M: Machine> Reader<'a, M> {
                 return;
             }
             *self.last_request.lock() = Some((index, requested));
-            let id = self.item(index).file;
-            self.machine.report().fetched.entry(id).or_default().insert(requested);
-            self.job.control.note_fetched(requested.bytes());
-            if self.job.control.fetched() >= COLD_FROM {
-                self.machine.announce();
-            }
+            self.machine.note_fetched(self.item(index).file, requested);
         }
     }
 

@@ -23,7 +23,7 @@ pub async fn perform(machine: &impl Machine) -> JobReport {
     let elapsed = machine.now() - start;
 
     let lacks_layout = plan.queues.iter().any(|queue| queue.metadata == Metadata::NeedsSurvey);
-    let wants_survey = job.may_survey()
+    let wants_survey = job.may_survey(was_cold)
         && job.policy.config.prefetch.metadata_sweep
         && !job.policy.is_dry_run
         && (lacks_layout || job.forecast.layout_is_stale);

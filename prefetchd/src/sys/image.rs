@@ -37,7 +37,7 @@ impl Image {
         if !has_root(host) && !Mounts::read(TABLE_OF_INIT).is_ok_and(|table| has_root(&table)) {
             return Self { layers: Vec::new(), digest: Some(Sandbox::digest_of(&named)) };
         }
-        let unbound = |layer: &&[u8]| host.unbound(layer).filter(|_| is_mount_point(layer, host));
+        let unbound = |layer: &&[u8]| mounted_at(layer, host).and_then(|_| host.unbound(layer));
         let layers: Vec<_> =
             named.iter().map(|layer| unbound(layer).unwrap_or_else(|| layer.to_vec())).collect();
         let names: Vec<_> = layers.iter().map(|layer| lasting_name(layer, host)).collect();
@@ -54,8 +54,8 @@ fn has_dockers_own_layer(mounts: &Mounts) -> bool {
     })
 }
 
-fn is_mount_point(path: &[u8], host: &Mounts) -> bool {
-    host.holding(path).is_some_and(|mount| mount.point == path)
+fn mounted_at<'a>(path: &[u8], host: &'a Mounts) -> Option<&'a Mount> {
+    host.holding(path).map(|mount| &**mount).filter(|mount| mount.point == path)
 }
 
 /// What `layer` will be called in the next container too. A layer that was only named for this one,
@@ -65,8 +65,7 @@ fn lasting_name(layer: &[u8], host: &Mounts) -> Vec<u8> {
     if is_descriptor || has_gone(layer, host) {
         return b"?".to_vec();
     }
-    let mount = host.holding(layer).filter(|mount| mount.point == layer);
-    mount.and_then(|mount| image_file(mount)).unwrap_or_else(|| layer.to_vec())
+    mounted_at(layer, host).and_then(image_file).unwrap_or_else(|| layer.to_vec())
 }
 
 /// The file that an EROFS, squashfs or composefs is mounted from.

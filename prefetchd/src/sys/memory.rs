@@ -45,10 +45,11 @@ struct FileCache {
 impl FileCache {
     /// The inactive list can be all but empty in a cache that is full of old pages: the kernel
     /// fills it only as it reclaims, and the multi-generational LRU calls its two youngest
-    /// generations active. So the oldest quarter of what nobody maps counts as idle in any case.
+    /// generations active. So half of what nobody maps counts as idle in any case, which is
+    /// the least of the cache that the kernel's `MemAvailable` counts.
     fn idle(&self) -> Bytes {
         let unmapped = (self.inactive + self.active).saturating_sub(self.mapped);
-        self.inactive.max(unmapped.scaled(0.25)).saturating_sub(self.dirty)
+        self.inactive.max(unmapped.scaled(0.5)).saturating_sub(self.dirty)
     }
 }
 
@@ -123,7 +124,7 @@ mod tests {
         let meminfo = "MemTotal: 8192 kB\nMemFree: 64 kB\nActive(file): 5120 kB\n\
                        Inactive(file): 0 kB\nDirty: 24 kB\nMapped: 1024 kB\n";
         let root = made_up_root(&[("proc/meminfo", meminfo)]);
-        assert_eq!(machine(root.path()).unwrap().idle_cache, Bytes::kib(1000));
+        assert_eq!(machine(root.path()).unwrap().idle_cache, Bytes::kib(2024));
     }
 
     #[test]

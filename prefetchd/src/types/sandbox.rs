@@ -15,9 +15,7 @@ pub struct Sandbox {
     /// The lower layers of its root, the topmost first, if that was mounted on the host.
     pub layers: Vec<Vec<u8>>,
     pub binds: Vec<Bind>,
-    /// Tells its image from others on this machine, if its root is an overlay. It is stored as part
-    /// of a launch's key, and not here.
-    #[serde(skip)]
+    /// Tells its image from others on this machine, if its root is an overlay.
     pub image: Option<u16>,
 }
 
@@ -36,6 +34,12 @@ impl Sandbox {
 
     pub fn has_image(&self) -> bool {
         self.image.is_some() || !self.layers.is_empty()
+    }
+
+    /// Those that may be looked up on the host. A state of version 2 has layers without an `image`,
+    /// which a user's namespace may have named.
+    pub fn trusted_layers(&self) -> &[Vec<u8>] {
+        if self.image.is_some() { &self.layers } else { &[] }
     }
 
     /// The directories on the host that it can reach, whatever the modes of those above them.

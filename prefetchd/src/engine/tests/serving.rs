@@ -22,6 +22,23 @@ fn a_launch_that_was_found_warm_gets_no_job_until_something_is_evicted() {
 }
 
 #[test]
+fn only_the_first_warm_launch_of_a_forecast_begins_a_survey() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    (0..3).for_each(|_| machine.run("/app", "/data"));
+    machine.run_cold("/app", &["/more"]);
+    machine.wait(1);
+    let may_survey = [(); 2].map(|()| {
+        machine.tell(Input::Evicted);
+        let pid = machine.exec(Pid(1), "/app");
+        let if_warm_and_if_cold = [false, true].map(|it| machine.jobs[0].1.may_survey(it));
+        machine.answer(false);
+        machine.exit(pid);
+        if_warm_and_if_cold
+    });
+    assert_eq!(may_survey, [[true, true], [false, true]]);
+}
+
+#[test]
 fn a_launch_that_was_mostly_cached_counts_against_no_page_that_it_was_not_seen_to_use() {
     let mut machine = Machine::new(NO_ANTICIPATION);
     (0..3).for_each(|_| machine.run("/app", "/huge"));

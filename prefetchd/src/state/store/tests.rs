@@ -80,6 +80,13 @@ fn version_3_still_gives_the_same_plans_and_unaided_launches() {
 }
 
 #[test]
+fn a_sandbox_keeps_its_image_over_a_restart() {
+    let saved = format::encode(&format::decode(VERSION_2).unwrap()).unwrap();
+    let profiles = format::decode(&saved).unwrap().profiles;
+    assert!(profiles.iter().find_map(|(_, it)| it.sandbox.as_ref()).unwrap().image.is_some());
+}
+
+#[test]
 fn state_comes_back_and_is_private() {
     let root = tempdir().unwrap();
     let path = root.path().join("var/lib/prefetchd");

@@ -145,10 +145,12 @@ impl Times {
     }
 }
 
-/// For how much of the measured time the probes were awake.
+/// For how much of the measured time the probes were awake, and the daemon computed. Noise hardly
+/// moves either.
 #[derive(Default)]
 pub struct Wakefulness {
     awake_seconds: Option<f64>,
+    cpu_seconds: f64,
     measured_seconds: f64,
 }
 
@@ -164,7 +166,9 @@ impl Wakefulness {
         };
         let start = std::time::Instant::now();
         let before = daemon.reported("awake_seconds")?;
+        let cpu_before = daemon.cpu_seconds()?;
         let outcome = work()?;
+        self.cpu_seconds += daemon.cpu_seconds()? - cpu_before;
         if let (Some(before), Some(after)) = (before, daemon.reported("awake_seconds")?) {
             *self.awake_seconds.get_or_insert(0.0) += after - before;
         }
@@ -175,6 +179,14 @@ impl Wakefulness {
     pub fn report(&self, report: &mut Report, case: &str) -> Result<()> {
         let percent = self.awake_seconds.map(|awake| awake / self.measured_seconds * 100.0);
         let detail = format!("of {:.0} s", self.measured_seconds);
+        let computing = self.cpu_seconds / self.measured_seconds * 100.0;
+        report.check(
+            &format!("{case}: the daemon computes"),
+            computing,
+            "%",
+            Target::None,
+            &detail,
+        )?;
         report.check_reported(
             &format!("{case}: system calls hooked"),
             percent,
