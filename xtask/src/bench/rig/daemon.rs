@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use super::cgroup::Cgroup;
 use super::launch::tail;
 use super::process::{Job, field, pause, wait_until};
 use super::{Rig, copy_tree};
@@ -90,6 +91,16 @@ impl Daemon {
         settings: &str,
         learned: Option<&Learned>,
     ) -> Result<Self> {
+        Self::start_watching(rig, &rig.watched, build, settings, learned)
+    }
+
+    pub fn start_watching(
+        rig: &Rig,
+        cgroup: &Cgroup,
+        build: Build,
+        settings: &str,
+        learned: Option<&Learned>,
+    ) -> Result<Self> {
         let directory = rig.new_directory("daemon")?;
         let (config, state) = (directory.join("prefetchd.toml"), directory.join("state"));
         match rig.options.config.as_ref().filter(|_| build == Build::Current) {
@@ -110,7 +121,7 @@ impl Daemon {
         let mut command = Command::new(&binary);
         command.arg("run").arg("--config").arg(config).arg("--state-dir").arg(state);
         command.arg("--socket").arg(directory.join("socket"));
-        command.arg("--cgroup").arg(&rig.watched.path).stdout(sink.try_clone()?).stderr(sink);
+        command.arg("--cgroup").arg(&cgroup.path).stdout(sink.try_clone()?).stderr(sink);
         rig.prefetchers.admit(&mut command)?;
 
         let mut daemon = Self { job: Job::spawn(&mut command)?, binary, directory, log };
