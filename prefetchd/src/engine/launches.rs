@@ -199,7 +199,7 @@ impl Launches {
             let live = predictor.live();
             let enclosing = || live.launch(id).into_iter().flat_map(|it| live.enclosing(it));
             let is_inside_a_trace = enclosing().any(Recording::is_traced);
-            let read_around = enclosing().map(|it| it.prefetched).max().unwrap_or_default();
+            let read_for_enclosing = enclosing().map(|it| it.prefetched).max().unwrap_or_default();
             let Some((launch, recording)) = self.0.get_mut(&id).zip(predictor.launch_mut(id))
             else {
                 continue;
@@ -210,7 +210,7 @@ impl Launches {
                 None => {}
             }
             launch.exchange_progress(recording);
-            recording.prefetched += read_around;
+            recording.prefetched += read_for_enclosing;
             let watch = launch.wanted_watch(recording);
             if std::mem::replace(&mut launch.watch, watch) != watch {
                 let live = predictor.live();

@@ -24,7 +24,7 @@ const ROUNDS: usize = 5;
 /// The rounds before this one are for learning.
 const FIRST_JUDGED_ROUND: usize = 2;
 /// To each daemon, a launch under another is load on the disk, which it remembers for this long.
-const LOAD_MEMORY: Duration = Duration::from_millis(500);
+const LOAD_MEMORY: Duration = Duration::from_nanos(2 * prefetchd_common::LOAD_WINDOW_NS);
 
 /// A name, and a command whose words are separated by spaces.
 type Command = (&'static str, &'static str);
@@ -117,7 +117,10 @@ pub fn run(rig: &Rig, disk: DiskKind, names: &[String], report: &mut Report) -> 
             order.iter().try_for_each(|&it| sides[it].launch(rig, &mut stage, index, command))?;
         }
     }
-    sides.iter().try_for_each(|side| tabulate(side.name, &commands, &side.samples, report))?;
+    for side in sides {
+        side.watchers.drain(..).try_for_each(|watcher| watcher.daemon.stop().map(drop))?;
+        tabulate(side.name, &commands, &side.samples, report)?;
+    }
 
     if let Some(baseline) = baseline {
         let [ours, theirs] = [&together.samples, &baseline.samples]

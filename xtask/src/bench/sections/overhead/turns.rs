@@ -145,8 +145,7 @@ impl Times {
     }
 }
 
-/// For how much of the measured time the probes were awake, and the daemon computed. Noise hardly
-/// moves either.
+/// For how much of the measured time the probes were awake, and the daemon computed.
 #[derive(Default)]
 pub struct Wakefulness {
     awake_seconds: Option<f64>,
