@@ -45,12 +45,15 @@ pub struct Sample {
 impl<'a> Stage<'a> {
     /// Attaches the image, and leaves it unmounted.
     pub fn new(rig: &'a Rig, kind: DiskKind, filesystem: Filesystem, image: &Path) -> Result<Self> {
+        // The programs' working directory. Its name is part of what tells one command from another.
+        let tmp = rig.new_directory("stage")?.join("tmp");
+        fs::create_dir(&tmp)?;
         let stage = Self {
             rig,
             filesystem,
             root: rig.cache.directory("mnt")?,
             home: rig.new_directory("home")?,
-            tmp: rig.new_directory("tmp")?,
+            tmp,
             mounts: Vec::new(),
             share: None,
             disk: Disk::attach(rig, kind, image)?,
