@@ -102,3 +102,33 @@ fn programs_that_a_stream_has_pushed_out_of_a_full_cache_are_prefetched_one_afte
         assert!(!daemon.holds_back_for("memory"), "{kind}");
     }
 }
+
+#[test]
+fn a_plan_that_must_make_room_for_itself_goes_on_the_active_list() {
+    const PAGES: usize = 8192;
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let limited = lab.cgroup.with_memory_limit_beside(256 << 20);
+    fs::write(lab.path("pressure"), "some avg10=0.00 total=0\n").unwrap();
+    let _calm = Mounted::new(&["--bind"], lab.path("pressure"), "/proc/pressure/memory");
+    let mut command = Daemon::command(&lab, ALWAYS_AWAKE);
+    limited.admit(&mut command);
+    let (daemon, file) = (Daemon::spawn(&lab, &mut command), disk.root.join("data"));
+    app.run(Orders::default().with("read", write_pages(file.clone(), PAGES)).pages(0..PAGES));
+    daemon.settle();
+
+    evict(&file);
+    disk.await_idle();
+    File::create(lab.path("stream")).unwrap().set_len(300 << 20).unwrap();
+    let mut cat = Command::new("cat");
+    limited.admit(cat.arg(lab.path("stream")).stdout(Stdio::null()));
+    run(&mut cat);
+    let active_pages = || {
+        let stat = fs::read_to_string(limited.0.join("memory.stat")).unwrap();
+        let bytes = stat.lines().find_map(|line| line.strip_prefix("active_file "));
+        bytes.unwrap().parse::<usize>().unwrap() / PAGE_BYTES
+    };
+    assert!(active_pages() < PAGES / 2);
+    let _launch = app.hold(&daemon);
+    eventually("the plan is active", || active_pages() > PAGES * 3 / 4);
+}

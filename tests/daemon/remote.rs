@@ -27,6 +27,20 @@ fn it_is_left_alone_until_it_is_opted_in() {
 }
 
 #[test]
+fn names_that_a_launch_only_looks_up_are_looked_up_for_it() {
+    let lab = Lab::new();
+    let (fuse, app) = (Fuse::mount(&lab), lab.subject("app"));
+    let daemon = Daemon::start(&lab, &format!("{OPTED_IN}[learn]\nalways_awake = true\n"));
+    app.run(Orders::reading([&fuse.file]).with("stat", &fuse.other_name));
+    daemon.settle();
+
+    evict(&fuse.file);
+    let before = fuse.controls.lookups.load(SeqCst);
+    let _launch = app.hold(&daemon);
+    assert!(fuse.controls.lookups.load(SeqCst) > before);
+}
+
+#[test]
 fn a_frozen_server_stalls_neither_other_prefetches_nor_shutdown() {
     let lab = Lab::new();
     let (disk, fuse, app) = (lab.disk(), Fuse::mount(&lab), lab.subject("app"));

@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::style::print_json;
 use crate::config::{self, Config, Filter};
 use crate::observe::{self, Support};
+use crate::sys::io_uring::ReadRing;
 use crate::types::text::escape;
 
 /// Show the effective configuration, and what this kernel supports
@@ -36,6 +37,8 @@ struct Report {
     support: Support,
     /// Which cheaper hook cannot be had. Only root can find out whether fexit is refused.
     fallback: Option<String>,
+    /// Why files that are neighbours on a disk cannot be read in one request.
+    io_uring_fallback: Option<String>,
     warnings: Vec<String>,
 }
 
@@ -46,7 +49,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let config_files = files.iter().map(|file| escape(file.as_os_str().as_bytes())).collect();
     let warnings = config.model.kind.warning().into_iter().collect();
     let (support, fallback) = (Support::detect(), observe::fallback());
-    let report = Report { config_files, config, support, fallback, warnings };
+    let io_uring_fallback = ReadRing::new(1).err().map(|reason| {
+        format!("{reason}, so each file is asked for by fadvise, in a request of its own")
+    });
+    let report = Report { config_files, config, support, fallback, io_uring_fallback, warnings };
     if args.json {
         print_json(&report)?;
     } else {
@@ -56,7 +62,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         println!("\n{}", toml::to_string(&report.config)?);
         describe(&report.support);
-        report.fallback.iter().for_each(|fallback| println!("# Note: {fallback}."));
+        let fallbacks = report.fallback.iter().chain(&report.io_uring_fallback);
+        fallbacks.for_each(|fallback| println!("# Note: {fallback}."));
         report.warnings.iter().for_each(|warning| println!("# Warning: {warning}."));
     }
     report.support.problem.map_or(Ok(()), |problem| Err(anyhow!(problem)))

@@ -99,19 +99,7 @@ pub fn export(args: ExportArgs) -> anyhow::Result<()> {
     let kept = document.profile_count();
     ensure!(kept > 0, "those programs are in home directories: give --include-home");
 
-    let json = serde_json::to_string(&document)? + "\n";
-    ensure!(
-        json.len() as u64 <= MAX_DOCUMENT.0,
-        "that is over {MAX_DOCUMENT}: name fewer programs"
-    );
-    match &args.output {
-        None => io::stdout().write_all(json.as_bytes())?,
-        Some(path) => {
-            (File::options().write(true).create(true).truncate(true).mode(0o600).open(path))
-                .and_then(|mut file| file.write_all(json.as_bytes()))
-                .with_context(|| format!("cannot write {}", path.display()))?
-        }
-    }
+    write(&document, args.output.as_deref())?;
     eprintln!("Exported {}.", count(kept as u64, "profile"));
     if kept < found {
         eprintln!("Left out {} of programs in home directories.", found - kept);
@@ -135,16 +123,34 @@ pub fn import(args: ImportArgs) -> anyhow::Result<()> {
             store.save(&learned.snapshot(Timestamp::default())).with_context(failed)?;
             learned.profiles().count_held(&keys)
         }
-        None => match args.place.socket.ask(&Request::Import(document)).with_context(failed)? {
-            Response::Imported { profiles } => profiles,
-            _ => return Err(wrong_answer()),
-        },
+        None => send(document, &args.place.socket).with_context(failed)?,
     };
     println!("Imported {}.", count(held as u64, "profile"));
     if held < offered {
         println!("Left out {}: excluded, or beyond the limits under [learn].", offered - held);
     }
     Ok(())
+}
+
+/// To standard output, unless there is a `path`.
+pub fn write(document: &Document, path: Option<&Path>) -> anyhow::Result<()> {
+    let json = serde_json::to_string(document)? + "\n";
+    ensure!(
+        json.len() as u64 <= MAX_DOCUMENT.0,
+        "that is over {MAX_DOCUMENT}: name fewer programs"
+    );
+    let Some(path) = path else { return Ok(io::stdout().write_all(json.as_bytes())?) };
+    (File::options().write(true).create(true).truncate(true).mode(0o600).open(path))
+        .and_then(|mut file| file.write_all(json.as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Returns how many of its profiles the daemon then holds.
+pub fn send(document: Document, socket: &Socket) -> anyhow::Result<usize> {
+    match socket.ask(&Request::Import(document))? {
+        Response::Imported { profiles } => Ok(profiles),
+        _ => Err(wrong_answer()),
+    }
 }
 
 fn open(directory: &Path, config: &Config) -> anyhow::Result<(Store, Learned)> {

@@ -73,6 +73,11 @@ enum Command {
     /// Read from a network or FUSE filesystem for the daemon
     #[command(hide = true)]
     FetchRemote,
+    /// Keep read-ahead off for `try --exact`, until standard input closes
+    #[command(hide = true)]
+    HoldReadAhead {
+        settings: Vec<PathBuf>,
+    },
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual {
@@ -91,6 +96,7 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Try(args) => trial::run(args),
             Self::FetchRemote => crate::fetch::serve_remote(),
+            Self::HoldReadAhead { settings } => trial::hold_read_ahead(&settings),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),
             Self::Explain(args) => explain::run(args),
@@ -113,7 +119,7 @@ impl Command {
 
     /// Whether the command has work to finish even when nobody reads its output.
     fn outlives_its_reader(&self) -> bool {
-        matches!(self, Self::Run(_) | Self::Try(_) | Self::Record(_))
+        matches!(self, Self::Run(_) | Self::Try(_) | Self::Record(_) | Self::HoldReadAhead { .. })
     }
 }
 

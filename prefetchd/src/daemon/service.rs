@@ -62,6 +62,7 @@ struct Inbox {
 
 pub fn run(options: Options) -> Result<()> {
     process::keep_heap_small();
+    process::raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let context = runtime.enter();
     // From here on a signal waits for the loop, and so cannot cut start-up short.

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::device::Device;
 use super::leases::Leased;
+use super::submitter::Submitter;
 use super::task::Task;
 use crate::plan::cold::{self, Found};
 use crate::plan::{Conditions, Filesystem, JobKind, Machine, Speed};
@@ -23,6 +26,7 @@ pub struct Source {
     pub speed: Speed,
     /// Of the program's cgroups.
     pub io_limits: Vec<IoLimit>,
+    pub submitter: Mutex<Submitter>,
 }
 
 pub fn look(
@@ -97,6 +101,7 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         disk: device.name.clone(),
         speed,
         largest_request: device.largest_request_on(stored),
+        has_large_folios: shared.has_huge_pages && matches!(&*stored.fs_type, "ext4" | "xfs"),
         is_remote,
         may_be_asleep,
         keeps_pages: shared.retention.keeps_pages(mount.device),
@@ -107,7 +112,8 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     let io_limits =
         job.process.and_then(|pid| io_limits::read(root(), pid, &device.numbers()).ok());
     let io_limits = io_limits.unwrap_or_default();
-    (filesystem, Source { mount: Arc::clone(mount), device, volume, speed, io_limits })
+    let (mount, submitter) = (Arc::clone(mount), Mutex::default());
+    (filesystem, Source { mount, device, volume, speed, io_limits, submitter })
 }
 
 /// If the block device cannot be opened, look-ups read the metadata, and the daemon's health says so.

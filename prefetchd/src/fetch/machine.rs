@@ -1,6 +1,7 @@
 //! Answers a plan's calls with system calls.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use super::task::Task;
 use super::{links, remote, survey, threads};
 use crate::plan::cold::Found;
 use crate::plan::pace::RECHECK;
-use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue};
+use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue, Read};
 use crate::predict::Item;
 use crate::sys::page_cache::PageCache;
 use crate::sys::walk::Walker;
@@ -138,12 +139,13 @@ impl Machine for Task {
         Ok((file, size))
     }
 
-    fn block_device(source: &Source) -> Option<(&PageCache, Bytes)> {
-        Some((&source.volume.as_ref()?.device, source.device.largest_request))
+    fn block_device(source: &Source) -> Option<(Arc<PageCache>, Bytes)> {
+        let device = source.volume.as_ref()?.device.try_clone().ok()?;
+        Some((Arc::new(device), source.device.largest_request))
     }
 
-    fn duplicate(file: &PageCache) -> Option<PageCache> {
-        file.try_clone().ok()
+    fn files_per_window(&self) -> usize {
+        self.shared.files_per_window
     }
 
     fn missing(&self, file: &PageCache, wanted: &PageSet) -> PageSet {
@@ -154,8 +156,23 @@ impl Machine for Task {
         extents::of(&file.file, span)
     }
 
-    async fn request(&self, file: &PageCache, pages: PageRange) {
-        file.request(pages);
+    async fn request(&self, source: &Source, reads: &[Read<PageCache>]) {
+        if source.mount.reads_in_the_caller() {
+            let threads =
+                if self.job.kind.is_urgent() { self.job.policy.config.prefetch.threads } else { 1 };
+            let next = AtomicUsize::new(0);
+            threads::run(threads.min(reads.len()), || {
+                while let Some(read) = reads.get(next.fetch_add(1, Relaxed)) {
+                    read.file.request(read.pages);
+                }
+            });
+        } else {
+            source.submitter.lock().submit(reads);
+        }
+    }
+
+    fn activate(&self, file: &PageCache, pages: PageRange) {
+        file.activate(pages);
     }
 
     async fn wait_for(&self, file: &PageCache, pages: PageRange) {

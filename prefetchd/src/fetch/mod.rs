@@ -16,6 +16,7 @@ mod retention;
 mod servers;
 mod shared;
 mod siblings;
+mod submitter;
 mod survey;
 mod task;
 #[cfg(test)]

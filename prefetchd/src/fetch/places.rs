@@ -122,8 +122,7 @@ impl Places {
         let is_readable = match mount.storage {
             Storage::Local => true,
             Storage::Remote => {
-                item.kind == Kind::File
-                    && !item.name.is_private()
+                !item.name.is_private()
                     // The child process that reads there looks at no permissions.
                     && !self.has_guessed_names
                     && !self.is_guess(item)

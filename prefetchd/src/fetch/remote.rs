@@ -61,9 +61,9 @@ pub fn read(task: &Task, source @ Source { mount, .. }: &Source, queue: &Queue) 
 
 /// Returns the child if it has survived SIGKILL, as one in uninterruptible sleep does.
 fn supervise(task: &Task, source: &Source, queue: &Queue) -> anyhow::Result<Option<Child>> {
-    let (mount, gap) = (&source.mount, order::join_gap(source.speed.class));
+    let mount = &source.mount;
     let orders = queue.steps.iter().map(|step| {
-        let pages = step.pages_above(task.job.threshold.floor).bridged(gap);
+        let pages = order::join(source.speed.class, &step.pages_above(task.job.threshold.floor));
         (task.job.forecast.items()[step.item].name.clone(), pages)
     });
     let memory_file = || memfd_create("prefetchd", MFdFlags::MFD_CLOEXEC).map(File::from);
@@ -130,6 +130,11 @@ pub fn serve() -> anyhow::Result<()> {
     };
 
     let fetch = |(name, wanted): &(FileName, PageSet)| {
+        if wanted.is_empty() {
+            // The kernel remembers the answer, whether the name exists or not.
+            let _ = view.hold(&name.bytes, Reach::Device);
+            return None;
+        }
         let file = open(name)?;
         let missing = file.missing(wanted);
         let last = missing.ranges().last().copied();
@@ -140,15 +145,15 @@ pub fn serve() -> anyhow::Result<()> {
     };
 
     // Many such filesystems empty a file's cache whenever it is opened, so one file goes first.
-    let mut rest = orders.iter();
-    let first = rest.find_map(|order| Some((&order.0, fetch(order)?)));
+    let mut files = orders.iter().filter(|(_, wanted)| !wanted.is_empty());
+    let first = files.find_map(|order| Some((&order.0, fetch(order)?)));
     let Some((name, (file, last))) = first else { return Ok(()) };
     file.wait_for(last);
     let page = PageSet::from(PageRange::new(last.end - 1, last.end));
     let is_kept = open(name).is_some_and(|again| again.missing(&page).is_empty());
     tell(Progress::Kept(is_kept))?;
     if is_kept {
-        threads::filter_map(rest.as_slice(), THREADS, |order| fetch(order).map(drop));
+        threads::filter_map(&orders, THREADS, |order| fetch(order).map(drop));
     }
     Ok(())
 }

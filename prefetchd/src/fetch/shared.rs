@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 
 use super::device::Devices;
@@ -14,6 +15,10 @@ use super::monitor::Monitor;
 use super::quotas::Quotas;
 use super::retention::Retention;
 use super::servers::Servers;
+use crate::sys::page_cache;
+
+/// About what a window of small files holds. Fewer if a job would take over half of the descriptors.
+const MOST_FILES_PER_WINDOW: usize = 256;
 
 pub struct Shared {
     pub monitor: Box<dyn Monitor>,
@@ -26,10 +31,13 @@ pub struct Shared {
     /// The disks whose metadata could not be read when that was last tried.
     pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
     pub urgent_jobs: AtomicUsize,
+    pub files_per_window: usize,
+    pub has_huge_pages: bool,
 }
 
 impl Shared {
     pub fn new(monitor: Box<dyn Monitor>) -> Self {
+        let (descriptors, _) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
         Self {
             monitor,
             devices: Default::default(),
@@ -40,6 +48,8 @@ impl Shared {
             servers: Default::default(),
             refused_sweeps: Default::default(),
             urgent_jobs: Default::default(),
+            files_per_window: (descriptors as usize / 8).clamp(1, MOST_FILES_PER_WINDOW),
+            has_huge_pages: page_cache::has_huge_pages(),
         }
     }
 

@@ -26,8 +26,6 @@ const RECENT_EXECS: usize = 256;
 /// A private file counts as temporary for this long after it was made.
 const TEMPORARY_FOR: Duration = Duration::from_secs(60);
 
-const HUGE_PAGE: Bytes = Bytes::mib(2);
-
 pub struct Decoder {
     pub namer: Namer,
     pub early_faults: EarlyFaults,
@@ -307,7 +305,7 @@ impl Decoder {
     /// than taking each through the engine.
     fn miss(&mut self, header: &Header, file: FileId, pages: PageRange) {
         // The page cache's hooks do not see a fault that maps a huge page.
-        let is_traced = header.flags & flag::TRACED != 0 && pages.bytes() < HUGE_PAGE;
+        let is_traced = header.flags & flag::TRACED != 0 && pages.bytes() < Bytes::HUGE_PAGE;
         let now = Timestamp { nanos: header.time_ns };
         if let Some(Event { time, pid, action, .. }) = self.ready.back_mut()
             && let Action::Miss { file: last_file, pages: last, is_traced: was_traced } = action

@@ -119,7 +119,11 @@ impl Namer {
         // A guess, since symlinks may lead elsewhere; where they do, only their own names are kept.
         let target = without_dots(&path);
         let is_on_storage = matches!(scope, Scope::Private(_))
-            || self.mounts().holding(&target).is_some_and(|mount| mount.storage == Storage::Local);
+            || self.mounts().holding(&target).is_some_and(|mount| match mount.storage {
+                Storage::Local => true,
+                Storage::Remote => self.filter.allows_remote_filesystem(&mount.fs_type),
+                Storage::None => false,
+            });
         let is_excluded = !self.filter.allows_path(&target)
             || self.filter.excludes_path(&path)
             || self.filter.excludes_path(&without_dots(&joined(seen.to_vec(), asked)));

@@ -34,6 +34,8 @@ pub struct Filesystem {
     pub speed: Speed,
     /// The most that one request to a file may ask for.
     pub largest_request: Bytes,
+    /// A huge page of a file may be read into one folio.
+    pub has_large_folios: bool,
     /// A network or FUSE filesystem.
     pub is_remote: bool,
     pub may_be_asleep: bool,
@@ -53,6 +55,7 @@ impl Default for Filesystem {
             disk: "disk".to_owned(),
             speed: Speed::typical(DeviceClass::Limited),
             largest_request: Bytes::kib(128),
+            has_large_folios: false,
             is_remote: false,
             may_be_asleep: false,
             keeps_pages: true,

@@ -1,13 +1,14 @@
 //! What a job needs of the machine. `fetch` answers with system calls that block, so its futures
 //! are never pending. The simulator answers from its model, and polls them in modelled time.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::cold::{COLD_FROM, Found};
-use super::{Conditions, Job, JobReport, MemoryState, Queue};
+use super::{Conditions, Job, JobReport, MemoryState, Queue, Read};
 use crate::predict::Item;
 use crate::types::{
     Bytes, Extent, FileId, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
@@ -17,7 +18,7 @@ use crate::types::{
 pub trait Machine: Sync {
     /// The means to read from one filesystem.
     type Source: Sync;
-    type File: Send;
+    type File: Send + Sync;
     /// The files that had a write lease when this was taken.
     type Leased: Clone + Send;
     /// What one thread remembers of the paths that it has resolved.
@@ -75,12 +76,15 @@ pub trait Machine: Sync {
         leased: &Self::Leased,
     ) -> Result<(Self::File, Bytes), Unopened>;
     /// With its largest request, if the filesystem's metadata can be read through it.
-    fn block_device(source: &Self::Source) -> Option<(&Self::File, Bytes)>;
-    fn duplicate(file: &Self::File) -> Option<Self::File>;
+    fn block_device(source: &Self::Source) -> Option<(Arc<Self::File>, Bytes)>;
+    /// A queue holds up to four times as many files open.
+    fn files_per_window(&self) -> usize;
     fn missing(&self, file: &Self::File, wanted: &PageSet) -> PageSet;
     fn extents(&self, file: &Self::File, span: PageRange) -> Vec<Extent>;
-    /// Starts reading.
-    async fn request(&self, file: &Self::File, pages: PageRange);
+    /// Starts reading, in this order. Neighbours on the device may become one request.
+    async fn request(&self, source: &Self::Source, reads: &[Read<Self::File>]);
     /// Returns once the last of `pages` has arrived.
     async fn wait_for(&self, file: &Self::File, pages: PageRange);
+    /// Moves pages that have arrived to the active list.
+    fn activate(&self, file: &Self::File, pages: PageRange);
 }

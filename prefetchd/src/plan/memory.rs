@@ -2,6 +2,7 @@
 
 use super::conditions::MemoryState;
 use super::job::{Job, JobKind};
+use super::select;
 use crate::config::Memory;
 use crate::types::{Bytes, Pool, PoolOwner, Probability};
 
@@ -14,6 +15,18 @@ pub fn room_for(job: &Job, memory: &MemoryState) -> (Bytes, PoolOwner) {
     let rooms =
         memory.pools.iter().map(|pool| (room(spared(pool), memory.pressure, limits), pool.owner));
     rooms.min().unwrap_or_default()
+}
+
+/// Whether making room for a plan of `size` would evict a good part of that plan.
+///
+/// Reclaim takes from each cgroup's inactive list in proportion to its length. The daemon's holds
+/// little but the plan, so the plan loses the same share as the idle cache does.
+pub fn would_evict_itself(job: &Job, size: Bytes, memory: &MemoryState) -> bool {
+    let is_tight = |pool: &Pool| {
+        // The program that is starting needs memory too.
+        pool.free < size + size && !select::will_stay_cached(size.0, pool.idle_cache.0)
+    };
+    job.kind.is_urgent() && !job.has_guessed_names() && memory.pools.iter().any(is_tight)
 }
 
 /// What one plan may take of `pool`, while tasks stall on memory for the share `pressure` of the time.

@@ -2,10 +2,11 @@
 //!
 //! The plan is cut into windows by time of first use, so that the first file needed never waits
 //! for the last. Within a window all of a file's ranges go together, and gaps are joined where a
-//! request costs more than the bytes. A disk that spins is ordered by the `elevator` instead.
+//! request costs more than the bytes. The reader then orders what is missing by its place on the device.
 
 use foldhash::HashMap;
 
+use super::pace::LEAST_REQUEST;
 use super::select;
 use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageRange, PageSet, Probability, Rank};
@@ -27,12 +28,24 @@ impl Step {
     }
 }
 
-/// Gaps up to this size cost less to read than the request that skipping them would add.
-pub fn join_gap(class: DeviceClass) -> Bytes {
+/// `pages`, with each gap that costs less to read than the request that skipping it would add.
+pub fn join(class: DeviceClass, pages: &PageSet) -> PageSet {
+    let cost = |pages: PageRange| pages.bytes().max(LEAST_REQUEST);
     match class {
-        DeviceClass::Spinning => Bytes::kib(128),
-        DeviceClass::Limited => Bytes::kib(32),
-        DeviceClass::Fast => Bytes::ZERO,
+        // A gap passes under the head in any case, and the scheduler may seek away between requests.
+        DeviceClass::Spinning => pages.bridged(Bytes::kib(128)),
+        DeviceClass::Limited => {
+            let mut ranges = pages.ranges().to_vec();
+            ranges.dedup_by(|next, kept| {
+                let joined = PageRange::new(kept.start, next.end);
+                let is_near = Bytes::of_pages(next.start - kept.end) < LEAST_REQUEST;
+                let pays = is_near && cost(joined) <= cost(*kept) + cost(*next);
+                *kept = if pays { joined } else { *kept };
+                pays
+            });
+            ranges.into()
+        }
+        DeviceClass::Fast => pages.clone(),
     }
 }
 
@@ -43,9 +56,29 @@ pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
     // sequential.
     const STREAMS: usize = 16;
     let ranges = pages.ranges();
-    let stride =
-        if class == DeviceClass::Spinning { ranges.len() } else { ranges.len().div_ceil(STREAMS) };
+    let stride = if class == DeviceClass::Spinning { 1 } else { ranges.len().div_ceil(STREAMS) };
     (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
+}
+
+/// The same pages, with each huge page that is planned whole as one range, at its first use.
+pub fn unite_huge_pages(ranges: &[(usize, RankedRange)]) -> Vec<(usize, RankedRange)> {
+    let mut planned = HashMap::<usize, PageSet>::default();
+    ranges.iter().for_each(|&(item, range)| planned.entry(item).or_default().insert(range.pages));
+    let mut given = HashMap::<usize, PageSet>::default();
+    let mut united = Vec::new();
+    for &(item, range) in ranges {
+        let widened = |page: u32| {
+            let huge = PageRange::huge_page_of(page);
+            let is_planned = planned[&item].missing(huge).next().is_none();
+            if is_planned { huge } else { PageRange::new(page, page + 1) }
+        };
+        let pages =
+            PageRange::new(widened(range.pages.start).start, widened(range.pages.end - 1).end);
+        let given = given.entry(item).or_default();
+        united.extend(given.missing(pages).map(|pages| (item, RankedRange { pages, ..range })));
+        given.insert(pages);
+    }
+    united
 }
 
 /// Cuts `ranges`, which are in order of first use, into windows, each twice the one before.
@@ -67,7 +100,14 @@ pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<S
                 size = (size + size).min(largest);
                 room = size;
             }
-            let pages = select::spend(&mut room, rest);
+            let mut pages = select::spend(&mut room, rest);
+            if pages != rest {
+                // A huge page is read in one piece, so the window ends before it.
+                pages = PageRange::new(pages.start, PageRange::huge_page_of(pages.end).start);
+            }
+            if pages.is_empty() {
+                continue;
+            }
             let rank = Rank(range.rank.0.saturating_add(pages.start - range.pages.start));
             rest.start = pages.end;
             let place = *places.entry(item).or_insert_with(|| {
@@ -91,11 +131,33 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
+        fn no_huge_page_that_is_planned_whole_is_split_between_steps(
+            order in Just((0..12u32).collect::<Vec<_>>()).prop_shuffle(),
+            length in 1..900u32,
+        ) {
+            let ranges: Vec<_> = order.iter().zip(0..).map(|(&place, rank)| (0, RankedRange {
+                pages: PageRange::new(place * length, (place + 1) * length),
+                rank: Rank(rank),
+                chance: Probability::CERTAIN,
+                evidence: crate::predict::Evidence::History,
+            })).collect();
+            let steps = windows(DeviceClass::Fast, &unite_huge_pages(&ranges)).concat();
+            let pieces: Vec<_> = steps.iter()
+                .flat_map(|step| step.pages_above(Probability::NEVER).ranges().to_vec())
+                .flat_map(PageRange::split_at_huge_pages)
+                .collect();
+            prop_assert_eq!(pieces.iter().map(|it| it.len()).sum::<u32>(), 12 * length);
+            let huge = pieces.iter().filter(|it| it.is_huge_page()).count() as u32;
+            prop_assert_eq!(huge, 12 * length / Bytes::HUGE_PAGE.pages());
+        }
+
+        #[test]
         fn windows_hold_every_page_once_and_start_small(lengths in prop::collection::vec((0..5usize, 1..3000u32), 1..30)) {
             let ranges: Vec<_> = lengths.iter().zip(0..).map(|(&(item, len), at)| (item, RankedRange {
                 pages: PageRange::new(at * 4000, at * 4000 + len),
                 rank: Rank(at),
                 chance: Probability::CERTAIN,
+                evidence: crate::predict::Evidence::History,
             })).collect();
             let size = |window: &Vec<Step>| window.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum();
             let sizes: Vec<Bytes> = windows(DeviceClass::Limited, &ranges).iter().map(size).collect();

@@ -17,7 +17,7 @@ const IDLE_BELOW: Probability = Probability::new(0.05);
 /// I/O priority: 4 ms at 125 MB/s. Smaller batches leave the device idle more often.
 const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
 /// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
-const LEAST_REQUEST: Bytes = Bytes::kib(40);
+pub const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
 /// Only batches this slow are resized. A cloud volume's first takes 8 ms, a lazily restored one's 50.
 const SLOW_BATCH: Duration = Duration::from_millis(30);
@@ -61,13 +61,13 @@ pub fn has_passed(progress: Rank, rank: Rank) -> bool {
     progress.0 / 2 > rank.0.saturating_add(Bytes::mib(16).pages())
 }
 
-/// What to wait for after a request.
+/// What to wait for after a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Await {
     Nothing,
-    /// The request ends a batch. Waiting for the batch before leaves the device no idle moment.
+    /// The read ends a batch. Waiting for the batch before leaves the device no idle moment.
     PreviousBatch,
-    ThisRequest,
+    ThisBatch,
 }
 
 /// Counts requests into batches, so that a read that was not foreseen waits behind few of them.
@@ -77,10 +77,11 @@ pub enum Await {
 /// next is smaller again.
 #[derive(Debug)]
 pub struct Depth {
-    /// `None` where the device is too fast for its queue to matter.
-    batch: Option<Bytes>,
+    batch: Bytes,
     is_background: bool,
+    /// The requests of this batch but the last, which may still grow.
     outstanding: Bytes,
+    last_request: Bytes,
     least_batch: Bytes,
 }
 
@@ -88,27 +89,31 @@ impl Depth {
     pub fn new(kind: JobKind, class: DeviceClass) -> Self {
         let is_background = kind == JobKind::Guess || kind.is_idle();
         let batch = match class {
-            _ if !kind.is_urgent() => Some(BACKGROUND_BATCH),
-            DeviceClass::Spinning => Some(Bytes::mib(8)),
-            DeviceClass::Limited => Some(Bytes::mib(1)),
-            DeviceClass::Fast => None,
+            _ if !kind.is_urgent() => BACKGROUND_BATCH,
+            DeviceClass::Spinning => Bytes::mib(8),
+            DeviceClass::Limited => Bytes::mib(1),
+            DeviceClass::Fast => LARGEST_BATCH,
         };
         Self {
             batch,
             is_background,
             outstanding: Bytes::ZERO,
-            least_batch: batch.unwrap_or_default(),
+            last_request: Bytes::ZERO,
+            least_batch: batch,
         }
     }
 
     /// The most that one request may ask for, of a device that takes `device_limit`.
     pub fn largest_request(&self, device_limit: Bytes) -> Bytes {
-        self.batch.map_or(device_limit, |batch| batch.min(device_limit))
+        self.batch.min(device_limit)
     }
 
     /// Takes the time from the end of one batch to the end of the next.
     pub fn note_batch(&mut self, took: Duration) {
-        let Some(batch) = self.batch.as_mut().filter(|_| took >= SLOW_BATCH) else { return };
+        if took < SLOW_BATCH {
+            return;
+        }
+        let batch = &mut self.batch;
         if batch.0 as f64 / took.as_secs_f64() < FULL_BYTES_PER_SECOND && took < LONGEST_BATCH {
             *batch = (*batch + *batch).min(LARGEST_BATCH);
         } else {
@@ -116,13 +121,17 @@ impl Depth {
         }
     }
 
-    pub fn after_request(&mut self, size: Bytes) -> Await {
-        self.outstanding += size.max(LEAST_REQUEST);
-        if self.batch.is_none_or(|batch| self.outstanding < batch) {
+    /// A read that `adjoins` the one before on the device is part of the same request.
+    pub fn after_read(&mut self, size: Bytes, adjoins: bool) -> Await {
+        if !adjoins && self.last_request > Bytes::ZERO {
+            self.outstanding += std::mem::take(&mut self.last_request).max(LEAST_REQUEST);
+        }
+        self.last_request += size;
+        if self.outstanding + self.last_request.max(LEAST_REQUEST) < self.batch {
             return Await::Nothing;
         }
-        self.outstanding = Bytes::ZERO;
-        if self.is_background { Await::ThisRequest } else { Await::PreviousBatch }
+        (self.outstanding, self.last_request) = (Bytes::ZERO, Bytes::ZERO);
+        if self.is_background { Await::ThisBatch } else { Await::PreviousBatch }
     }
 }
 
@@ -165,8 +174,8 @@ mod tests {
     #[test]
     fn background_reads_keep_half_a_megabyte_outstanding_on_any_device() {
         let mut depth = Depth::new(JobKind::Anticipation, DeviceClass::Fast);
-        let waits = [(); 4].map(|()| depth.after_request(Bytes::kib(256)));
-        assert_eq!(waits, [Await::Nothing, Await::ThisRequest, Await::Nothing, Await::ThisRequest]);
+        let waits = [(); 4].map(|()| depth.after_read(Bytes::kib(256), false));
+        assert_eq!(waits, [Await::Nothing, Await::ThisBatch, Await::Nothing, Await::ThisBatch]);
         assert_eq!(depth.largest_request(Bytes::mib(1)), Bytes::kib(512));
     }
 }

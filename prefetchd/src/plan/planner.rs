@@ -29,6 +29,8 @@ pub struct Queue {
     /// In order of first use.
     pub steps: Vec<Step>,
     pub threads: usize,
+    /// Its pages go on the active list as they arrive, or reclaim would take some before their use.
+    pub activates: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +61,8 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
     if selection.is_cut {
         plan.holdbacks.push(if room < most { Holdback::Memory(owner) } else { Holdback::Budget });
     }
+    let size = selection.ranges.iter().map(|(_, range)| range.pages.bytes()).sum();
+    let activates = memory::would_evict_itself(job, size, &conditions.memory);
     // What lies beyond the budget is not looked up either.
     let horizon = selection.ranges.last().map(|(_, range)| range.rank).unwrap_or_default();
     let names = job.likely_items().filter(|(_, item)| {
@@ -89,7 +93,7 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
         } else if !filesystem.keeps_pages {
             plan.holdbacks.push(Holdback::Uncaching(filesystem.fs_type.clone()));
         } else {
-            plan.queues.push(queue(job, index, filesystem, &ranges, names));
+            plan.queues.push(Queue { activates, ..queue(job, index, filesystem, &ranges, names) });
         }
     }
     plan
@@ -104,8 +108,11 @@ fn queue(
 ) -> Queue {
     let class = filesystem.speed.class;
     let (sweep, metadata) = sweep(job, filesystem);
+    let united = filesystem.has_large_folios.then(|| order::unite_huge_pages(ranges));
+    let ranges = united.as_deref().unwrap_or(ranges);
     let mut steps: Vec<_> = order::windows(class, ranges).into_iter().flatten().collect();
-    if metadata != Metadata::Ready {
+    // Nothing tells whether a server's names are cached without asking it.
+    if metadata != Metadata::Ready || filesystem.is_remote {
         steps.extend(names);
         steps.sort_by_key(|step| step.rank);
     } else if filesystem.has_cold_names {
@@ -119,7 +126,7 @@ fn queue(
         kind if kind.is_urgent() || kind == JobKind::Speculation => most,
         _ => 1,
     };
-    Queue { filesystem: index, sweep, metadata, steps, threads }
+    Queue { filesystem: index, sweep, metadata, steps, threads, activates: false }
 }
 
 /// What to read of the block device, and what that leaves to look-ups.
@@ -131,7 +138,7 @@ fn sweep(job: &Job, filesystem: &Filesystem) -> (PageSet, Metadata) {
         None => return (PageSet::default(), Metadata::NeedsSurvey),
         Some(layout) => layout,
     };
-    let pages = layout.metadata.bridged(order::join_gap(filesystem.speed.class));
+    let pages = order::join(filesystem.speed.class, &layout.metadata);
     let mut left = job.budget.min(MAX_SWEEP);
     let fitting = pages.ranges().iter().copied().take_while(|range| {
         let fits = range.bytes() <= left;

@@ -1,24 +1,23 @@
-//! Carries out one queue of a plan on a local filesystem, at the pace that [`pace`] allows:
-//! metadata first, then pages.
+//! Carries out one queue of a plan on a local filesystem: metadata first, then pages.
 //!
-//! Only a few descriptors are open at a time and none outlives the job, so a plan may have any
-//! number of files, and nothing pins a filesystem afterwards.
+//! Threads look the steps up and gather their missing pages in a [`Window`]. Whichever fills it
+//! hands it to [`Batches`], while the others gather the next. No descriptor outlives the job, so
+//! nothing pins a filesystem afterwards.
 
 #![expect(clippy::await_holding_lock, reason = "a thread that waits makes the others wait too")]
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::batches::Batches;
 use super::elevator::{self, Request};
-use super::pace::{self, Await, Depth, RECHECK, Verdict};
-use super::{
-    Filesystem, Holdback, Job, Machine, Metadata, Queue, Speed, Step, memory, order, select,
-};
+use super::gate::{Gate, Limits};
+use super::window::{Sorted, Window};
+use super::{Holdback, Job, Machine, Metadata, Queue, Read, Speed, Step, order, pace, select};
 use crate::predict::{Item, Kind};
-use crate::types::{
-    Bytes, DeviceClass, Extent, PageRange, PageSet, Probability, Timestamp, Unopened,
-};
+use crate::types::{Bytes, Extent, PageSet, Probability, Unopened};
 
 /// Starting a thread costs more than a few cached opens, so each gets at least this many steps.
 const STEPS_PER_THREAD: usize = 4;
@@ -26,73 +25,51 @@ const STEPS_PER_THREAD: usize = 4;
 /// threads are started. A few may be slow by chance.
 const SLOW_OPENS: usize = 8;
 
-/// The threshold that the next requests must keep to, and the files that must not be opened.
-type Limits<M> = (Probability, <M as Machine>::Leased);
-
 pub struct Reader<'a, M: Machine> {
     machine: &'a M,
     job: &'a Job,
-    source: &'a M::Source,
-    filesystem: &'a Filesystem,
-    /// When the load and the memory were last looked at, and the limits, unless that stopped the
-    /// queue.
-    latest: Mutex<Option<(Timestamp, Option<Limits<M>>)>>,
-    depth: Mutex<Depth>,
-    /// The last request of the last full batch, and when the next batch began.
-    last_batch: Mutex<Option<(M::File, PageRange, Timestamp)>>,
-    last_request: Mutex<Option<(usize, PageRange)>>,
+    gate: &'a Gate<'a, M>,
+    window: Mutex<Window<M::File>>,
+    batches: Mutex<Batches<'a, M>>,
     slow_opens: AtomicUsize,
 }
 
 impl<'a, M: Machine> Reader<'a, M> {
-    pub fn new(machine: &'a M, source: &'a M::Source, filesystem: &'a Filesystem) -> Self {
-        Self {
+    pub async fn read(gate: &'a Gate<'a, M>, queue: &Queue) {
+        let machine = gate.machine;
+        let reader = Self {
             machine,
             job: machine.job(),
-            source,
-            filesystem,
-            latest: Mutex::default(),
-            depth: Mutex::new(Depth::new(machine.job().kind, filesystem.speed.class)),
-            last_batch: Mutex::default(),
-            last_request: Mutex::default(),
+            gate,
+            window: Mutex::new(Window::new(gate.filesystem.speed.class)),
+            batches: Mutex::new(Batches::new(gate, queue)),
             slow_opens: AtomicUsize::new(0),
-        }
-    }
-
-    pub async fn read(self, queue: &Queue) {
-        self.sweep(&queue.sweep).await;
+        };
+        reader.sweep(&queue.sweep).await;
         // After the sweep, since that reads the symlinks too.
-        self.machine.check_links(Probability::NEVER, self.job.reach());
+        machine.check_links(Probability::NEVER, reader.job.reach());
         if queue.metadata != Metadata::Ready {
-            self.note_reading();
+            machine.report().first_read.get_or_insert_with(|| machine.now());
         }
-        let placed = self.take_steps(queue).await;
-        for same_file in elevator::sort(placed).chunk_by(|a, b| a.item == b.item) {
-            let Some(limits) = self.limits().await else { break };
-            let item = same_file[0].item;
-            let Some((file, _)) = self.open(item, &limits).await else { continue };
-            for request in same_file {
-                // The program may have read some of it for itself meanwhile.
-                let missing = self.machine.missing(&file, &request.extent.pages.into());
-                self.fetch(item, &file, &missing).await;
-            }
-        }
-        self.finish().await;
+        reader.take_steps(queue).await;
+        reader.read_window(reader.window.lock()).await;
+        reader.batches.into_inner().finish().await;
     }
 
     async fn sweep(&self, metadata: &PageSet) {
-        let Some((device, largest)) = M::block_device(self.source) else { return };
-        let missing = self.claim(self.machine.missing(device, metadata));
-        for pages in order::sweep(self.filesystem.speed.class, &missing) {
-            let requested = self.request(device, pages, largest).await;
-            self.machine.report().metadata += requested.bytes();
+        let Some((device, largest)) = M::block_device(self.gate.source) else { return };
+        let missing = self.claim(self.machine.missing(&device, metadata));
+        let mut batches = self.batches.lock();
+        for pages in order::sweep(self.gate.filesystem.speed.class, &missing) {
+            let (file, position) = (Arc::clone(&device), pages.offset());
+            batches.add(Read { file, id: None, pages, position, is_huge: false }, largest).await;
         }
+        batches.submit().await;
     }
 
-    /// Looks up each step's name, from several threads, and requests its pages. For a disk that
-    /// spins it returns the requests instead, since each look-up would pull the head away from them.
-    async fn take_steps(&self, queue: &Queue) -> Vec<Request> {
-        let (next, placed) = (AtomicUsize::new(0), Mutex::default());
+    /// Looks up each step's name, from several threads.
+    async fn take_steps(&self, queue: &Queue) {
+        let next = AtomicUsize::new(0);
         let worthwhile = queue.steps.len().div_ceil(STEPS_PER_THREAD);
         let most = self.job.policy.config.prefetch.threads;
         let may_widen = self.job.kind.is_urgent() && queue.threads < most;
@@ -102,14 +79,14 @@ impl<'a, M: Machine> Reader<'a, M> {
             while (is_wide || !must_widen())
                 && self.job.control.claimed() <= self.job.budget
                 && let Some(step) = queue.steps.get(next.fetch_add(1, Relaxed))
-                && let Some(limits) = self.limits().await
+                && let Some(limits) = self.gate.limits().await
             {
                 match self.item(step.item) {
                     _ if !self.is_still_wanted(step, limits.0) => {}
                     item if item.kind == Kind::Lookup => {
                         self.machine.look_up(item, self.job.reach(), &mut walk).await
                     }
-                    _ => self.take_step(step, &limits, &placed).await,
+                    _ => self.take_step(step, &limits).await,
                 }
             }
         };
@@ -117,21 +94,17 @@ impl<'a, M: Machine> Reader<'a, M> {
         if must_widen() {
             self.machine.run(most.min(worthwhile), async || work(true).await).await;
         }
-        placed.into_inner()
     }
 
-    async fn take_step(&self, step: &Step, limits: &Limits<M>, placed: &Mutex<Vec<Request>>) {
+    async fn take_step(&self, step: &Step, limits: &Limits<M>) {
         let (item, start) = (self.item(step.item), self.machine.now());
-        let Speed { class, latency } = self.filesystem.speed;
+        let Speed { class, latency } = self.gate.filesystem.speed;
         let Some((file, size)) = self.open(step.item, limits).await else { return };
         if self.machine.now() - start >= latency.max(Speed::FAST_BELOW) {
             self.slow_opens.fetch_add(1, Relaxed);
         }
-        let wanted = item.adapt(step.pages_above(limits.0), size).bridged(order::join_gap(class));
+        let wanted = order::join(class, &item.adapt(step.pages_above(limits.0), size));
         let missing = self.claim(self.machine.missing(&file, &wanted));
-        if class != DeviceClass::Spinning {
-            return self.fetch(step.item, &file, &missing).await;
-        }
         let extents = self.machine.extents(&file, missing.span());
         let extents = elevator::place(&missing, &extents, Bytes(step.item as u64)).into_iter();
         let request = |extent: Extent| Request {
@@ -139,7 +112,55 @@ impl<'a, M: Machine> Reader<'a, M> {
             extent,
             rank: item.first_use(extent.pages),
         };
-        placed.lock().extend(extents.map(request));
+        let mut window = self.machine.lock(&self.window).await;
+        window.add(file, extents.map(request).collect());
+        if window.is_full(self.machine.files_per_window()) {
+            self.read_window(window).await;
+        }
+    }
+
+    async fn read_window(&self, mut window: MutexGuard<'_, Window<M::File>>) {
+        // Before the window is released, so that the next cannot overtake it.
+        let mut batches = self.machine.lock(&self.batches).await;
+        let Sorted { requests, files } = window.take();
+        drop(window);
+        for same_file in requests.chunk_by(|a, b| a.item == b.item) {
+            let Some(limits) = self.gate.limits().await else { return };
+            let index = same_file[0].item;
+            let file = match files.get(&index) {
+                Some(file) => Some(Arc::clone(file)),
+                None => self.open(index, &limits).await.map(|(file, _)| Arc::new(file)),
+            };
+            let Some(file) = file else { continue };
+            for request in same_file {
+                self.read_extent(self.item(index), &file, request.extent, &mut batches).await;
+            }
+        }
+        batches.submit().await;
+    }
+
+    async fn read_extent(
+        &self,
+        item: &Item,
+        file: &Arc<M::File>,
+        extent: Extent,
+        batches: &mut Batches<'a, M>,
+    ) {
+        // A huge page is more than a background job may have outstanding.
+        let may_be_huge = self.gate.filesystem.has_large_folios && self.job.kind.is_urgent();
+        // The program may have read some of it for itself meanwhile.
+        for &missing in self.machine.missing(file, &extent.pages.into()).ranges() {
+            for pages in missing.split_at_huge_pages() {
+                let read = Read {
+                    file: Arc::clone(file),
+                    id: Some(item.file),
+                    pages,
+                    position: extent.position + Bytes::of_pages(pages.start - extent.pages.start),
+                    is_huge: may_be_huge && pages.is_huge_page() && !item.is_coarse(pages),
+                };
+                batches.add(read, self.gate.filesystem.largest_request).await;
+            }
+        }
     }
 
     fn item(&self, index: usize) -> &'a Item {
@@ -149,7 +170,7 @@ impl<'a, M: Machine> Reader<'a, M> {
     fn is_still_wanted(&self, step: &Step, threshold: Probability) -> bool {
         let chance = self.item(step.item).chance;
         if chance <= threshold || step.ranges.iter().any(|range| range.chance <= threshold) {
-            self.note_busy();
+            self.gate.note_busy();
         }
         chance > threshold && !pace::has_passed(self.job.control.progress(), step.rank)
     }
@@ -179,109 +200,5 @@ impl<'a, M: Machine> Reader<'a, M> {
             self.machine.report().hold_back(Holdback::Budget);
         }
         missing.ranges().iter().map(|&pages| select::spend(&mut left, pages)).collect()
-    }
-
-    async fn fetch(&self, index: usize, file: &M::File, missing: &PageSet) {
-        for &pages in missing.ranges() {
-            let requested = self.request(file, pages, self.filesystem.largest_request).await;
-            if requested.is_empty() {
-                return;
-            }
-            *self.last_request.lock() = Some((index, requested));
-            self.machine.note_fetched(self.item(index).file, requested);
-        }
-    }
-
-    /// Requests `pages` in pieces of at most `device_limit`. Returns the part that was requested.
-    async fn request(&self, file: &M::File, pages: PageRange, device_limit: Bytes) -> PageRange {
-        let largest = self.depth.lock().largest_request(device_limit);
-        for piece in pages.pieces(largest) {
-            self.machine.await_quota(self.source, piece.bytes());
-            if self.limits().await.is_none() {
-                return PageRange::new(pages.start, piece.start);
-            }
-            self.note_reading();
-            if self.job.policy.is_dry_run {
-                continue;
-            }
-            self.machine.request(file, piece).await;
-            let awaited = self.depth.lock().after_request(piece.bytes());
-            match awaited {
-                Await::Nothing => {}
-                Await::ThisRequest => self.machine.wait_for(file, piece).await,
-                Await::PreviousBatch => self.end_batch(file, piece).await,
-            }
-        }
-        pages
-    }
-
-    async fn end_batch(&self, file: &M::File, last: PageRange) {
-        // Without a descriptor to spare, this batch runs on into the next.
-        let Some(held) = M::duplicate(file) else { return };
-        let mut last_batch = self.machine.lock(&self.last_batch).await;
-        if let Some((file, pages, began)) = last_batch.take() {
-            self.machine.wait_for(&file, pages).await;
-            self.depth.lock().note_batch(self.machine.now() - began);
-        }
-        *last_batch = Some((held, last, self.machine.now()));
-    }
-
-    /// `None` if the job was cancelled, or has noted why it holds back.
-    async fn limits(&self) -> Option<Limits<M>> {
-        let mut latest = self.machine.lock(&self.latest).await;
-        match &*latest {
-            _ if !self.job.control.goes_on() => return None,
-            Some((then, limits)) if limits.is_none() || self.machine.now() - *then <= RECHECK => {
-                return limits.clone();
-            }
-            _ => {}
-        }
-        // Memory was looked at for the plan, a moment before the first request.
-        let limits = self.await_turn(latest.is_some()).await;
-        latest.insert((self.machine.now(), limits)).1.clone()
-    }
-
-    async fn await_turn(&self, looks_at_memory: bool) -> Option<Limits<M>> {
-        let (machine, job) = (self.machine, self.job);
-        if looks_at_memory && let (Bytes::ZERO, owner) = memory::room_for(job, &machine.memory()) {
-            machine.report().hold_back(Holdback::Memory(owner));
-            return None;
-        }
-        let start = machine.now();
-        loop {
-            let gives_way = job.kind.is_idle() && machine.urgent_jobs().load(Relaxed) > 0;
-            let load = if gives_way { Probability::CERTAIN } else { machine.load(self.source) };
-            match pace::verdict(job, load, machine.now() - start) {
-                Verdict::GoOn(threshold) => return Some((threshold, machine.leased())),
-                Verdict::Wait if job.control.goes_on() => machine.sleep(RECHECK).await,
-                Verdict::Wait | Verdict::Stop => break,
-            }
-        }
-        self.note_busy();
-        None
-    }
-
-    /// Says that others' load has cost the plan something.
-    fn note_busy(&self) {
-        self.machine.report().hold_back(Holdback::Busy(self.filesystem.disk.clone()));
-    }
-
-    fn note_reading(&self) {
-        self.machine.report().first_read.get_or_insert_with(|| self.machine.now());
-    }
-
-    /// Waits for the last request, and checks that the filesystem kept it.
-    async fn finish(&self) {
-        let last = self.last_request.lock().filter(|_| !self.job.policy.is_dry_run);
-        let Some((index, pages)) = last else { return };
-        self.machine.note_read(self.source);
-        // All has been asked for, so others' load no longer holds anything back.
-        let limits =
-            self.job.control.goes_on().then(|| (Probability::NEVER, self.machine.leased()));
-        let Some(limits) = limits else { return };
-        let Some((file, _)) = self.open(index, &limits).await else { return };
-        self.machine.wait_for(&file, pages).await;
-        let lost = self.machine.missing(&file, &PageRange::new(pages.end - 1, pages.end).into());
-        self.machine.note_kept(self.source, lost.is_empty());
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::gate::Gate;
 use super::reader::Reader;
 use super::{JobKind, JobReport, Machine, Metadata, Plan, cold, plan};
 use crate::types::Probability;
@@ -55,7 +56,7 @@ async fn fetch(machine: &impl Machine) -> Plan {
             if filesystem.is_remote {
                 machine.read_remote(source, queue);
             } else {
-                Reader::new(machine, source, filesystem).read(queue).await;
+                Reader::read(&Gate::new(machine, source, filesystem), queue).await;
             }
         }
     };

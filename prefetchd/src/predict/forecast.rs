@@ -50,12 +50,29 @@ pub enum Limit {
     CpuBudget,
 }
 
+/// Why a range is in its profile. Formats 1 and 2 of the state have only the first two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Evidence {
+    /// Its history tells.
+    History,
+    /// It came with the file itself, or with a change to it, and has not been put to the test yet.
+    /// Until then it is as likely as the file, however seldom the program's other new pages are
+    /// used again.
+    Presumed,
+    /// Presumed likewise, but it may be no more than part of a large folio that was mapped. It is
+    /// read into the smallest folios, so that its use shows.
+    Coarse,
+    /// Its history tells, and `try --exact` has found that each of its pages is touched.
+    Exact,
+}
+
 /// Pages, with how soon and how surely they are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RankedRange {
     pub pages: PageRange,
     pub rank: Rank,
     pub chance: Probability,
+    pub evidence: Evidence,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,7 +111,12 @@ impl Item {
         rank: Rank,
         chance: Probability,
     ) -> Self {
-        let ranges = pages.ranges().iter().map(|&pages| RankedRange { pages, rank, chance });
+        let ranges = pages.ranges().iter().map(|&pages| RankedRange {
+            pages,
+            rank,
+            chance,
+            evidence: Evidence::History,
+        });
         Self {
             file: name.id(),
             name,
@@ -137,9 +159,20 @@ impl Item {
 
     /// When the first of these pages is needed.
     pub fn first_use(&self, pages: PageRange) -> Rank {
+        self.overlapping(pages).map(|range| range.rank).min().unwrap_or(self.rank)
+    }
+
+    pub fn is_coarse(&self, pages: PageRange) -> bool {
+        self.overlapping(pages).any(|range| range.evidence == Evidence::Coarse)
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.ranges.iter().any(|range| range.evidence == Evidence::Exact)
+    }
+
+    fn overlapping(&self, pages: PageRange) -> impl Iterator<Item = &RankedRange> {
         let from = self.ranges.partition_point(|range| range.pages.end <= pages.start);
-        let ranges = self.ranges[from..].iter().take_while(|range| range.pages.start < pages.end);
-        ranges.map(|range| range.rank).min().unwrap_or(self.rank)
+        self.ranges[from..].iter().take_while(move |range| range.pages.start < pages.end)
     }
 }
 

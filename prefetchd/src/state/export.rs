@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Filter;
 use crate::predict::learned::{Entry, History, Known, LearnedRange, Profile, Recurrence};
-use crate::predict::{Item, Kind, Learned, Snapshot};
+use crate::predict::{Evidence, Item, Kind, Learned, Snapshot};
 use crate::types::text::{escape, unescape};
 use crate::types::{
     Bytes, FileId, FileName, FileStamp, Invocation, LaunchKey, Layout, PageRange, PageSet,
@@ -72,6 +72,9 @@ struct PortableFile {
     stamp: FileStamp,
     #[serde(default, skip_serializing_if = "is_default")]
     names: u32,
+    /// Its pages are from `try --exact`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    exact: bool,
     /// The look-up by which it is opened.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     link: Option<PortableName>,
@@ -125,6 +128,7 @@ impl Document {
                 size_bytes: item.size,
                 stamp: item.stamp.unwrap_or(known.stamp),
                 names: item.names,
+                exact: item.is_exact(),
                 link: item.link.as_ref().map(PortableName::of),
                 rank: item.rank,
                 chance: rounded(item.chance),
@@ -224,7 +228,12 @@ impl PortableProfile {
                 pages: PageRange::new(start, end).intersect(PageRange::whole(file.size_bytes)),
                 rank,
                 history: history_like(chance),
-                is_presumed: false,
+                evidence: match chance {
+                    _ if file.exact => Evidence::Exact,
+                    // The document does not tell those that were presumed from those that were seen.
+                    chance if chance == file.chance => Evidence::Coarse,
+                    _ => Evidence::History,
+                },
             };
             let id = note(file.name.restore(kind)?, file.size_bytes, file.stamp, file.executed);
             entries.push(Entry {

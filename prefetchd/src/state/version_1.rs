@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::config::ModelKind;
 use crate::predict::learned::{self, Habit, History, RecentPages, Recurrence};
-use crate::predict::{self, Kind};
+use crate::predict::{self, Evidence, Kind};
 use crate::types::{
     Bytes, FileId, FileName, FileStamp, LaunchKey, Layout, PageRange, ProgramId, Rank, Uid,
 };
@@ -103,7 +103,7 @@ impl Entry {
             pages,
             rank,
             history,
-            is_presumed: false,
+            evidence: Evidence::History,
         };
         learned::Entry {
             size: sizes.get(&self.file).copied().unwrap_or_default(),

@@ -4,10 +4,12 @@ use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
+use super::pseudo_file;
 use crate::types::{Bytes, PageRange, PageSet};
 
 /// The same on every architecture.
@@ -20,6 +22,12 @@ const MINCORE_SPAN: Bytes = Bytes::mib(256);
 pub fn page_size() -> Bytes {
     let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
     size.map_or(Bytes::PAGE, |size| Bytes(size.cast_unsigned()))
+}
+
+/// Whether the kernel has transparent huge pages of [`Bytes::HUGE_PAGE`], enabled or not.
+pub fn has_huge_pages() -> bool {
+    let size = pseudo_file::value(Path::new("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size"));
+    size.is_ok_and(|size: u64| size == Bytes::HUGE_PAGE.0)
 }
 
 /// How much of a range is cached.
@@ -90,9 +98,63 @@ impl PageCache {
 
     /// Returns once the last page of a requested range has arrived.
     pub fn wait_for(&self, pages: PageRange) {
-        // Or the read would start a read-ahead of its own.
-        self.advise(pages, PosixFadviseAdvice::POSIX_FADV_RANDOM);
-        let _ = self.file.read_at(&mut [0], Bytes::of_pages(pages.end.saturating_sub(1)).0);
+        let last = PageRange::new(pages.end.saturating_sub(1), pages.end);
+        // A read would act on a huge folio's read-ahead mark, and clear it. A fault leaves it.
+        if pages.is_huge_page() && self.fault(last, &[libc::MADV_POPULATE_READ]) {
+            return;
+        }
+        self.stop_reading_ahead();
+        let _ = self.file.read_at(&mut [0], last.offset().0);
+    }
+
+    /// From now on a read of this descriptor asks for its own pages and no others.
+    pub fn stop_reading_ahead(&self) {
+        self.advise(PageRange::new(0, 0), PosixFadviseAdvice::POSIX_FADV_RANDOM);
+    }
+
+    /// Reads the huge page that begins with `pages` into one folio, if the filesystem and the memory
+    /// allow, and waits for it. No advice on a descriptor makes folios larger than a page.
+    pub fn read_huge_page(&self, pages: PageRange) {
+        let first = PageRange::new(pages.start, pages.start + 1);
+        self.fault(first, &[libc::MADV_HUGEPAGE, libc::MADV_POPULATE_READ]);
+    }
+
+    /// Moves cached pages to the active list, which takes two accesses.
+    pub fn activate(&self, pages: PageRange) {
+        // Populating a mapping marks a page accessed, unless it is mapped as a huge one.
+        for piece in pages.pieces(Bytes::HUGE_PAGE.scaled(0.5)) {
+            self.fault(piece, &[libc::MADV_POPULATE_READ; 2]);
+        }
+    }
+
+    /// Maps `pages` without read-ahead, and gives each advice. Returns whether all was taken.
+    fn fault(&self, pages: PageRange, advice: &[libc::c_int]) -> bool {
+        self.with_mapping(pages, ProtFlags::PROT_READ, |mapping, length| {
+            let mut advice = [libc::MADV_RANDOM].iter().chain(advice);
+            // SAFETY: the advice only sets flags of our own mapping, or fills its page tables.
+            advice.all(|&advice| unsafe { libc::madvise(mapping, length, advice) } == 0)
+        })
+    }
+
+    /// Calls `act` with the address and length of a mapping that includes `pages`.
+    fn with_mapping(
+        &self,
+        pages: PageRange,
+        protection: ProtFlags,
+        act: impl FnOnce(*mut libc::c_void, usize) -> bool,
+    ) -> bool {
+        let pages = from_page_boundary(pages);
+        let Some(length) = NonZeroUsize::new(pages.bytes().0 as usize) else { return false };
+        let offset = pages.offset().0.cast_signed();
+        // SAFETY: a fresh mapping, which nothing in this process dereferences.
+        let mapping =
+            unsafe { mmap(None, length, protection, MapFlags::MAP_SHARED, &self.file, offset) };
+        mapping.is_ok_and(|mapping| {
+            let result = act(mapping.as_ptr(), length.get());
+            // SAFETY: the mapping from above.
+            let _ = unsafe { munmap(mapping, length.get()) };
+            result
+        })
     }
 
     /// Drops what is clean and not mapped.
@@ -132,30 +194,23 @@ impl PageCache {
 
     fn find_missing(&self, pages: PageRange, missing: &mut PageSet) {
         let scale = page_size().pages();
-        let aligned = PageRange::new(pages.start / scale * scale, pages.end);
+        let aligned = from_page_boundary(pages);
         let mut flags = vec![0u8; aligned.len().div_ceil(scale) as usize];
-        if let Some(length) = NonZeroUsize::new(aligned.bytes().0 as usize) {
-            let offset = aligned.offset().0.cast_signed();
-            // SAFETY: a fresh mapping that is never touched, only asked about, with one flag for each page.
-            unsafe {
-                if let Ok(mapping) = mmap(
-                    None,
-                    length,
-                    ProtFlags::PROT_NONE,
-                    MapFlags::MAP_SHARED,
-                    &self.file,
-                    offset,
-                ) {
-                    libc::mincore(mapping.as_ptr(), length.get(), flags.as_mut_ptr());
-                    let _ = munmap(mapping, length.get());
-                }
-            }
-        }
+        self.with_mapping(aligned, ProtFlags::PROT_NONE, |mapping, length| {
+            // SAFETY: there is one flag for each page of the mapping.
+            unsafe { libc::mincore(mapping, length, flags.as_mut_ptr()) == 0 }
+        });
         let starts = (aligned.start..).step_by(scale as usize);
         let absent = flags.iter().zip(starts).filter(|&(flag, _)| flag & 1 == 0);
         missing
             .extend(absent.map(|(_, start)| PageRange::new(start, start + scale).intersect(pages)));
     }
+}
+
+/// From the start of the machine's own page that `pages` begins in.
+fn from_page_boundary(pages: PageRange) -> PageRange {
+    let scale = page_size().pages();
+    PageRange::new(pages.start / scale * scale, pages.end)
 }
 
 #[cfg(test)]

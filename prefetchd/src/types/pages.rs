@@ -16,6 +16,8 @@ pub struct Bytes(pub u64);
 impl Bytes {
     pub const ZERO: Self = Self(0);
     pub const PAGE: Self = Self::kib(4);
+    /// Where pages have 4 KiB.
+    pub const HUGE_PAGE: Self = Self::mib(2);
 
     pub const fn kib(count: u64) -> Self {
         Self(count << 10)
@@ -111,6 +113,26 @@ impl PageRange {
 
     pub fn intersect(self, other: Self) -> Self {
         Self::new(self.start.max(other.start), self.end.min(other.end))
+    }
+
+    pub fn huge_page_of(page: u32) -> Self {
+        let start = page - page % Bytes::HUGE_PAGE.pages();
+        Self::new(start, start.saturating_add(Bytes::HUGE_PAGE.pages()))
+    }
+
+    pub fn is_huge_page(self) -> bool {
+        self == Self::huge_page_of(self.start)
+    }
+
+    /// Cuts the range so that each huge page in it is a piece.
+    pub fn split_at_huge_pages(self) -> impl Iterator<Item = Self> {
+        let step = Bytes::HUGE_PAGE.pages();
+        let first = self.start.checked_next_multiple_of(step).unwrap_or(u32::MAX);
+        let huge = Self::new(first, self.end / step * step);
+        let huge = if huge.is_empty() { Self::new(self.end, self.end) } else { huge };
+        let (head, tail) = (Self::new(self.start, huge.start), Self::new(huge.end, self.end));
+        let pieces = [head].into_iter().chain(huge.pieces(Bytes::HUGE_PAGE)).chain([tail]);
+        pieces.filter(|piece| !piece.is_empty())
     }
 
     /// Cuts the range into pieces of at most `limit`.

@@ -87,8 +87,16 @@ impl Disk {
     }
 
     pub fn bytes_read(&self) -> u64 {
+        self.statistic(2) * 512
+    }
+
+    pub fn reads(&self) -> u64 {
+        self.statistic(0)
+    }
+
+    fn statistic(&self, column: usize) -> u64 {
         let stat = fs::read_to_string(format!("/sys/block/{}/stat", self.name())).unwrap();
-        stat.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap() * 512
+        stat.split_whitespace().nth(column).unwrap().parse().unwrap()
     }
 }
 

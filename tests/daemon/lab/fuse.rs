@@ -22,10 +22,13 @@ pub struct Controls {
     /// Each open empties the file's cache, as on many such filesystems.
     pub forgets: AtomicBool,
     pub opens: AtomicUsize,
+    /// Of [`Fuse::other_name`], which the kernel is never allowed to remember.
+    pub lookups: AtomicUsize,
 }
 
 pub struct Fuse {
     pub file: PathBuf,
+    pub other_name: PathBuf,
     pub controls: Arc<Controls>,
     _session: BackgroundSession,
 }
@@ -34,7 +37,8 @@ impl Fuse {
     pub fn mount(lab: &Lab) -> Self {
         let (root, controls) = (lab.directory("fuse"), Arc::<Controls>::default());
         let session = fuser::spawn_mount(Server(Arc::clone(&controls)), &root, &Default::default());
-        Self { file: root.join("file"), controls, _session: session.unwrap() }
+        let [file, other_name] = ["file", "other"].map(|name| root.join(name));
+        Self { file, other_name, controls, _session: session.unwrap() }
     }
 }
 
@@ -67,7 +71,12 @@ fn attributes(ino: INodeNo) -> FileAttr {
 }
 
 impl fuser::Filesystem for Server {
-    fn lookup(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "other" {
+            self.0.lookups.fetch_add(1, SeqCst);
+            let other = FileAttr { ino: INodeNo(3), ..attributes(FILE) };
+            return reply.entry(&Duration::ZERO, &other, Generation(0));
+        }
         reply.entry(&FOR_EVER, &attributes(FILE), Generation(0));
     }
 

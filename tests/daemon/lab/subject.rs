@@ -46,6 +46,10 @@ impl Orders {
         Self([self.0, rest.0].concat())
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn word(mut self, word: impl AsRef<OsStr>) -> Self {
         self.0.extend(word.as_ref().as_encoded_bytes().iter().chain(b"\0"));
         self

@@ -4,20 +4,28 @@
 
 mod activity;
 mod descendants;
+mod exact;
+mod read_ahead;
 mod report;
 mod rig;
 mod stopwatch;
 mod tasks;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
+pub use self::read_ahead::hold as hold_read_ahead;
 use self::report::{Report, Sample};
 use self::rig::Rig;
 use self::stopwatch::{Finish, Subject};
+use super::exchange;
+use super::socket::Socket;
+use super::style::count;
+use crate::control::Request;
 
 /// Measure what prefetching would gain for a command
 ///
@@ -33,6 +41,7 @@ Examples:
   sudo prefetchd try -- gimp --version
   sudo -E prefetchd try -- gimp
   sudo prefetchd try --ready 'redis-cli ping' -- redis-server
+  sudo prefetchd try --exact --import -- gimp --version
   sudo prefetchd try --json --rounds 5 -- python3 tool.py")]
 pub struct Args {
     /// How often to time each of the three
@@ -47,6 +56,20 @@ pub struct Args {
     /// Give up if a run takes longer, such as 90s [default: 2m with --ready, else never]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
+    /// Learn exactly the pages that it touches, with its disks' read-ahead off for two runs
+    ///
+    /// The setting is restored afterwards. But a file that any program opens on those disks during
+    /// the two runs has no read-ahead until it is closed, so do this on an idle machine.
+    #[arg(long)]
+    exact: bool,
+    /// Write what was learned to this file, for `prefetchd import`
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Hand what was learned to the daemon
+    #[arg(long)]
+    import: bool,
+    #[command(flatten)]
+    socket: Socket,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -59,6 +82,10 @@ const LEARNING_RUNS: u16 = 2;
 const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub fn run(args: Args) -> Result<()> {
+    if args.import {
+        // So that a daemon that is not running is noticed before the runs, and not after.
+        args.socket.ask(&Request::Status)?;
+    }
     let has_check = args.ready.is_some();
     let mut rig = Rig::new(Subject {
         command: args.command,
@@ -66,7 +93,8 @@ pub fn run(args: Args) -> Result<()> {
         finish: if has_check { Some(Finish::Ready) } else { args.until },
         timeout: args.timeout.or(has_check.then_some(READY_TIMEOUT)),
     })?;
-    let runs = LEARNING_RUNS + 3 * args.rounds;
+    let exact_runs = if args.exact { args.rounds + exact::RUNS } else { 0 };
+    let runs = LEARNING_RUNS + exact_runs + 3 * args.rounds;
     tracing::warn!("the command will be run {runs} times; press Ctrl-C now if it changes anything");
     let progress = ProgressBar::new(runs.into())
         .with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}")?);
@@ -86,6 +114,15 @@ pub fn run(args: Args) -> Result<()> {
         rig.evict()?;
         step(&mut rig, "learning", false)?;
     }
+    let (mut inexact, mut inexact_profiles) = (Vec::new(), None);
+    if args.exact {
+        for _ in 0..args.rounds {
+            rig.evict()?;
+            inexact.push(step(&mut rig, "prefetched, not exact", true)?);
+        }
+        inexact_profiles = Some(rig.profiles());
+        exact::learn(&mut rig, |rig| step(rig, "without read-ahead", false).map(drop))?;
+    }
     let (mut cold, mut prefetched, mut warm) = (Vec::new(), Vec::new(), Vec::new());
     let mut eviction = Default::default();
     for _ in 0..args.rounds {
@@ -97,11 +134,19 @@ pub fn run(args: Args) -> Result<()> {
     }
     progress.finish_and_clear();
 
-    let report = Report::new(&cold, &prefetched, &warm, eviction);
+    let report = Report::new(&cold, &prefetched, &warm, eviction).beside_inexact(&inexact);
     if args.json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {
         print!("{report}");
+    }
+    let profiles = inexact_profiles.filter(|_| !report.is_exact).unwrap_or_else(|| rig.profiles());
+    if let Some(path) = &args.output {
+        exchange::write(&profiles, Some(path))?;
+    }
+    if args.import {
+        let held = exchange::send(profiles, &args.socket)?;
+        tracing::info!("the daemon has taken {}", count(held as u64, "profile"));
     }
     Ok(())
 }

@@ -6,17 +6,21 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::stopwatch::Finish;
-use crate::types::Bytes;
+use crate::types::{Bytes, FileName};
 
 const UNEVICTED_SHOWN: usize = 5;
 /// A cold wait under this share of the warm time is lost in the noise of so few runs.
 const LEAST_WAIT: f64 = 0.05;
+/// By how much the medians of so few runs differ for no reason.
+const NOISE: f64 = 0.1;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
     pub finish: Finish,
     pub time: Duration,
     pub read: Bytes,
+    /// The part that the command read itself.
+    pub missed: Bytes,
 }
 
 #[derive(Default, Serialize)]
@@ -24,6 +28,8 @@ pub struct Eviction {
     pub files: usize,
     /// The largest first.
     pub unevicted: Vec<Unevicted>,
+    #[serde(skip)]
+    pub evicted: Vec<(FileName, Bytes)>,
 }
 
 #[derive(Serialize)]
@@ -36,6 +42,8 @@ pub struct Unevicted {
 struct Median {
     seconds: f64,
     read_bytes: Bytes,
+    #[serde(skip)]
+    missed: Bytes,
 }
 
 impl Median {
@@ -48,6 +56,7 @@ impl Median {
         Self {
             seconds: median(samples.iter().map(|sample| sample.time)).as_secs_f64(),
             read_bytes: median(samples.iter().map(|sample| sample.read)),
+            missed: median(samples.iter().map(|sample| sample.missed)),
         }
     }
 }
@@ -62,6 +71,10 @@ pub struct Report {
     speedup: f64,
     /// The share of cold less warm that prefetching removed, if there was such a wait.
     wait_removed: Option<f64>,
+    /// With `--exact`, the prefetched launch before its profile was cut.
+    inexact: Option<Median>,
+    #[serde(rename = "exact")]
+    pub is_exact: bool,
     #[serde(flatten)]
     eviction: Eviction,
 }
@@ -87,8 +100,20 @@ impl Report {
             cold,
             prefetched,
             warm,
+            inexact: None,
+            is_exact: false,
             eviction,
         }
+    }
+
+    /// Decides whether the exact profile is kept. Each page that it lacks costs a wait for the disk.
+    pub fn beside_inexact(self, samples: &[Sample]) -> Self {
+        let inexact = (!samples.is_empty()).then(|| Median::of(samples));
+        let is_exact = inexact.as_ref().is_some_and(|inexact| {
+            self.prefetched.missed <= inexact.missed
+                || self.prefetched.seconds <= inexact.seconds * (1.0 + NOISE)
+        });
+        Self { inexact, is_exact, ..self }
     }
 }
 
@@ -100,9 +125,9 @@ impl fmt::Display for Report {
             Finish::Ready => "ready",
         };
         writeln!(f, "{:<12}{time:>10}{:>12}", format!("median of {}", self.rounds), "read")?;
-        for (name, median) in
-            [("cold", &self.cold), ("prefetched", &self.prefetched), ("warm", &self.warm)]
-        {
+        let inexact = self.inexact.iter().map(|it| ("not exact", it));
+        let rest = [("prefetched", &self.prefetched), ("warm", &self.warm)];
+        for (name, median) in [("cold", &self.cold)].into_iter().chain(inexact).chain(rest) {
             writeln!(f, "{name:<12}{:>8.3} s{:>12}", median.seconds, median.read_bytes)?;
         }
         match self.wait_removed {
@@ -120,7 +145,13 @@ impl fmt::Display for Report {
                 "\nThere is no cold wait to remove: this command hardly waits for the disk here."
             )?,
         }
-        let Eviction { files, unevicted } = &self.eviction;
+        if self.inexact.is_some() && !self.is_exact {
+            writeln!(
+                f,
+                "Its pages differ from run to run, so the profile that is not exact is kept."
+            )?;
+        }
+        let Eviction { files, unevicted, .. } = &self.eviction;
         if !unevicted.is_empty() {
             let bytes: Bytes = unevicted.iter().map(|file| file.bytes).sum();
             writeln!(
@@ -136,5 +167,27 @@ impl fmt::Display for Report {
             f,
             "Directories and inodes stay cached, so a start after boot is colder than this."
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_exact_profile_is_dropped_just_if_its_holes_make_the_command_slower() {
+        let sample = |ms, missed_mib| {
+            let (time, missed) = (Duration::from_millis(ms), Bytes::mib(missed_mib));
+            [Sample { finish: Finish::Exit, time, read: missed, missed }]
+        };
+        let is_kept = |exact: [Sample; 1]| {
+            let report =
+                Report::new(&sample(900, 50), &exact, &sample(100, 0), Eviction::default());
+            report.beside_inexact(&sample(300, 2)).is_exact
+        };
+        assert_eq!(
+            [sample(600, 9), sample(600, 2), sample(280, 9)].map(is_kept),
+            [false, true, true]
+        );
     }
 }

@@ -21,9 +21,12 @@ use crate::daemon::Driver;
 use crate::engine::Input;
 use crate::observe;
 use crate::plan::{Job, JobKind};
-use crate::predict::{Forecast, Item, Kind};
+use crate::predict::{Forecast, Item, Kind, Snapshot};
+use crate::state::Document;
+use crate::sys::mounts::Mounts;
 use crate::sys::own_cgroup::OwnCgroup;
-use crate::types::{Bytes, PageSet, Probability, Uid};
+use crate::sys::page_cache::PageCache;
+use crate::types::{Bytes, FileName, PageSet, Probability, Uid};
 
 const TURN_MS: u8 = 10;
 /// The unit of `ru_inblock`.
@@ -118,7 +121,7 @@ impl Rig {
     fn measure(&mut self, prefetches: bool) -> Result<Sample> {
         self.events.driver.tell(if prefetches { Input::Resume } else { Input::Pause(None) });
         self.events.turn()?;
-        let read_before = self.bytes_read()?;
+        let before = self.bytes_read()?;
         let (finish, time) = self.time()?;
         self.events.turn()?;
         self.events.driver.tell(Input::EndLaunches);
@@ -126,7 +129,9 @@ impl Rig {
         if self.subject.finish.replace(finish).is_none() {
             self.explain_choice(finish);
         }
-        Ok(Sample { finish, time, read: self.bytes_read()?.saturating_sub(read_before) })
+        let after = self.bytes_read()?;
+        let [missed, prefetched] = [0, 1].map(|by| after[by].saturating_sub(before[by]));
+        Ok(Sample { finish, time, read: missed + prefetched, missed })
     }
 
     fn time(&mut self) -> Result<(Finish, Duration)> {
@@ -163,15 +168,59 @@ impl Rig {
     }
 
     /// By the command, and for it.
-    fn bytes_read(&self) -> Result<Bytes> {
+    fn bytes_read(&self) -> Result<[Bytes; 2]> {
         let running: Bytes = self.descendants.list().iter().map(Task::bytes_read).sum();
-        let blocks = getrusage(UsageWho::RUSAGE_CHILDREN)?.block_reads()
-            + getrusage(UsageWho::RUSAGE_SELF)?.block_reads();
-        Ok(running + Bytes(blocks.cast_unsigned() * BLOCK_BYTES))
+        let read_by =
+            |who| getrusage(who).map(|it| Bytes(it.block_reads().cast_unsigned() * BLOCK_BYTES));
+        Ok([running + read_by(UsageWho::RUSAGE_CHILDREN)?, read_by(UsageWho::RUSAGE_SELF)?])
+    }
+
+    pub fn mounts(&mut self) -> Arc<Mounts> {
+        Arc::clone(self.events.driver.observer().mounts())
+    }
+
+    pub fn profiles(&self) -> Document {
+        let learned = self.events.driver.engine().learned();
+        Document::export(
+            learned,
+            &learned.profiles().iter().map(|(key, _)| key).collect::<Vec<_>>(),
+        )
     }
 
     /// Evicts every file that the command has been seen to read.
     pub fn evict(&mut self) -> Result<Eviction> {
+        let mut eviction = Eviction::default();
+        let files = self.each_file(|name, used, file| {
+            file.evict();
+            let evicted = file.missing(used).bytes();
+            let bytes = used.bytes().saturating_sub(evicted);
+            let unevicted = Unevicted { path: name.to_string(), bytes };
+            eviction.unevicted.extend((bytes > Bytes::ZERO).then_some(unevicted));
+            eviction.evicted.push((name.clone(), evicted));
+        })?;
+        eviction.unevicted.sort_by(|a, b| (b.bytes, &a.path).cmp(&(a.bytes, &b.path)));
+        Ok(Eviction { files, ..eviction })
+    }
+
+    /// Takes what is cached of each file that `is_exact` for the very pages that are used of it.
+    pub fn cut_to_cached(&mut self, is_exact: impl Fn(&FileName) -> bool) -> Result<()> {
+        let mut cached = foldhash::HashMap::default();
+        self.each_file(|name, used, file| {
+            cached.extend(is_exact(name).then(|| (name.id(), used.without(&file.missing(used)))));
+        })?;
+        let held = self.events.driver.engine().learned().profiles().iter();
+        let mut profiles: Vec<_> = held.map(|(key, profile)| (key, profile.clone())).collect();
+        for entry in profiles.iter_mut().flat_map(|(_, profile)| &mut profile.entries) {
+            cached.get(&entry.file).into_iter().for_each(|pages| entry.ranges.make_exact(pages));
+        }
+        let snapshot = Snapshot { profiles, ..Snapshot::default() };
+        self.events.driver.tell(Input::Merge(Box::new(snapshot)));
+        Ok(())
+    }
+
+    /// Calls `act` with each file that the command has been seen to read, and those pages. Returns
+    /// their number, with those that cannot be opened.
+    fn each_file(&mut self, mut act: impl FnMut(&FileName, &PageSet, PageCache)) -> Result<usize> {
         let mut files = foldhash::HashMap::<_, PageSet>::default();
         let learned = self.events.driver.engine().learned();
         for (_, profile) in learned.profiles().iter() {
@@ -182,22 +231,12 @@ impl Rig {
                 }
             }
         }
-        let count = files.len();
         let forecast = Forecast::new(files.keys().cloned().map(Item::named).collect());
         let policy = self.events.driver.engine().policy();
         let job = Job::new(JobKind::Anticipation, Arc::new(forecast), Uid::ROOT, policy);
-        let mounts = Arc::clone(self.events.driver.observer().mounts());
-        self.events.driver.fetcher().open_each(&job, mounts, |item, file| {
-            file.evict();
-            files
-                .entry(item.name.clone())
-                .and_modify(|used| *used = used.without(&file.missing(used)));
-        })?;
-        let kept = files.into_iter().filter(|(_, pages)| !pages.is_empty());
-        let mut unevicted: Vec<_> = kept
-            .map(|(name, pages)| Unevicted { path: name.to_string(), bytes: pages.bytes() })
-            .collect();
-        unevicted.sort_by(|a, b| (b.bytes, &a.path).cmp(&(a.bytes, &b.path)));
-        Ok(Eviction { files: count, unevicted })
+        let mounts = self.mounts();
+        let fetcher = self.events.driver.fetcher();
+        fetcher.open_each(&job, mounts, |item, file| act(&item.name, &files[&item.name], file))?;
+        Ok(files.len())
     }
 }

@@ -17,10 +17,10 @@ use serde::{Deserialize, Serialize};
 use super::files::Files;
 use super::history::{History, Recurrence, Tally};
 use super::ranges::{Interpretation, LearnedRange, LearnedRanges};
-use crate::predict::forecast::{Forecast, Item, Kind, Limit, RankedRange};
+use crate::predict::forecast::{Evidence, Forecast, Item, Kind, Limit, RankedRange};
 use crate::predict::live::{Coverage, FileUsage, Start, Usage};
 use crate::types::{
-    Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Rank, Sandbox, VolumeLayout,
+    Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Probability, Rank, Sandbox, VolumeLayout,
 };
 
 /// The launches whose names are traced for a new profile, unless one goes as forecast before then.
@@ -207,6 +207,20 @@ impl Profile {
         self.entries.iter().find(|entry| entry.file == file)
     }
 
+    pub fn is_exact(&self) -> bool {
+        self.entries.iter().any(|entry| entry.ranges.is_exact())
+    }
+
+    /// Cuts each file down to the pages that `forecast` has of it, if those are exact.
+    pub fn inherit_exact_pages(&mut self, forecast: &Forecast) {
+        for entry in &mut self.entries {
+            let item = forecast.get(entry.file).filter(|it| it.stamp == Some(entry.stamp));
+            if let Some(item) = item.filter(|item| item.is_exact()) {
+                entry.ranges.make_exact(&item.pages_above(Probability::NEVER));
+            }
+        }
+    }
+
     /// Gives each entry the name that `rename` has for it, if any.
     pub fn rename(&mut self, mut rename: impl FnMut(FileId) -> Option<FileId>) {
         for entry in &mut self.entries {
@@ -284,12 +298,14 @@ impl Profile {
         });
         let ranked = |learned: &LearnedRange| {
             // The pages of a file seen once stand or fall with it.
-            let is_bound = entry.history == History::FIRST_SIGHTING || learned.is_presumed;
+            let is_bound = entry.history == History::FIRST_SIGHTING
+                || matches!(learned.evidence, Evidence::Presumed | Evidence::Coarse);
             let own = learned.history.chance(self.page_recurrence);
             RankedRange {
                 pages: learned.pages.intersect(PageRange::whole(entry.size)),
                 rank: learned.rank,
                 chance: if is_bound { chance } else { own.min(chance) },
+                evidence: learned.evidence,
             }
         };
         let ranges = entry.ranges.as_slice().iter().map(ranked);

@@ -1,17 +1,23 @@
 //! The page ranges that a program's launches use of one file.
 //!
 //! A fault on a large folio maps all of it, and what is then used of it leaves no trace. So when
-//! such a fault is news, the whole folio is taken as used once. The daemon reads into the smallest
-//! folios, so the next cold launch shows what is really used, and the rest drops out at once.
+//! such a fault is news, the whole folio is taken as used once. The daemon reads such a range into
+//! the smallest folios, so the next cold launch shows what is really used, and the rest drops out at once.
+//!
+//! A fault also maps its cached neighbours. An exact file would gain those, so it gains only what a
+//! launch has had to read for want of it.
 
 use serde::{Deserialize, Serialize};
 
 use super::history::{History, Tally};
+use crate::predict::forecast::Evidence;
 use crate::predict::live::{FileUsage, RANGE_SLACK_PAGES};
-use crate::types::{PageRange, PageSet, Rank};
+use crate::types::{Bytes, PageRange, PageSet, Rank};
 
 /// With this many folios of a file mapped, most of them on their own, its use is sparse.
 const SPARSE_FROM_FOLIOS: usize = 4;
+/// Misses this close together may be one read-around, at the kernel's default.
+const READ_AROUND: Bytes = Bytes::kib(128);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LearnedRange {
@@ -19,9 +25,7 @@ pub struct LearnedRange {
     pub rank: Rank,
     /// Over the traced launches that used the file.
     pub history: History,
-    /// It came with the file itself, or with a change to it, and has not been put to the test yet.
-    /// Until then it is as likely as the file, however seldom the program's other new pages are used again.
-    pub is_presumed: bool,
+    pub evidence: Evidence,
 }
 
 /// In file order, without overlaps.
@@ -36,7 +40,7 @@ pub struct Interpretation {
     pub covered_from: Option<Rank>,
     /// What to add to its own ranks, for the part of it that went unseen.
     pub rank_offset: u32,
-    /// New ranges are [presumed](LearnedRange::is_presumed).
+    /// New ranges are [presumed](Evidence::Presumed).
     pub presumes: bool,
     /// The file has changed, so a range that was not used again is not worth remembering.
     pub drops_unused: bool,
@@ -62,6 +66,22 @@ impl LearnedRanges {
         self.0.iter().map(|learned| learned.pages).collect()
     }
 
+    pub fn is_exact(&self) -> bool {
+        self.0.iter().any(|range| range.evidence == Evidence::Exact)
+    }
+
+    /// Keeps only the pages that are `touched`.
+    pub fn make_exact(&mut self, touched: &PageSet) {
+        let exact = |old: &LearnedRange, pages: PageRange| LearnedRange {
+            pages,
+            rank: Rank(old.rank.0.saturating_add(pages.start - old.pages.start)),
+            history: History::FIRST_SIGHTING.then(true),
+            evidence: Evidence::Exact,
+        };
+        let kept = self.0.iter().flat_map(|old| touched.within(old.pages).map(|it| exact(old, it)));
+        *self = kept.collect::<Vec<_>>().into();
+    }
+
     /// Counts which of the pages first seen last time were used again.
     pub fn tally(&self, usage: &FileUsage, interpretation: &Interpretation, tally: &mut Tally) {
         let reached = usage.reached();
@@ -75,36 +95,47 @@ impl LearnedRanges {
     /// These ranges, one launch later.
     pub fn after(&self, usage: &FileUsage, interpretation: &Interpretation) -> Self {
         let known = self.pages();
+        let holes = (self.is_exact() && !interpretation.drops_unused).then(|| holes(&known, usage));
+        let tested = |old: &LearnedRange| match old.evidence {
+            Evidence::Exact if holes.is_some() => Evidence::Exact,
+            _ => Evidence::History,
+        };
         let mut ranges = Vec::with_capacity(self.0.len().max(usage.ranges.len()));
         let rank_within = |pages: PageRange, (whole, rank): (PageRange, Rank)| {
             interpretation.rank_of(Rank(rank.0.saturating_add(pages.start - whole.start)))
         };
-        let new = |pages, source, is_presumed| LearnedRange {
+        let new = |pages, source, evidence| LearnedRange {
             pages,
             rank: rank_within(pages, source),
             history: History::FIRST_SIGHTING,
-            is_presumed,
+            evidence,
         };
+        let fresh_evidence =
+            if interpretation.presumes { Evidence::Presumed } else { Evidence::History };
         for &source @ (used, _) in &usage.ranges {
             let first = self.0.partition_point(|old| old.pages.end <= used.start);
             for old in self.0[first..].iter().take_while(|old| old.pages.start < used.end) {
-                let mut again = new(old.pages.intersect(used), source, false);
+                let mut again = new(old.pages.intersect(used), source, tested(old));
                 again.history = old.history.then(true);
                 if !interpretation.covers(old.rank) {
                     again.rank = old.rank;
                 }
                 ranges.push(again);
             }
-            let fresh = known.missing(used);
-            ranges.extend(fresh.map(|pages| new(pages, source, interpretation.presumes)));
+            let fresh: PageSet = known.missing(used).collect();
+            let fresh = holes.as_ref().map(|holes| fresh.intersection(holes)).unwrap_or(fresh);
+            ranges.extend(fresh.ranges().iter().map(|&pages| new(pages, source, fresh_evidence)));
         }
 
         let mut taken = known.clone();
         taken.include(&usage.pages);
         let fresh = usage.pages.without(&known);
         for source @ (folio, _) in dense_folios(usage) {
-            if fresh.within(folio).next().is_some() {
-                ranges.extend(taken.missing(folio).map(|pages| new(pages, source, true)));
+            if holes.is_none() && fresh.within(folio).next().is_some() {
+                // The kernel reads large folios only for a program that goes through a file in order.
+                let is_own = usage.missed.missing(folio).next().is_none();
+                let evidence = if is_own { Evidence::Presumed } else { Evidence::Coarse };
+                ranges.extend(taken.missing(folio).map(|pages| new(pages, source, evidence)));
                 taken.insert(folio);
             }
         }
@@ -120,7 +151,11 @@ impl LearnedRanges {
             } else if !interpretation.drops_unused {
                 // Where hits go unreported, a page that was not missed may well have been used.
                 let history = old.history.then(usage.is_unseen);
-                ranges.extend(unused.map(|it| LearnedRange { history, is_presumed: false, ..it }));
+                ranges.extend(unused.map(|it| LearnedRange {
+                    history,
+                    evidence: tested(old),
+                    ..it
+                }));
             }
         }
         ranges.into()
@@ -130,9 +165,17 @@ impl LearnedRanges {
     pub fn including(&self, pages: &PageSet, rank: Rank) -> Self {
         let history = History::FIRST_SIGHTING;
         let fresh = pages.without(&self.pages());
-        let presumed = |&pages| LearnedRange { pages, rank, history, is_presumed: true };
+        let presumed = |&pages| LearnedRange { pages, rank, history, evidence: Evidence::Presumed };
         self.0.iter().copied().chain(fresh.ranges().iter().map(presumed)).collect::<Vec<_>>().into()
     }
+}
+
+/// Where a launch missed although all that is `known` there was cached. Elsewhere it has only come
+/// before the daemon, and the kernel has read around a page that is known.
+fn holes(known: &PageSet, usage: &FileUsage) -> PageSet {
+    let missed_known = usage.missed.intersection(known);
+    let places = usage.missed.bridged(READ_AROUND);
+    places.ranges().iter().copied().filter(|&it| missed_known.within(it).next().is_none()).collect()
 }
 
 /// The folios that are worth taking whole: all, unless the file is used here and there.
@@ -152,7 +195,7 @@ impl From<Vec<LearnedRange>> for LearnedRanges {
             let expected = kept.rank.0.saturating_add(kept.pages.len());
             let continues = next.pages.start == kept.pages.end
                 && next.history == kept.history
-                && next.is_presumed == kept.is_presumed
+                && next.evidence == kept.evidence
                 && next.rank.0.abs_diff(expected) <= RANGE_SLACK_PAGES;
             let joins = continues || next.pages.start < kept.pages.end;
             if joins {

@@ -13,7 +13,7 @@ use super::profiles::Profiles;
 use super::snapshot::Snapshot;
 use crate::config::Config;
 use crate::predict::forecast::{Forecast, Item, Kind};
-use crate::predict::live::{Recording, Started};
+use crate::predict::live::{Recording, Source, Started};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
     Bytes, File, FileId, FileName, Hooks, Invocation, LaunchKey, Move, PageRange, ProgramId, Rank,
@@ -278,6 +278,10 @@ impl Learned {
         if is_new || launch.improves_a_profile() {
             self.update_profile(launch);
         }
+        let is_same_command = is_new && launch.started.source == Source::SameCommand;
+        if let Some(forecast) = launch.started.forecast.as_ref().filter(|_| is_same_command) {
+            self.amend(key, |profile| profile.inherit_exact_pages(forecast));
+        }
         if is_outermost {
             let floor = self.config.prefetch.min_chance;
             let size = self.forecast(key).map(|forecast| forecast.bytes_above(floor));
@@ -369,7 +373,11 @@ impl Learned {
         self.revision += 1;
         snapshot.files.into_iter().for_each(|known| self.files.adopt(known));
         for (key, profile) in snapshot.profiles {
-            if self.profiles.get(key).is_some_and(|held| held.launches <= profile.launches) {
+            // An operator has gone to some trouble for an exact profile.
+            let is_better = |held: &Profile| {
+                profile.is_exact() || (!held.is_exact() && held.launches <= profile.launches)
+            };
+            if self.profiles.get(key).is_some_and(is_better) {
                 self.profiles.remove(key);
             }
             self.profiles.adopt(key, profile);

@@ -15,7 +15,8 @@ use super::kernel::{LARGEST_REQUEST, Need, SharedKernel};
 use super::volume;
 use crate::plan::cold::{self, Found};
 use crate::plan::{
-    self, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, Queue, SURELY_AWAKE_FOR,
+    self, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, Queue, Read,
+    SURELY_AWAKE_FOR,
 };
 use crate::predict::Item;
 use crate::types::{
@@ -238,12 +239,12 @@ impl Machine for ModelledTask<'_> {
         Ok((Mapping::File(item.file), item.size))
     }
 
-    fn block_device((): &()) -> Option<(&Mapping, Bytes)> {
-        Some((&Mapping::BlockDevice, LARGEST_REQUEST))
+    fn block_device((): &()) -> Option<(Arc<Mapping>, Bytes)> {
+        Some((Arc::new(Mapping::BlockDevice), LARGEST_REQUEST))
     }
 
-    fn duplicate(file: &Mapping) -> Option<Mapping> {
-        Some(*file)
+    fn files_per_window(&self) -> usize {
+        usize::MAX
     }
 
     fn missing(&self, file: &Mapping, wanted: &PageSet) -> PageSet {
@@ -254,10 +255,14 @@ impl Machine for ModelledTask<'_> {
         self.kernel.lock().extent(*file).into_iter().collect()
     }
 
-    async fn request(&self, file: &Mapping, pages: PageRange) {
-        self.kernel.lock().will_need(*file, pages, self.now());
-        self.sleep(CALL_TIME).await;
+    async fn request(&self, (): &(), reads: &[Read<Mapping>]) {
+        for read in reads {
+            self.kernel.lock().will_need(*read.file, read.pages, self.now());
+            self.sleep(CALL_TIME).await;
+        }
     }
+
+    fn activate(&self, _: &Mapping, _: PageRange) {}
 
     async fn wait_for(&self, file: &Mapping, pages: PageRange) {
         let last = PageRange::new(pages.end.saturating_sub(1), pages.end);

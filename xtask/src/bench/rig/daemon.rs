@@ -49,9 +49,17 @@ impl Learned {
         let file = rig.new_directory("export")?.join("profiles");
         // The cache directory may well be in a home directory.
         self.client(rig, "export")?.args(["--include-home", "--output"]).arg(&file).read()?;
-        let imported = Self(rig.new_directory("imported")?);
-        imported.client(rig, "import")?.arg(file).read()?;
+        let imported = Self::empty(rig)?;
+        imported.import(rig, &file)?;
         Ok(imported)
+    }
+
+    pub fn empty(rig: &Rig) -> Result<Self> {
+        rig.new_directory("imported").map(Self)
+    }
+
+    pub fn import(&self, rig: &Rig, file: &Path) -> Result<()> {
+        self.client(rig, "import")?.arg(file).read().map(drop)
     }
 
     fn client(&self, rig: &Rig, subcommand: &str) -> Result<Command> {

@@ -10,7 +10,7 @@ use crate::bench::chosen;
 use crate::bench::disk::DiskKind;
 use crate::bench::programs::{FIVE, Program};
 use crate::bench::report::{Pairs, Report, Target, geometric_mean, median, spread};
-use crate::bench::rig::daemon::{Build, Daemon, Learned, NO_ANTICIPATION};
+use crate::bench::rig::daemon::{Daemon, Learned, NO_ANTICIPATION};
 use crate::bench::rig::stage::{Sample, Stage};
 use crate::bench::rig::{Rig, container, name_of};
 use crate::bench::survey::Survey;
@@ -115,10 +115,11 @@ impl Lessons {
         let mut stage = stage(rig, disk)?;
         stage.make_cold()?;
         container::ensure_watched(rig, &stage)?;
-        let containers = learn_with(rig, Build::Current, NO_ANTICIPATION, programs, |&program| {
-            stage.make_cold()?;
-            container::launch(rig, &stage, program)
-        })?;
+        let containers =
+            learn_with(rig, Daemon::start(rig, NO_ANTICIPATION, None)?, programs, |&program| {
+                stage.make_cold()?;
+                container::launch(rig, &stage, program)
+            })?;
         let host = on_host_too.then(|| learn(rig, &mut stage, programs, NO_ANTICIPATION));
         Ok(Self { disk, containers, host: host.transpose()? })
     }

@@ -17,7 +17,7 @@ use anyhow::Result;
 use super::disk::DiskKind;
 use super::programs::Program;
 use super::rig::Rig;
-use super::rig::daemon::{Build, Daemon, Learned};
+use super::rig::daemon::{Daemon, Learned};
 use super::rig::stage::{Sample, Stage};
 
 const MEGABYTE: f64 = 1e6;
@@ -26,6 +26,8 @@ const MEGABYTE: f64 = 1e6;
 pub enum Strategy {
     None,
     Prefetchd,
+    /// prefetchd, given profiles from `try --exact` before its learning launches.
+    Exact,
     /// The daemon given with --baseline.
     Baseline,
     /// prefetchd, taught by warm launches only.
@@ -57,21 +59,19 @@ fn cold_stage(rig: &Rig, disk: DiskKind) -> Result<Stage<'_>> {
 
 /// Shows a new daemon the learning launches of each program, all of them cold.
 fn learn(rig: &Rig, stage: &mut Stage, programs: &[Program], settings: &str) -> Result<Learned> {
-    learn_with(rig, Build::Current, settings, programs, |&program| {
+    learn_with(rig, Daemon::start(rig, settings, None)?, programs, |&program| {
         stage.make_cold_for(program)?;
         stage.launch_program(program, &rig.watched)
     })
 }
 
-/// Shows a new daemon the learning launches of each subject, made in any way.
+/// Shows a daemon the learning launches of each subject, made in any way.
 fn learn_with<T>(
     rig: &Rig,
-    build: Build,
-    settings: &str,
+    daemon: Daemon,
     subjects: &[T],
     mut launch: impl FnMut(&T) -> Result<Sample>,
 ) -> Result<Learned> {
-    let daemon = Daemon::start_build(rig, build, settings, None)?;
     for _ in 0..rig.options.learning_launches() {
         for subject in subjects {
             launch(subject)?;

@@ -12,9 +12,7 @@ use crate::bench::chosen;
 use crate::bench::disk::DiskKind;
 use crate::bench::releases::{self, FLATPAK, OLD_BROWSER, OLD_COMMIT};
 use crate::bench::report::{Pairs, Report, Target, median};
-use crate::bench::rig::daemon::{
-    Build, Daemon, FUSE_WITHOUT_ANTICIPATION, Learned, NO_ANTICIPATION,
-};
+use crate::bench::rig::daemon::{Daemon, FUSE_WITHOUT_ANTICIPATION, Learned, NO_ANTICIPATION};
 use crate::bench::rig::launch::Launch;
 use crate::bench::rig::stage::{Sample, Stage};
 use crate::bench::rig::{Rig, name_of, page_cache};
@@ -87,10 +85,11 @@ impl Case {
 
     fn learn(self, rig: &Rig, stage: &mut Stage) -> Result<Learned> {
         step(format!("learning {}", name_of(self)));
-        let learned = learn_with(rig, Build::Current, self.settings(), &[self], |case| {
-            case.make_cold(stage)?;
-            case.launch(rig, stage)
-        });
+        let learned =
+            learn_with(rig, Daemon::start(rig, self.settings(), None)?, &[self], |case| {
+                case.make_cold(stage)?;
+                case.launch(rig, stage)
+            });
         stage.unmount().and(learned)
     }
 

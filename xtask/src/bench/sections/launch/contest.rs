@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::Selection;
 use super::full_cache::FullCache;
 use super::scores::{BYTES, Outcome, REQUESTS, SECONDS, Scores};
 use super::timeline::Timeline;
+use super::{Selection, exact};
 use crate::bench::disk::DiskKind;
 use crate::bench::programs::Program;
 use crate::bench::report::{Report, median, spread};
@@ -38,6 +38,7 @@ const WAIT_SAVED: &str = "wait_saved_seconds_estimate";
 enum Lesson {
     Cold(Build),
     Warm(Build),
+    Exact,
 }
 
 impl Lesson {
@@ -47,6 +48,7 @@ impl Lesson {
             | Strategy::Imported
             | Strategy::Evicted
             | Strategy::EvictedNone => Some(Self::Cold(Build::Current)),
+            Strategy::Exact => Some(Self::Exact),
             Strategy::Baseline => Some(Self::Cold(Build::Baseline)),
             Strategy::LearnedWarm => Some(Self::Warm(Build::Current)),
             Strategy::BaselineWarm => Some(Self::Warm(Build::Baseline)),
@@ -55,8 +57,10 @@ impl Lesson {
     }
 
     fn build(self) -> Build {
-        let (Self::Cold(build) | Self::Warm(build)) = self;
-        build
+        match self {
+            Self::Cold(build) | Self::Warm(build) => build,
+            Self::Exact => Build::Current,
+        }
     }
 }
 
@@ -76,10 +80,13 @@ impl Lessons {
             return Ok(());
         }
         let mut states = BTreeMap::new();
+        let wants_exact = selection.strategies.contains(&Strategy::Exact);
+        let exact = wants_exact.then(|| exact::learn(rig, *filesystem, programs)).transpose()?;
         let mut stage = Stage::new(rig, disk, *filesystem, &rig.cache.image(*filesystem)?)?;
         for lesson in selection.strategies.iter().copied().filter_map(Lesson::of) {
             if let std::collections::btree_map::Entry::Vacant(state) = states.entry(lesson) {
-                state.insert(teach(rig, &mut stage, programs, lesson)?);
+                let start = exact.as_ref().filter(|_| lesson == Lesson::Exact);
+                state.insert(teach(rig, &mut stage, programs, lesson, start)?);
             }
         }
         *self = Self { programs: programs.clone(), disk: Some(disk), states };
@@ -87,15 +94,22 @@ impl Lessons {
     }
 }
 
-fn teach(rig: &Rig, stage: &mut Stage, programs: &[Program], lesson: Lesson) -> Result<Learned> {
+fn teach(
+    rig: &Rig,
+    stage: &mut Stage,
+    programs: &[Program],
+    lesson: Lesson,
+    start: Option<&Learned>,
+) -> Result<Learned> {
     step(format!("learning on {}", name_of(stage.disk.kind)));
     if let Lesson::Warm(_) = lesson {
         stage.make_cold()?;
         stage.mount_snaps()?;
         programs.iter().try_for_each(|&it| stage.launch_program(it, &rig.unwatched).map(drop))?;
     }
-    learn_with(rig, lesson.build(), settings(stage.disk.kind), programs, |&program| {
-        if let Lesson::Cold(_) = lesson {
+    let daemon = Daemon::start_build(rig, lesson.build(), settings(stage.disk.kind), start)?;
+    learn_with(rig, daemon, programs, |&program| {
+        if !matches!(lesson, Lesson::Warm(_)) {
             stage.make_cold_for(program)?;
         }
         stage.launch_program(program, &rig.watched)
@@ -206,6 +220,7 @@ impl<'a> Contest<'a> {
                 launch(stage, &rig.unwatched).map(Outcome::from)
             }
             Strategy::Prefetchd
+            | Strategy::Exact
             | Strategy::Baseline
             | Strategy::LearnedWarm
             | Strategy::BaselineWarm

@@ -1,6 +1,7 @@
 //! Cold launches under each strategy, interleaved.
 
 mod contest;
+mod exact;
 mod full_cache;
 mod scores;
 mod targets;

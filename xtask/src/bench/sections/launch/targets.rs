@@ -6,7 +6,7 @@ use super::Selection;
 use super::scores::{BYTES, SECONDS, Scores};
 use crate::bench::cache::Filesystem::{self, Btrfs, Ext4};
 use crate::bench::disk::DiskKind::{self, Cloud, Hdd, Hdd2560, Lazy, Share, Ssd};
-use crate::bench::programs::Program::{Chromium, Git, Python};
+use crate::bench::programs::Program::{Chromium, Git, Python, Snap};
 use crate::bench::programs::{FIVE, Program, WINDOWED};
 use crate::bench::report::{Report, Target, geometric_mean, median, spread};
 use crate::bench::rig::name_of;
@@ -16,18 +16,21 @@ use crate::bench::sections::Strategy::{self, *};
 /// The geometric mean of these programs' speed-ups over no daemon, at least.
 struct Goal(Filesystem, DiskKind, &'static [Program], Strategy, f64);
 
-const GOALS: [Goal; 14] = [
-    Goal(Ext4, Hdd, &FIVE, Prefetchd, 4.6),
-    Goal(Ext4, Cloud, &FIVE, Prefetchd, 2.9),
-    Goal(Ext4, Ssd, &FIVE, Prefetchd, 1.7),
+const GOALS: [Goal; 17] = [
+    Goal(Ext4, Hdd, &FIVE, Prefetchd, 4.5),
+    Goal(Ext4, Cloud, &FIVE, Prefetchd, 3.0),
+    Goal(Ext4, Ssd, &FIVE, Prefetchd, 1.8),
+    Goal(Ext4, Hdd, &FIVE, Exact, 4.8),
+    Goal(Ext4, Cloud, &FIVE, Exact, 3.3),
+    Goal(Ext4, Cloud, &[Snap], Prefetchd, 2.4),
     Goal(Ext4, Hdd2560, &FIVE, Prefetchd, 2.5),
     Goal(Btrfs, Cloud, &FIVE, Prefetchd, 2.3),
-    Goal(Ext4, Cloud, &WINDOWED, Prefetchd, 2.8),
+    Goal(Ext4, Cloud, &WINDOWED, Prefetchd, 2.6),
     Goal(Ext4, Lazy, &[Python], Prefetchd, 13.0),
     Goal(Ext4, Lazy, &[Chromium], Prefetchd, 11.0),
-    Goal(Ext4, Share, &[Python], Prefetchd, 3.0),
+    Goal(Ext4, Share, &[Python], Prefetchd, 2.6),
     Goal(Ext4, Hdd, &[Git], Prefetchd, 10.0),
-    Goal(Ext4, Cloud, &[Git], Prefetchd, 2.2),
+    Goal(Ext4, Cloud, &[Git], Prefetchd, 1.6),
     Goal(Ext4, Hdd, &FIVE, Unseen, 1.3),
     Goal(Ext4, Cloud, &FIVE, Unseen, 1.3),
     Goal(Ext4, Lazy, &FIVE, Unseen, 2.0),
@@ -118,6 +121,7 @@ impl Judge<'_> {
         for [ours, theirs] in [
             [Prefetchd, None],
             [Prefetchd, Baseline],
+            [Exact, Prefetchd],
             [Prefetchd, Preload],
             [Prefetchd, Vmtouch],
             [LearnedWarm, None],

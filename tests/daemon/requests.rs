@@ -1,0 +1,89 @@
+//! How pages are asked for: in few requests, and into folios as large as a program's own.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use crate::lab::*;
+
+/// As systemd's filter, or a container's, would.
+fn refuse_io_uring(command: &mut Command) -> &mut Command {
+    let statement = |code: u32, k, jf| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        statement(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        statement(libc::BPF_JMP | libc::BPF_JEQ, libc::SYS_io_uring_setup as u32, 1),
+        statement(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0),
+        statement(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+    ];
+    let install = move || {
+        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+        // SAFETY: `program` describes `filter`, which outlives the call.
+        let status =
+            unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) };
+        Ok(nix::errno::Errno::result(status).map(drop)?)
+    };
+    // SAFETY: one system call, safe between fork and exec.
+    unsafe { command.pre_exec(install) }
+}
+
+/// The requests in which 200 small neighbours are read, which are used in another order.
+fn requests_for_small_files(prepare: impl Fn(&mut Command) -> &mut Command) -> u64 {
+    let lab = Lab::new();
+    let (disk, app) = (lab.disk(), lab.subject("app"));
+    let daemon = Daemon::spawn(&lab, prepare(&mut Daemon::command(&lab, ALWAYS_AWAKE)));
+    let mut files = disk.small_files("small", 200);
+    // One by one, so that they lie in this order.
+    files.iter().for_each(evict);
+    files.reverse();
+    app.run(Orders::glancing_at(&files));
+    daemon.settle();
+
+    files.iter().for_each(evict);
+    disk.await_idle();
+    let before = disk.reads();
+    let _launch = app.hold(&daemon);
+    files.iter().for_each(|file| assert_cached(file, 0..1));
+    disk.reads() - before
+}
+
+#[test]
+fn small_files_that_are_neighbours_on_the_disk_share_requests() {
+    let requests = requests_for_small_files(|command| command);
+    assert!(requests <= 50, "{requests} requests; this test needs io_uring and Linux 6.12");
+    assert!(!run(prefetchd().arg("check")).contains("io_uring"));
+}
+
+#[test]
+fn where_io_uring_is_refused_all_is_read_by_advice_and_check_says_so() {
+    assert!(requests_for_small_files(refuse_io_uring) > 100);
+    assert!(run(refuse_io_uring(prefetchd().arg("check"))).contains("io_uring is refused"));
+}
+
+#[test]
+fn a_long_range_is_left_in_huge_folios_and_stays_in_its_profile() {
+    const PAGES: usize = 8192;
+    let lab = Lab::new();
+    let (disk, daemon, app) = (Disk::new(&lab, "disk", "xfs"), lab.daemon(), lab.subject("app"));
+    let file = write_pages(disk.root.join("data"), PAGES);
+    let mut faults = 0;
+    for round in 0..6 {
+        evict(&file);
+        disk.await_idle();
+        let mut launch = app.hold(&daemon);
+        if round > 1 {
+            assert_cached(&file, 0..PAGES);
+        }
+        let before = minor_faults(launch.pid());
+        launch.tell(Orders::default().with("map", &file).pages(0..PAGES));
+        faults = minor_faults(launch.pid()) - before;
+        launch.finish(Orders::default());
+        daemon.settle();
+    }
+    // The smallest folios take a fault for every sixteen pages.
+    assert!(faults < PAGES / 16 / 2, "{faults} faults");
+}
+
+fn minor_faults(pid: u32) -> usize {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    stat.rsplit_once(") ").unwrap().1.split(' ').nth(7).unwrap().parse().unwrap()
+}
