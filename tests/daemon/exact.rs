@@ -23,7 +23,7 @@ fn touching(file: &Path) -> Orders {
 /// A trial of `script`, with all of its programs on `disk`, so that no other disk's setting changes.
 fn trial(lab: &Lab, disk: &Disk, options: &[&str], script: &str) -> Command {
     let mut command = prefetchd();
-    command.current_dir("/").args(["try", "--exact", "--rounds=1", "--json"]).args(options);
+    command.current_dir("/").args(["try", "--exact", "--json"]).args(options);
     command.arg("--socket").arg(lab.path("socket")).arg("--").arg(disk.root.join("sh"));
     command.args(["-c", script]);
     command

@@ -53,7 +53,7 @@ struct Server(Arc<Controls>);
 fn attributes(ino: INodeNo) -> FileAttr {
     FileAttr {
         ino,
-        kind: if ino == FILE { FileType::RegularFile } else { FileType::Directory },
+        kind: if ino == INodeNo::ROOT { FileType::Directory } else { FileType::RegularFile },
         size: (FILE_PAGES * PAGE_BYTES) as u64,
         perm: 0o555,
         nlink: 1,
@@ -74,8 +74,7 @@ impl fuser::Filesystem for Server {
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if name == "other" {
             self.0.lookups.fetch_add(1, SeqCst);
-            let other = FileAttr { ino: INodeNo(3), ..attributes(FILE) };
-            return reply.entry(&Duration::ZERO, &other, Generation(0));
+            return reply.entry(&Duration::ZERO, &attributes(INodeNo(3)), Generation(0));
         }
         reply.entry(&FOR_EVER, &attributes(FILE), Generation(0));
     }

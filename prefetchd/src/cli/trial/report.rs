@@ -11,8 +11,9 @@ use crate::types::{Bytes, FileName};
 const UNEVICTED_SHOWN: usize = 5;
 /// A cold wait under this share of the warm time is lost in the noise of so few runs.
 const LEAST_WAIT: f64 = 0.05;
-/// By how much the medians of so few runs differ for no reason.
+/// The medians of so few runs differ by this share for no reason, and by this time however short.
 const NOISE: f64 = 0.1;
+const NOISE_SECONDS: f64 = 0.1;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
@@ -111,7 +112,8 @@ impl Report {
         let inexact = (!samples.is_empty()).then(|| Median::of(samples));
         let is_exact = inexact.as_ref().is_some_and(|inexact| {
             self.prefetched.missed <= inexact.missed
-                || self.prefetched.seconds <= inexact.seconds * (1.0 + NOISE)
+                || self.prefetched.seconds - inexact.seconds
+                    <= NOISE_SECONDS.max(inexact.seconds * NOISE)
         });
         Self { inexact, is_exact, ..self }
     }
