@@ -114,13 +114,8 @@ pub fn run(args: Args) -> Result<()> {
         rig.evict()?;
         step(&mut rig, "learning", false)?;
     }
-    let (mut inexact, mut inexact_profiles) = (Vec::new(), None);
+    let (mut inexact, inexact_profiles) = (Vec::new(), rig.profiles());
     if args.exact {
-        for _ in 0..args.rounds {
-            rig.evict()?;
-            inexact.push(step(&mut rig, "prefetched, not exact", true)?);
-        }
-        inexact_profiles = Some(rig.profiles());
         exact::learn(&mut rig, |rig| step(rig, "without read-ahead", false).map(drop))?;
     }
     let (mut cold, mut prefetched, mut warm) = (Vec::new(), Vec::new(), Vec::new());
@@ -128,6 +123,14 @@ pub fn run(args: Args) -> Result<()> {
     for _ in 0..args.rounds {
         rig.evict()?;
         cold.push(step(&mut rig, "cold", false)?);
+        if args.exact {
+            // In turn with the exact one, since a machine's speed drifts.
+            let exact_profiles = rig.profiles();
+            rig.replace_profiles(inexact_profiles.clone());
+            rig.evict()?;
+            inexact.push(step(&mut rig, "prefetched, not exact", true)?);
+            rig.replace_profiles(exact_profiles);
+        }
         eviction = rig.evict()?;
         prefetched.push(step(&mut rig, "prefetched", true)?);
         warm.push(step(&mut rig, "warm", false)?);
@@ -140,7 +143,10 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         print!("{report}");
     }
-    let profiles = inexact_profiles.filter(|_| !report.is_exact).unwrap_or_else(|| rig.profiles());
+    if args.exact && !report.is_exact {
+        rig.replace_profiles(inexact_profiles);
+    }
+    let profiles = rig.export();
     if let Some(path) = &args.output {
         exchange::write(&profiles, Some(path))?;
     }

@@ -21,12 +21,13 @@ use crate::daemon::Driver;
 use crate::engine::Input;
 use crate::observe;
 use crate::plan::{Job, JobKind};
+use crate::predict::learned::Profile;
 use crate::predict::{Forecast, Item, Kind, Snapshot};
 use crate::state::Document;
 use crate::sys::mounts::Mounts;
 use crate::sys::own_cgroup::OwnCgroup;
 use crate::sys::page_cache::PageCache;
-use crate::types::{Bytes, FileName, PageSet, Probability, Uid};
+use crate::types::{Bytes, FileName, LaunchKey, PageSet, Probability, Uid};
 
 const TURN_MS: u8 = 10;
 /// The unit of `ru_inblock`.
@@ -179,7 +180,22 @@ impl Rig {
         Arc::clone(self.events.driver.observer().mounts())
     }
 
-    pub fn profiles(&self) -> Document {
+    pub fn profiles(&self) -> Vec<(LaunchKey, Profile)> {
+        let held = self.events.driver.engine().learned().profiles().iter();
+        held.map(|(key, profile)| (key, profile.clone())).collect()
+    }
+
+    pub fn replace_profiles(&mut self, mut profiles: Vec<(LaunchKey, Profile)>) {
+        // A merge keeps whichever has seen more launches.
+        let held = self.events.driver.engine().learned().profiles();
+        for (key, profile) in &mut profiles {
+            profile.launches = held.get(*key).map_or(profile.launches, |held| held.launches);
+        }
+        let snapshot = Snapshot { profiles, ..Snapshot::default() };
+        self.events.driver.tell(Input::Merge(Box::new(snapshot)));
+    }
+
+    pub fn export(&self) -> Document {
         let learned = self.events.driver.engine().learned();
         Document::export(
             learned,
@@ -208,13 +224,11 @@ impl Rig {
         self.each_file(|name, used, file| {
             cached.extend(is_exact(name).then(|| (name.id(), used.without(&file.missing(used)))));
         })?;
-        let held = self.events.driver.engine().learned().profiles().iter();
-        let mut profiles: Vec<_> = held.map(|(key, profile)| (key, profile.clone())).collect();
+        let mut profiles = self.profiles();
         for entry in profiles.iter_mut().flat_map(|(_, profile)| &mut profile.entries) {
             cached.get(&entry.file).into_iter().for_each(|pages| entry.ranges.make_exact(pages));
         }
-        let snapshot = Snapshot { profiles, ..Snapshot::default() };
-        self.events.driver.tell(Input::Merge(Box::new(snapshot)));
+        self.replace_profiles(profiles);
         Ok(())
     }
 

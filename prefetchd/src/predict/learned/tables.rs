@@ -374,9 +374,8 @@ impl Learned {
         snapshot.files.into_iter().for_each(|known| self.files.adopt(known));
         for (key, profile) in snapshot.profiles {
             // An operator has gone to some trouble for an exact profile.
-            let is_better = |held: &Profile| {
-                profile.is_exact() || (!held.is_exact() && held.launches <= profile.launches)
-            };
+            let is_better =
+                |held: &Profile| profile.is_exact() || held.launches <= profile.launches;
             if self.profiles.get(key).is_some_and(is_better) {
                 self.profiles.remove(key);
             }

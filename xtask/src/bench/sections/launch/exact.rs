@@ -20,7 +20,9 @@ pub fn learn(rig: &Rig, filesystem: Filesystem, programs: &[Program]) -> Result<
         trial.args(["try", "--exact", "--json", "--output"]).arg(&file);
         trial.args(["--", "/usr/bin/unshare", "--net", "--wd=/tmp", "--root"]).arg(&stage.root);
         let report: serde_json::Value = serde_json::from_str(&trial.args(program.argv()).read()?)?;
-        step(format!("the profile of {} is exact: {}", name_of(program), report["exact"]));
+        let [exact, inexact] = ["prefetched", "inexact"].map(|case| &report[case]["seconds"]);
+        let (name, is_kept) = (name_of(program), &report["exact"]);
+        step(format!("{name}: {exact} s exact, {inexact} s not; kept exact: {is_kept}"));
         learned.import(rig, &file)?;
     }
     Ok(learned)
