@@ -48,7 +48,10 @@ impl Submitter {
     fn request_huge_page(&mut self, read: &Read<PageCache>) {
         self.faulting.retain(|thread| !thread.is_finished());
         let (file, pages) = (Arc::clone(&read.file), read.pages);
-        if let Ok(thread) = thread::Builder::new().spawn(move || file.read_huge_page(pages)) {
+        // Otherwise the wait below would last until the page has arrived, and leave the device idle.
+        if file.shows_reads_in_flight()
+            && let Ok(thread) = thread::Builder::new().spawn(move || file.read_huge_page(pages))
+        {
             // The next read must not overtake this one, or a hard disk would seek back.
             while !thread.is_finished() && read.file.lacks_any(&pages.into()) {
                 thread::sleep(THREAD_START);

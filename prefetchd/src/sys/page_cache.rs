@@ -86,6 +86,11 @@ impl PageCache {
         })
     }
 
+    /// Whether a page counts as cached from its request on, and not only once it has arrived.
+    pub fn shows_reads_in_flight(&self) -> bool {
+        self.residency(PageRange::new(0, 1)).is_some()
+    }
+
     pub fn resident(&self) -> PageSet {
         let whole = PageRange::whole(self.size);
         self.missing(&PageSet::from(whole)).missing(whole).collect()
