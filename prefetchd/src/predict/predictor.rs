@@ -331,9 +331,20 @@ impl Predictor {
         let Some(Known { name, size, stamp, .. }) = self.learned.files().get(id).cloned() else {
             return;
         };
-        // What was guessed when it was last traced may have been evicted since.
-        if let Some(process) = self.live.process_mut(event.pid).filter(|_| !is_traced) {
-            process.guessed.clear();
+        match self.live.process_mut(event.pid) {
+            Some(process) if is_traced => process.traced_miss = Some((id, pages)),
+            Some(process) => {
+                // What was guessed when it was last traced may have been evicted since.
+                process.guessed.clear();
+                // A read is reported as it returns, so the one during which tracing ended was not.
+                if let Some((file, pages)) = process.traced_miss.take() {
+                    self.use_pages(event, file, pages, true, |launch, pages| {
+                        launch.usage.touch(file, pages);
+                        None
+                    });
+                }
+            }
+            None => {}
         }
         let file = File { name, size, stamp };
         self.use_pages(event, id, pages, !is_traced, |launch, pages| {

@@ -233,3 +233,18 @@ proptest! {
         prop_assert_eq!(plan(&mut restarted), plan(&mut fresh));
     }
 }
+
+#[test]
+fn the_read_during_which_tracing_ends_is_learned() {
+    let mut machine = Machine::new();
+    let (pid, _) = machine.spawn(Pid(1), "/app");
+    let miss = |page, is_traced| {
+        let pages = PageRange::new(page, page + 1);
+        Action::Miss { file: file("/a").name.id(), pages, is_traced }
+    };
+    machine.read(pid, &[("/a", 0..1)]);
+    for action in [miss(10, true), miss(20, true), miss(30, false), Action::Exit] {
+        machine.send(pid, action);
+    }
+    assert_eq!(machine.launch("/app", &[]), ["/a 0..1", "/a 20..21", "/a 30..31"]);
+}

@@ -10,7 +10,9 @@ use super::notice::{Span, Started};
 use super::origin::Origin;
 use super::recording::Recording;
 use crate::predict::sequence::Access;
-use crate::types::{Event, FileId, Invocation, LaunchId, Pid, ProgramId, Sandbox, Timestamp, Uid};
+use crate::types::{
+    Event, FileId, Invocation, LaunchId, PageRange, Pid, ProgramId, Sandbox, Timestamp, Uid,
+};
 
 /// Exits can be lost when the ring overflows, so the table needs a limit of its own. This many take 3 MB.
 const MAX_PROCESSES: usize = 16_384;
@@ -37,6 +39,8 @@ pub struct Process {
     pub unguessed: Option<Access>,
     /// What has been guessed for it lately.
     pub guessed: HashSet<FileId>,
+    /// Its latest miss, if it was traced then.
+    pub traced_miss: Option<(FileId, PageRange)>,
 }
 
 impl Process {
@@ -51,6 +55,7 @@ impl Process {
             last_seen: event.time,
             unguessed: None,
             guessed: HashSet::default(),
+            traced_miss: None,
         }
     }
 }
