@@ -114,7 +114,7 @@ pub fn run(args: Args) -> Result<()> {
         rig.evict()?;
         step(&mut rig, "learning", false)?;
     }
-    let (mut inexact, inexact_profiles) = (Vec::new(), rig.profiles());
+    let (mut inexact, inexact_profiles) = (Vec::new(), args.exact.then(|| rig.profiles()));
     if args.exact {
         exact::learn(&mut rig, |rig| step(rig, "without read-ahead", false).map(drop))?;
     }
@@ -123,7 +123,7 @@ pub fn run(args: Args) -> Result<()> {
     for _ in 0..args.rounds {
         rig.evict()?;
         cold.push(step(&mut rig, "cold", false)?);
-        if args.exact {
+        if let Some(inexact_profiles) = &inexact_profiles {
             // In turn with the exact one, since a machine's speed drifts.
             let exact_profiles = rig.profiles();
             rig.replace_profiles(inexact_profiles.clone());
@@ -143,15 +143,14 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         print!("{report}");
     }
-    if args.exact && !report.is_exact {
-        rig.replace_profiles(inexact_profiles);
+    if let Some(profiles) = inexact_profiles.filter(|_| !report.is_exact) {
+        rig.replace_profiles(profiles);
     }
-    let profiles = rig.export();
     if let Some(path) = &args.output {
-        exchange::write(&profiles, Some(path))?;
+        exchange::write(&rig.export(), Some(path))?;
     }
     if args.import {
-        let held = exchange::send(profiles, &args.socket)?;
+        let held = exchange::send(rig.export(), &args.socket)?;
         tracing::info!("the daemon has taken {}", count(held as u64, "profile"));
     }
     Ok(())
