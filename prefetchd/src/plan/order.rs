@@ -11,6 +11,21 @@ use super::select;
 use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageRange, PageSet, Probability, Rank};
 
+#[derive(Clone, Copy)]
+pub struct WindowSize(pub Bytes);
+
+impl WindowSize {
+    /// Small, so that the device starts at once.
+    pub const FIRST: Self = Self(Bytes::kib(512));
+    /// What is needed first may wait for all the rest of its window. With 16 MiB there are a tenth
+    /// fewer requests, and no launch is faster (measured).
+    const LARGEST: Bytes = Bytes::mib(4);
+
+    pub fn next(self) -> Self {
+        Self((self.0 + self.0).min(Self::LARGEST))
+    }
+}
+
 /// One opening of a file, or one look-up.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {
@@ -81,15 +96,12 @@ pub fn unite_huge_pages(ranges: &[(usize, RankedRange)]) -> Vec<(usize, RankedRa
     united
 }
 
-/// Cuts `ranges`, which are in order of first use, into windows, each twice the one before.
+/// Cuts `ranges`, which are in order of first use, into windows.
 pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<Step>> {
-    // Small windows keep closer to the order of use, and large ones open each file less often.
-    let (mut size, largest) = match class {
-        DeviceClass::Spinning => (Bytes::mib(4096), Bytes::mib(4096)),
-        DeviceClass::Limited => (Bytes::mib(2), Bytes::mib(4)),
-        DeviceClass::Fast => (Bytes::mib(1), Bytes::mib(4)),
-    };
-    let (mut windows, mut window, mut room) = (Vec::new(), Vec::new(), size);
+    // On a hard disk, the elevator orders the whole plan.
+    let is_whole = class == DeviceClass::Spinning;
+    let mut size = if is_whole { WindowSize(Bytes(u64::MAX)) } else { WindowSize::FIRST };
+    let (mut windows, mut window, mut room) = (Vec::new(), Vec::new(), size.0);
     let mut places = HashMap::default();
     for &(item, range) in ranges {
         let mut rest = range.pages;
@@ -97,8 +109,8 @@ pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<S
             if room == Bytes::ZERO {
                 windows.push(std::mem::take(&mut window));
                 places.clear();
-                size = (size + size).min(largest);
-                room = size;
+                size = size.next();
+                room = size.0;
             }
             let mut pages = select::spend(&mut room, rest);
             if pages != rest {
@@ -161,7 +173,7 @@ mod tests {
             })).collect();
             let size = |window: &Vec<Step>| window.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum();
             let sizes: Vec<Bytes> = windows(DeviceClass::Limited, &ranges).iter().map(size).collect();
-            prop_assert!(sizes[0] <= Bytes::mib(2));
+            prop_assert!(sizes[0] <= WindowSize::FIRST.0);
             prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), ranges.iter().map(|(_, range)| range.pages.bytes()).sum());
         }
     }

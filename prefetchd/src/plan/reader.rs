@@ -148,16 +148,14 @@ impl<'a, M: Machine> Reader<'a, M> {
     ) {
         // A huge page is more than a background job may have outstanding.
         let may_be_huge = self.gate.filesystem.has_large_folios && self.job.kind.is_urgent();
+        let Extent { pages, position } = extent;
+        let whole =
+            Read { file: Arc::clone(file), id: Some(item.file), pages, position, is_huge: false };
         // The program may have read some of it for itself meanwhile.
-        for &missing in self.machine.missing(file, &extent.pages.into()).ranges() {
+        for &missing in self.machine.missing(file, &pages.into()).ranges() {
             for pages in missing.split_at_huge_pages() {
-                let read = Read {
-                    file: Arc::clone(file),
-                    id: Some(item.file),
-                    pages,
-                    position: extent.position + Bytes::of_pages(pages.start - extent.pages.start),
-                    is_huge: may_be_huge && pages.is_huge_page() && !item.is_coarse(pages),
-                };
+                let is_huge = may_be_huge && pages.is_huge_page() && !item.is_coarse(pages);
+                let read = Read { is_huge, ..whole.part(pages) };
                 batches.add(read, self.gate.filesystem.largest_request).await;
             }
         }

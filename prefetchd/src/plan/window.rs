@@ -5,13 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::elevator::{self, Request};
+use super::order::WindowSize;
 use crate::types::{Bytes, DeviceClass};
-
-/// The first window is small, so that the device starts at once.
-const FIRST: Bytes = Bytes::kib(512);
-/// What is needed first may wait for all the rest of its window. With 16 MiB there are a tenth fewer
-/// requests, and no launch is faster (measured).
-const LARGEST: Bytes = Bytes::mib(4);
 
 pub struct Window<File> {
     class: DeviceClass,
@@ -19,7 +14,7 @@ pub struct Window<File> {
     /// By item. Empty on a disk that spins, whose one window may have any number of files.
     files: HashMap<usize, Arc<File>>,
     size: Bytes,
-    largest: Bytes,
+    largest: WindowSize,
 }
 
 /// The contents of a window, in the order in which to read them.
@@ -31,7 +26,7 @@ pub struct Sorted<File> {
 impl<File> Window<File> {
     pub fn new(class: DeviceClass) -> Self {
         let files = HashMap::default();
-        Self { class, requests: Vec::new(), files, size: Bytes::ZERO, largest: FIRST }
+        Self { class, requests: Vec::new(), files, size: Bytes::ZERO, largest: WindowSize::FIRST }
     }
 
     /// `requests` are all for `file`.
@@ -45,12 +40,12 @@ impl<File> Window<File> {
     }
 
     pub fn is_full(&self, most_files: usize) -> bool {
-        self.size >= self.largest || self.files.len() >= most_files
+        self.size >= self.largest.0 || self.files.len() >= most_files
     }
 
-    /// Leaves the next window, which is twice as large.
+    /// Leaves the next window.
     pub fn take(&mut self) -> Sorted<File> {
-        let largest = (self.largest + self.largest).min(LARGEST);
+        let largest = self.largest.next();
         let Self { mut requests, files, .. } =
             std::mem::replace(self, Self { largest, ..Self::new(self.class) });
         if self.class == DeviceClass::Spinning {

@@ -43,9 +43,12 @@ impl ReadRing {
         &mut self,
         reads: impl Iterator<Item = (&'a PageCache, PageRange)>,
     ) -> io::Result<()> {
+        let mut previous = None;
         for (cache, pages) in reads {
-            cache.stop_reading_ahead();
             let file = types::Fd(cache.file.as_raw_fd());
+            if previous.replace(file.0) != Some(file.0) {
+                cache.stop_reading_ahead();
+            }
             let read = opcode::Read::new(file, std::ptr::null_mut(), pages.bytes().0 as u32);
             let read = read.offset(pages.offset().0).rw_flags(libc::RWF_NOWAIT).build();
             // SAFETY: nothing is mapped at address zero, so the read writes to no memory.
