@@ -78,6 +78,29 @@ fn squashfs_is_prefetched() {
 }
 
 #[test]
+fn the_part_of_a_squashfs_image_that_a_launch_needs_is_swept() {
+    let lab = Lab::new();
+    let (host, image) = (lab.disk(), lab.path("disk/snap.img"));
+    write_pages(lab.path("source/data"), 4 * FILE_PAGES);
+    let uncompressed = ["-quiet", "-noD", "-noF"];
+    run(Command::new("mksquashfs").args([&lab.path("source"), &image]).args(uncompressed));
+    let disk = Disk::of_image(image.clone(), lab.directory("snap"), "squashfs");
+    let (daemon, app, file) = (lab.daemon(), lab.subject("app"), disk.root.join("data"));
+    let prefetched_by_a_cold_launch = || {
+        evict(&image);
+        disk.make_cold();
+        host.await_idle();
+        let before = daemon.figure("prefetched_bytes");
+        app.hold(&daemon).finish(Orders::reading([&file]));
+        daemon.settle();
+        (daemon.figure("prefetched_bytes") - before) as usize / PAGE_BYTES
+    };
+    let [_, unswept, swept] = [(); 3].map(|()| prefetched_by_a_cold_launch());
+    assert!(swept >= unswept + USED.len(), "{unswept} pages, then {swept}");
+    assert_eq!(cached(&image, 3 * FILE_PAGES..7 * FILE_PAGES / 2), 0);
+}
+
+#[test]
 fn programs_are_served_from_opt_a_store_and_a_home_through_bind_mounts() {
     let lab = Lab::new();
     let (disk, daemon) = (lab.disk(), lab.daemon());

@@ -368,6 +368,9 @@ impl Engine {
         report.first_read.into_iter().for_each(|time| self.ledger.note_delay(time - exec_time));
         let learned = self.predictor.learned_mut();
         report.layout.into_iter().for_each(|new| learned.amend(key, |it| it.adopt_survey(new)));
+        for pages in report.image_pages {
+            learned.amend(key, |it| it.extend_layout(pages));
+        }
         if report.has_changed {
             self.trace_again(id);
         }

@@ -90,7 +90,7 @@ impl Fetcher {
     /// The UUID of the filesystem on `device`, if it is an ext4 that can be swept.
     pub fn volume_on(&self, device: DeviceNumber, mounts: &Mounts) -> Option<[u8; 16]> {
         let mount = mounts.on(device).next()?;
-        Some(self.0.devices.under(mount, mounts).volume(mount).ok()??.uuid)
+        Some(self.0.devices.under(mount, mounts).ext4(mount).ok()??.uuid)
     }
 
     /// Opens, one at a time, each local file of the job's forecast whose name is cached.

@@ -8,10 +8,10 @@ use super::device::Device;
 use super::leases::Leased;
 use super::submitter::Submitter;
 use super::task::Task;
+use super::volume::Volume;
 use crate::plan::cold::{self, Found};
 use crate::plan::{Conditions, Filesystem, JobKind, Machine, Speed};
 use crate::predict::Item;
-use crate::sys::ext4::Volume;
 use crate::sys::io_limits::{self, IoLimit};
 use crate::sys::mounts::{Mount, Storage};
 use crate::sys::power;
@@ -101,12 +101,15 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         disk: device.name.clone(),
         speed,
         largest_request: device.largest_request_on(stored),
-        has_large_folios: shared.has_huge_pages && matches!(&*stored.fs_type, "ext4" | "xfs"),
+        // On a hard disk they made large programs' cold launches 8% slower (measured).
+        has_large_folios: shared.has_huge_pages
+            && matches!(&*stored.fs_type, "ext4" | "xfs")
+            && speed.class != DeviceClass::Spinning,
         is_remote,
         may_be_asleep,
         keeps_pages: shared.retention.keeps_pages(mount.device),
         has_cold_names,
-        volume: volume.as_ref().map(|volume| volume.uuid),
+        volume: volume.as_ref().map(Volume::id),
     };
     // The process may have exited.
     let io_limits =
@@ -118,7 +121,7 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
 
 /// If the block device cannot be opened, look-ups read the metadata, and the daemon's health says so.
 fn open_volume(task: &Task, device: &Device, mount: &Mount) -> Option<Volume> {
-    let volume = device.volume(mount);
+    let volume = Volume::open(task, device, mount);
     let mut refused = task.shared.refused_sweeps.lock();
     match &volume {
         Ok(_) => drop(refused.remove(&device.name)),

@@ -1,7 +1,7 @@
 //! Answers a plan's calls with system calls.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,7 @@ use crate::sys::walk::Walker;
 use crate::sys::{clock, extents};
 use crate::types::{
     Bytes, Extent, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
+    VolumeLayout,
 };
 
 impl Machine for Task {
@@ -140,8 +141,12 @@ impl Machine for Task {
     }
 
     fn block_device(source: &Source) -> Option<(Arc<PageCache>, Bytes)> {
-        let device = source.volume.as_ref()?.device.try_clone().ok()?;
+        let device = source.volume.as_ref()?.cache().try_clone().ok()?;
         Some((Arc::new(device), source.device.largest_request))
+    }
+
+    fn image_pages_read(source: &Source) -> Option<VolumeLayout> {
+        source.volume.as_ref()?.pages_read()
     }
 
     fn files_per_window(&self) -> usize {
@@ -157,18 +162,7 @@ impl Machine for Task {
     }
 
     async fn request(&self, source: &Source, reads: &[Read<PageCache>]) {
-        if source.mount.reads_in_the_caller() {
-            let threads =
-                if self.job.kind.is_urgent() { self.job.policy.config.prefetch.threads } else { 1 };
-            let next = AtomicUsize::new(0);
-            threads::run(threads.min(reads.len()), || {
-                while let Some(read) = reads.get(next.fetch_add(1, Relaxed)) {
-                    read.file.request(read.pages);
-                }
-            });
-        } else {
-            source.submitter.lock().submit(reads);
-        }
+        source.submitter.lock().submit(reads);
     }
 
     fn activate(&self, file: &PageCache, pages: PageRange) {

@@ -22,6 +22,7 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod volume;
 
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::task::Task;
-use crate::sys::ext4::Volume;
+use super::volume::Volume;
 use crate::sys::extents;
 use crate::sys::view::View;
 use crate::sys::walk::{self, Node, Shape, Walker};
@@ -31,11 +31,13 @@ pub fn survey(task: &Task) -> Option<Layout> {
             let Some(mount) = view.mounts.holding(path) else { continue };
             let open = || {
                 // A refusal is reported when there is something to sweep.
-                let volume =
-                    task.shared.devices.under(mount, &task.places.host.mounts).volume(mount);
+                let device = task.shared.devices.under(mount, &task.places.host.mounts);
+                let volume = Volume::open(task, &device, mount);
                 volume.ok().flatten().map(|volume| (volume, PageSet::default()))
             };
-            if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open) {
+            if let Some((volume, metadata)) = volumes.entry(mount.device).or_insert_with(open)
+                && let Volume::Ext4(volume) = volume
+            {
                 metadata.extend(volume.locate_inode(node.inode));
                 let names = names_in.get(path).copied().unwrap_or(0);
                 metadata.extend(directory_blocks(view, path, node, names));
@@ -45,7 +47,7 @@ pub fn survey(task: &Task) -> Option<Layout> {
         }
     }
     let volumes = volumes.into_values().flatten();
-    let volumes = volumes.map(|(volume, metadata)| VolumeLayout { uuid: volume.uuid, metadata });
+    let volumes = volumes.map(|(volume, metadata)| VolumeLayout { uuid: volume.id(), metadata });
     task.goes_on().then(|| Layout { volumes: volumes.collect() })
 }
 

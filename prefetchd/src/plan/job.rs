@@ -12,7 +12,7 @@ use crate::config::Policy;
 use crate::predict::{Forecast, Item};
 use crate::types::{
     Bytes, FileId, FileName, Layout, Move, PageSet, Pid, PoolOwner, Probability, Reach, Sandbox,
-    Timestamp, Uid,
+    Timestamp, Uid, VolumeLayout,
 };
 
 /// Why a job reads. How it looks, plans and paces itself follows from this.
@@ -199,6 +199,8 @@ pub struct JobReport {
     pub first_read: Option<Timestamp>,
     pub elapsed: Duration,
     pub layout: Option<Layout>,
+    /// What it took of each squashfs image, for the next launch's sweep.
+    pub image_pages: Vec<VolumeLayout>,
     pub holdbacks: Vec<Holdback>,
 }
 

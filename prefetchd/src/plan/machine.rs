@@ -12,6 +12,7 @@ use super::{Conditions, Job, JobReport, MemoryState, Queue, Read};
 use crate::predict::Item;
 use crate::types::{
     Bytes, Extent, FileId, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
+    VolumeLayout,
 };
 
 #[allow(async_fn_in_trait, reason = "no future leaves the thread that made it")]
@@ -77,6 +78,10 @@ pub trait Machine: Sync {
     ) -> Result<(Self::File, Bytes), Unopened>;
     /// With its largest request, if the filesystem's metadata can be read through it.
     fn block_device(source: &Self::Source) -> Option<(Arc<Self::File>, Bytes)>;
+    /// If the filesystem lies in a file, the pages of that which the job has brought in.
+    fn image_pages_read(_: &Self::Source) -> Option<VolumeLayout> {
+        None
+    }
     /// A queue holds up to four times as many files open.
     fn files_per_window(&self) -> usize;
     fn missing(&self, file: &Self::File, wanted: &PageSet) -> PageSet;

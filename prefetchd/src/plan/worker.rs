@@ -35,7 +35,7 @@ pub async fn perform(machine: &impl Machine) -> JobReport {
 }
 
 /// Makes a plan and carries it out, each filesystem on a thread of its own.
-async fn fetch(machine: &impl Machine) -> Plan {
+async fn fetch<M: Machine>(machine: &M) -> Plan {
     let job = machine.job();
     let urgent = usize::from(job.kind.is_urgent());
     machine.urgent_jobs().fetch_add(urgent, Relaxed);
@@ -57,6 +57,8 @@ async fn fetch(machine: &impl Machine) -> Plan {
                 machine.read_remote(source, queue);
             } else {
                 Reader::read(&Gate::new(machine, source, filesystem), queue).await;
+                let image_pages = M::image_pages_read(source);
+                machine.report().image_pages.extend(image_pages);
             }
         }
     };

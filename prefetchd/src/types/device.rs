@@ -66,7 +66,8 @@ pub struct Extent {
     pub position: Bytes,
 }
 
-/// Where the inodes and directories of a launch lie on its ext4 filesystems. Only ever a hint.
+/// Where the inodes and directories of a launch lie on its ext4 filesystems, and all that it uses of
+/// its squashfs images. Only ever a hint.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     pub volumes: Vec<VolumeLayout>,
@@ -74,7 +75,8 @@ pub struct Layout {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VolumeLayout {
+    /// For an image, it is made of the file's size and stamp.
     pub uuid: [u8; 16],
-    /// Pages of the block device.
+    /// Pages of the block device, or of the image.
     pub metadata: PageSet,
 }

@@ -164,8 +164,13 @@ impl Device {
         }
     }
 
+    /// The path of the file that it reads through the page cache, if it is such a loop device.
+    pub fn loop_file(&self) -> Option<&[u8]> {
+        self.disk.as_ref()?.loop_file.as_deref()
+    }
+
     /// The metadata of the filesystem, or `None` if it is not ext4.
-    pub fn volume(&self, mount: &Mount) -> io::Result<Option<Volume>> {
+    pub fn ext4(&self, mount: &Mount) -> io::Result<Option<Volume>> {
         let is_ext4 = matches!(&*mount.fs_type, "ext4" | "ext3");
         let Some(disk) = self.disk.as_ref().filter(|_| is_ext4) else { return Ok(None) };
         let mut file = disk.open(0)?;

@@ -34,6 +34,8 @@ pub struct Disk {
     /// Not if that is a hypervisor's: how such a disk answers and how much it can take are its
     /// host's affair, and say less than the loop device's own timing and load.
     pub backing: Option<Box<Disk>>,
+    /// Of a loop device that does no direct I/O, the path of its file, in some mount namespace.
+    pub loop_file: Option<Vec<u8>>,
     sysfs: PathBuf,
     /// The partition, or the disk itself.
     pub filesystem: DeviceNumber,
@@ -65,7 +67,8 @@ impl Disk {
             (depth < MAX_DEPTH).then(|| Self::at_depth(root, number, holder, depth + 1).ok())?
         };
         let file = fs::read(sysfs.join("loop/backing_file")).ok();
-        let mut backing = file.and_then(|path| beneath(holder(path.strip_suffix(b"\n")?)?));
+        let file = file.and_then(|path| Some(path.strip_suffix(b"\n")?.to_vec()));
+        let mut backing = file.as_ref().and_then(|path| beneath(holder(path)?));
         let is_on_virtual_disk =
             backing.take_if(|disk| disk.drives.iter().all(|drive| drive.is_virtual)).is_some();
         let slaves = fs::read_dir(sysfs.join("slaves")).into_iter().flatten().flatten();
@@ -84,6 +87,7 @@ impl Disk {
             number,
             drives,
             backing: backing.map(Box::new),
+            loop_file: file.filter(|_| pseudo_file::value(&sysfs.join("loop/dio")).ok() == Some(0)),
             filesystem,
             node: root.join("dev").join(own.file_name().unwrap_or_default()),
             sequence: pseudo_file::value(&sysfs.join("diskseq")).ok(),

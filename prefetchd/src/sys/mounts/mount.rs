@@ -63,11 +63,6 @@ impl Mount {
         self.fs_type == "zfs"
     }
 
-    /// On squashfs, advice returns only once it has read and decompressed each block in turn.
-    pub fn reads_in_the_caller(&self) -> bool {
-        self.fs_type == "squashfs"
-    }
-
     pub fn is_overlay(&self) -> bool {
         self.fs_type == "overlay"
     }
