@@ -125,6 +125,8 @@ pub mod call {
     /// `(_, sockaddr, ..)`
     pub const CONNECT: u8 = 10;
     pub const EXEC: u8 = 11;
+    /// Asks for pages ahead of their use.
+    pub const ADVISE: u8 = 12;
 }
 
 /// What differs between architectures and between runs.

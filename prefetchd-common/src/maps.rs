@@ -10,6 +10,10 @@ pub const RECORD_COST: u32 = 16;
 /// Enough for a look-up of each file in a large source tree, and about 0.3 s of probe time.
 pub const PROCESS_BUDGET: u32 = 262_144 * RECORD_COST;
 
+/// For a process that is past its launch, in each minute: enough for the sequence model to learn a
+/// feature's files. A database or a file server then costs the daemon some 10 ms a minute.
+pub const MISS_BUDGET: u32 = 4096 * RECORD_COST;
+
 /// What is reported of one process. A child inherits its parent's.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

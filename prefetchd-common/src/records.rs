@@ -61,6 +61,10 @@ pub mod flag {
     pub const URGENT: u16 = 1 << 9;
     /// Which pages of this miss the process uses is reported too.
     pub const TRACED: u16 = 1 << 10;
+    /// The process asked for the pages of this miss by advice, and does not wait for them.
+    pub const ADVISED: u16 = 1 << 11;
+    /// The file of this miss is open for writing.
+    pub const HAS_WRITERS: u16 = 1 << 12;
 }
 
 #[repr(C)]

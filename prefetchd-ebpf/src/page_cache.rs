@@ -55,8 +55,10 @@ fn added(folio: *const u8) -> Option<()> {
         (kind::MISS, named_token(slot, inode))
     };
     let is_traced = slot.is_traced != 0 && get_cell(cell::SEES_PAGES) != 0;
-    let flags =
-        (u16::from(is_traced) * flag::TRACED) | (u16::from(slot.is_urgent != 0) * flag::URGENT);
+    let flags = (u16::from(is_traced) * flag::TRACED)
+        | (u16::from(slot.is_urgent != 0) * flag::URGENT)
+        | (u16::from(task.call() == Some(call::ADVISE)) * flag::ADVISED)
+        | (u16::from(has_writers) * flag::HAS_WRITERS);
     send_record(kind, flags, cache, &Folio(folio as u64).pages().in_units_of_4_kib()).then_some(())
 }
 

@@ -4,7 +4,7 @@ use aya_ebpf::bindings::bpf_pidns_info;
 use aya_ebpf::helpers::bpf_get_ns_current_pid_tgid;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, CgroupArray};
-use prefetchd_common::{PROCESS_SLOTS, ProcessSlot, RECORD_COST};
+use prefetchd_common::{MISS_BUDGET, PROCESS_SLOTS, ProcessSlot, RECORD_COST};
 
 use crate::globals::{SETTINGS, loaded};
 use crate::kernel::{Task, now_ns};
@@ -81,18 +81,14 @@ pub fn spend_budget(task: Task) -> Option<&'static mut ProcessSlot> {
 }
 
 /// Takes the record of a miss from a process's budget.
-///
-/// A process that is past its launch may report enough misses for the sequence model to learn a
-/// feature's files. A database or a file server then costs the daemon some 10 ms a minute.
 #[inline(always)]
 pub fn spend_on_miss(slot: &mut ProcessSlot) -> Option<()> {
     const PERIOD_NS: u64 = 60_000_000_000;
-    const MISSES_PER_PERIOD: u32 = 4096;
     let now = now_ns();
     if now >= slot.period_end_ns {
         slot.period_start_ns = now;
         slot.period_end_ns = now + PERIOD_NS;
-        slot.budget = MISSES_PER_PERIOD * RECORD_COST;
+        slot.budget = MISS_BUDGET;
         slot.is_traced = 0;
         slot.is_urgent = 1;
     }

@@ -22,6 +22,7 @@ mod privacy;
 mod remote;
 mod reports;
 mod requests;
+mod services;
 mod sleep;
 mod speculation;
 mod state;

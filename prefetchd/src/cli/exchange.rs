@@ -121,7 +121,7 @@ pub fn import(args: ImportArgs) -> anyhow::Result<()> {
             let keys = snapshot.keys();
             learned.merge(snapshot, Timestamp::default());
             store.save(&learned.snapshot(Timestamp::default())).with_context(failed)?;
-            learned.profiles().count_held(&keys)
+            learned.commands().intersection(&keys).count()
         }
         None => send(document, &args.place.socket).with_context(failed)?,
     };

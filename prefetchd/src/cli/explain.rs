@@ -7,7 +7,7 @@ use super::launch_table::launch_table;
 use super::socket::{Socket, wrong_answer};
 use super::style::{self, bold, count, print_json, shortened, user_name, wrapped};
 use super::target;
-use crate::control::{Profile, Request, Response};
+use crate::control::{Profile, ProfileFile, Request, Response, Service};
 use crate::types::Bytes;
 
 const LARGEST_FILES: usize = 12;
@@ -48,6 +48,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let more = count(explanation.more_profiles as u64, "older profile");
         sections.push(format!("It also has {more}, for other arguments, directories or users."));
     }
+    sections.extend(explanation.services.iter().map(|it| describe_service(it, args.all)));
     if !explanation.recent_launches.is_empty() {
         sections.push(launch_table(&explanation.recent_launches));
     }
@@ -57,7 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn describe(profile: &Profile, all: bool) -> String {
-    let mut files: Vec<_> = profile.files.iter().collect();
+    let files = &profile.files;
     let planned: Bytes = files.iter().map(|file| file.planned_bytes).sum();
     let size: Bytes = files.iter().map(|file| file.size_bytes).sum();
     let columns = style::columns();
@@ -82,17 +83,39 @@ fn describe(profile: &Profile, all: bool) -> String {
             ahead.chance, ahead.reason, ahead.anticipated_bytes, ahead.used_bytes
         ));
     }
+    lines.extend(file_table(files, all));
+    lines.join("\n")
+}
+
+fn describe_service(service: &Service, all: bool) -> String {
+    let (program, user) = (shortened(&service.program, style::columns()), user_name(service.user));
+    let mut lines = vec![bold(wrapped(&format!("{program}, as a service of {user}"), 0))];
+    if service.streams > 0 {
+        let files = count(service.streams as u64, "file");
+        lines.push(format!("  Knows what it streams after {files}."));
+    }
+    if !service.working_set.is_empty() {
+        let size: Bytes = service.working_set.iter().map(|file| file.planned_bytes).sum();
+        let files = count(service.working_set.len() as u64, "file");
+        lines.push(format!("  Has a working set of {size} in {files}."));
+        lines.extend(file_table(&service.working_set, all));
+    }
+    lines.join("\n")
+}
+
+fn file_table(held: &[ProfileFile], all: bool) -> Vec<String> {
+    let (mut files, columns) = (Vec::from_iter(held), style::columns());
     if !all {
         files.sort_by_key(|file| Reverse(file.planned_bytes));
         files.truncate(LARGEST_FILES);
     }
-    lines.push(bold("  CHANCE    PLANNED       SIZE  FILE"));
+    let mut lines = vec![bold("  CHANCE    PLANNED       SIZE  FILE")];
     lines.extend(files.iter().map(|file| {
         let path = shortened(&file.path, columns.saturating_sub(FIGURES_WIDTH));
         format!("  {:>6} {:>10} {:>10}  {path}", file.chance, file.planned_bytes, file.size_bytes)
     }));
-    if files.len() < profile.files.len() {
-        lines.push(format!("  and {} more, which --all lists", profile.files.len() - files.len()));
+    if files.len() < held.len() {
+        lines.push(format!("  and {} more, which --all lists", held.len() - files.len()));
     }
-    lines.join("\n")
+    lines
 }

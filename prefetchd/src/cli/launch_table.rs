@@ -49,7 +49,14 @@ pub fn launch_table(launches: &[Launch]) -> String {
 fn remark(launch: &Launch) -> String {
     // The amount has a column of its own.
     let amount = format!("prefetched {}", launch.prefetched_bytes);
-    let outcome = launch.outcome.replacen(&amount, "prefetched", 1);
+    let mut outcome = launch.outcome.replacen(&amount, "prefetched", 1);
+    if launch.streamed_bytes > Bytes::ZERO {
+        let Launch { streamed_bytes, streamed_used_bytes, .. } = launch;
+        outcome += &format!("; streamed {streamed_bytes}, {streamed_used_bytes} used");
+    }
+    if launch.restored_bytes > Bytes::ZERO {
+        outcome += &format!("; restored {}", launch.restored_bytes);
+    }
     match &launch.sandbox {
         Some(sandbox) => format!("{outcome}, in {sandbox}"),
         None => outcome,

@@ -88,6 +88,8 @@ pub(super) fn summary(status: &Status) -> String {
         field("Anticipated", read(totals.anticipated_bytes, totals.anticipated_used_bytes)),
         field("Guessed", read(totals.guessed_bytes, totals.guessed_used_bytes)),
         field("Speculated", read(totals.speculated_bytes, totals.speculated_used_bytes)),
+        field("Streamed", read(totals.streamed_bytes, totals.streamed_used_bytes)),
+        field("Restored", format_args!("{} of working sets", Bytes(totals.restored_bytes))),
         field("Wait saved", wait),
         field("Holding back", list(&status.holding_back, "no")),
     ]

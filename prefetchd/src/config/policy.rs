@@ -23,10 +23,20 @@ impl Policy {
             && !self.is_dry_run
     }
 
-    /// The papers' models are run as published, with nothing beside them.
     pub fn speculates(&self) -> bool {
-        self.config.prefetch.speculate
-            && self.config.model.kind == ModelKind::Auto
-            && !self.is_dry_run
+        self.config.prefetch.speculate && self.runs_every_model() && !self.is_dry_run
+    }
+
+    pub fn follows_streams(&self) -> bool {
+        self.config.services.streams && self.runs_every_model() && !self.is_dry_run
+    }
+
+    pub fn keeps_working_sets(&self) -> bool {
+        self.config.services.working_sets && self.runs_every_model()
+    }
+
+    /// The papers' models are run as published, with nothing beside them.
+    fn runs_every_model(&self) -> bool {
+        self.config.model.kind == ModelKind::Auto
     }
 }

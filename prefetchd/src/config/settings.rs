@@ -7,11 +7,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::models::{ModelConfig, ModelKind};
-use super::units::{Amount, Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users};
+use super::units::{
+    Amount, Ceiling, Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users,
+};
 use crate::types::{Bytes, DeviceClass, Probability};
 
 const MIB: u64 = 1 << 20;
-const TIB: u64 = 1 << 40;
 const DAY: u64 = 24 * 3600;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +21,7 @@ pub struct Config {
     pub model: ModelConfig,
     pub learn: Learn,
     pub prefetch: Prefetch,
+    pub services: Services,
     pub memory: Memory,
     pub anticipate: Anticipate,
     pub include: Include,
@@ -101,11 +103,9 @@ pub struct Prefetch {
     pub min_chance: Probability,
     /// Adds the worth of the evicted cache entry to the threshold (Tuah's model B).
     pub count_evictions: bool,
-    #[serde(with = "Size::<0, TIB>")]
-    pub max_per_launch: Bytes,
+    pub max_per_launch: Ceiling,
     /// What one user other than root may have read for them in a minute.
-    #[serde(with = "Size::<0, TIB>")]
-    pub max_per_user_minute: Bytes,
+    pub max_per_user_minute: Ceiling,
     /// How many files ahead `auto` looks after each open.
     #[serde(with = "Count::<0, 4096>")]
     pub reach: usize,
@@ -123,13 +123,28 @@ impl Default for Prefetch {
         Self {
             min_chance: Probability::new(0.3),
             count_evictions: true,
-            max_per_launch: Bytes::mib(1024),
-            max_per_user_minute: Bytes::mib(4096),
+            max_per_launch: Ceiling::by_default(Bytes::mib(1024)),
+            max_per_user_minute: Ceiling::by_default(Bytes::mib(4096)),
             reach: 64,
             threads: 8,
             metadata_sweep: true,
             speculate: true,
         }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
+pub struct Services {
+    /// Reads ahead of a program that goes through a large file in order.
+    pub streams: bool,
+    /// Learns which parts of its large files a program keeps using, and reads them when it starts.
+    pub working_sets: bool,
+}
+
+impl Default for Services {
+    fn default() -> Self {
+        Self { streams: true, working_sets: true }
     }
 }
 

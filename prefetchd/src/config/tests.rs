@@ -56,7 +56,7 @@ fn values_take_human_units_and_print_back() {
     assert_eq!(config.learn.max_memory, Bytes::mib(1536));
     assert_eq!(config.learn.ring_size, Bytes::kib(512));
     assert_eq!(config.prefetch.min_chance, Probability::new(0.125));
-    assert_eq!(config.prefetch.max_per_launch, Bytes(2_000_000));
+    assert_eq!(config.prefetch.max_per_launch.if_set(), Some(Bytes(2_000_000)));
     assert_eq!(config.memory.reserve, Amount::Size(Bytes::mib(256)));
     assert_eq!(config.memory.max_pressure, Probability::new(0.025));
     assert_eq!(config.devices["sda"], DeviceClass::Spinning);

@@ -93,6 +93,41 @@ impl<const MIN: u64, const MAX: u64> Size<MIN, MAX> {
     }
 }
 
+/// A limit whose default bounds only what is read on a forecast. One that is set bounds streams too.
+#[derive(Clone, Copy, Debug)]
+pub struct Ceiling {
+    pub bytes: Bytes,
+    is_set: bool,
+}
+
+impl Ceiling {
+    pub fn by_default(bytes: Bytes) -> Self {
+        Self { bytes, is_set: false }
+    }
+
+    pub fn if_set(self) -> Option<Bytes> {
+        self.is_set.then_some(self.bytes)
+    }
+}
+
+impl PartialEq for Ceiling {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
+impl Serialize for Ceiling {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        show_size(self.bytes).serialize(output)
+    }
+}
+
+impl<'de> Deserialize<'de> for Ceiling {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Ok(Self { bytes: Size::<0, { 1 << 40 }>::deserialize(input)?, is_set: true })
+    }
+}
+
 pub struct RingSize;
 
 impl RingSize {

@@ -16,6 +16,15 @@ pub struct Launch {
     pub used_bytes: Bytes,
     pub late_bytes: Bytes,
     pub wasted_bytes: Bytes,
+    /// Read ahead of its streams, and how much of that it has gone through. These go on after the
+    /// launch has ended.
+    #[serde(default)]
+    pub streamed_bytes: Bytes,
+    #[serde(default)]
+    pub streamed_used_bytes: Bytes,
+    /// Read of its working set.
+    #[serde(default)]
+    pub restored_bytes: Bytes,
     /// What was done for it, or why nothing was.
     pub outcome: String,
     /// The container or sandbox that it ran in.
@@ -28,6 +37,9 @@ pub struct Explanation {
     pub profiles: Vec<Profile>,
     /// Older profiles that were left out.
     pub more_profiles: usize,
+    /// One for each way in which it was run that has a working set, or has streamed several files.
+    #[serde(default)]
+    pub services: Vec<Service>,
     pub recent_launches: Vec<Launch>,
     /// Why nothing is known, or nothing is done.
     pub notes: Vec<String>,
@@ -49,6 +61,16 @@ pub struct Profile {
     pub cut_short_by: Option<String>,
     /// The container or sandbox that its latest launch ran in.
     pub sandbox: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Service {
+    pub program: String,
+    pub user: Uid,
+    /// The file with the hottest chunk first.
+    pub working_set: Vec<ProfileFile>,
+    /// How many files it is known to stream after another.
+    pub streams: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -97,6 +97,12 @@ statistics! {
     speculated_bytes: u64 = counter "speculated_bytes_total",
     /// Speculated bytes that their launch used.
     speculated_used_bytes: u64 = counter "speculated_used_bytes_total",
+    /// Bytes read ahead of programs that go through a large file in order.
+    streamed_bytes: u64 = counter "streamed_bytes_total",
+    /// Streamed bytes that their reader has gone through.
+    streamed_used_bytes: u64 = counter "streamed_used_bytes_total",
+    /// Bytes of working sets that were read for services that had started.
+    restored_bytes: u64 = counter "restored_bytes_total",
     /// Bytes read ahead of any launch.
     anticipated_bytes: u64 = counter "anticipated_bytes_total",
     /// Anticipated bytes that a launch went on to use.

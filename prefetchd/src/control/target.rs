@@ -66,7 +66,7 @@ pub fn select(learned: &Learned, targets: &[Target]) -> anyhow::Result<Vec<Launc
         keys.extend(found);
     }
     if targets.is_empty() {
-        keys.extend(learned.profiles().iter().map(|(key, _)| key));
+        keys.extend(learned.commands());
     }
     keys.sort_unstable();
     keys.dedup();

@@ -16,10 +16,11 @@ use crate::fetch::{Fetcher, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::Keep;
+use crate::predict::learned::{CHUNK, CachedChunks};
 use crate::sys::mounts::{Mount, Mounts};
-use crate::sys::{clock, cpus, memory, pseudo_file};
+use crate::sys::{clock, cpus, memory, page_cache, pseudo_file};
 use crate::types::{
-    Demand, DeviceNumber, FileId, Hooks, LaunchKey, PageSet, Timestamp, VolumeLayout,
+    Demand, DeviceNumber, FileId, Hooks, LaunchKey, PageRange, PageSet, Timestamp, VolumeLayout,
 };
 
 /// Events taken before anything else gets a turn.
@@ -53,6 +54,7 @@ impl Driver {
             memory::machine(pseudo_file::root()).context("cannot size memory: mount /proc")?;
         let host = Host {
             memory_total: memory.total,
+            page_size: page_cache::page_size(),
             has_page_cache_hooks: observer.has_page_cache_hooks(),
             has_isolated_cpus: cpus::any_is_isolated(pseudo_file::root()),
         };
@@ -214,6 +216,7 @@ impl Driver {
             Command::Watch(pid, watch, until) => maps.watch_process(pid, watch, until),
             Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
             Command::SampleResidency(key, job, ours) => self.sample_residency(key, job, ours),
+            Command::SampleWorkingSet(key, job) => self.sample_working_set(key, job),
         }
     }
 
@@ -240,6 +243,20 @@ impl Driver {
                 answer(Input::Resident(key, item.file, others));
             });
             sampled.unwrap_or_else(|error| tracing::debug!("cannot sample residency: {error}"));
+        });
+    }
+
+    fn sample_working_set(&self, key: LaunchKey, job: Job) {
+        let job = Job { process: job.process.and_then(|pid| self.observer.local_pid(pid)), ..job };
+        self.inquire(move |fetcher, mounts, answer| {
+            let sampled = fetcher.open_each(&job, mounts, |item, file| {
+                let mut cached = CachedChunks::default();
+                for chunk in PageRange::whole(file.size.min(CachedChunks::LONGEST)).pieces(CHUNK) {
+                    cached.note(chunk, file.missing(&chunk.into()).bytes());
+                }
+                answer(Input::CachedChunks(key, item.file, cached));
+            });
+            sampled.unwrap_or_else(|error| tracing::debug!("cannot sample a working set: {error}"));
         });
     }
 

@@ -1,10 +1,10 @@
 //! What is known of a program, and what was done for its launches.
 
-use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Target};
+use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Service, Target};
 use crate::engine::{Engine, LaunchRecord};
 use crate::plan::Holdback;
 use crate::predict::{Kind, Reason};
-use crate::types::{LaunchKey, Timestamp};
+use crate::types::{Bytes, LaunchKey, Probability, Timestamp};
 
 const PROFILES_SHOWN: usize = 4;
 const LAUNCHES_SHOWN: usize = 8;
@@ -28,6 +28,9 @@ impl Explainer<'_> {
             used_bytes: record.figures.used,
             late_bytes: record.figures.late,
             wasted_bytes: record.figures.wasted,
+            streamed_bytes: record.data.streamed,
+            streamed_used_bytes: record.data.streamed_used,
+            restored_bytes: record.data.restored,
             outcome: record.outcome.to_string(),
             sandbox: record.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
         };
@@ -55,6 +58,11 @@ impl Explainer<'_> {
                 .filter_map(|&key| self.profile(key))
                 .collect(),
             more_profiles: keys.len().saturating_sub(PROFILES_SHOWN),
+            services: keys
+                .iter()
+                .filter_map(|&key| self.service(key))
+                .take(PROFILES_SHOWN)
+                .collect(),
             notes: unknown.into_iter().chain(self.why_idle()).chain(holdbacks).collect(),
             recent_launches,
         }
@@ -85,6 +93,26 @@ impl Explainer<'_> {
             sandbox: profile.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
             anticipation: self.anticipation_of(key),
         })
+    }
+
+    fn service(&self, key: LaunchKey) -> Option<Service> {
+        let learned = self.engine.learned();
+        let streams = learned.services().get(key)?.next_streams.len();
+        let forecast = learned.working_set(key, Bytes::ZERO..Bytes(u64::MAX)).unwrap_or_default();
+        let files = forecast.items().iter().map(|item| {
+            let size = learned.files().get(item.file).map_or(Bytes::ZERO, |known| known.size);
+            let planned_bytes = item.pages_above(Probability::NEVER).bytes();
+            // An imported file's size is not known until it is used.
+            let size_bytes = size.max(planned_bytes);
+            ProfileFile {
+                path: item.name.to_string(),
+                chance: item.chance,
+                size_bytes,
+                planned_bytes,
+            }
+        });
+        let program = self.program_name(key);
+        Some(Service { program, user: key.user, working_set: files.collect(), streams })
     }
 
     fn anticipation_of(&self, key: LaunchKey) -> Option<Anticipation> {

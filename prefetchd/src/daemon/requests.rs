@@ -71,11 +71,11 @@ impl Responder<'_> {
 
     /// Replies only once no copy is left on disk.
     fn forget(&mut self, keys: &[LaunchKey], keep: &Keep, reply: Sender<Response>) {
-        let profiles_before = self.learned().profiles().len();
+        let profiles_before = self.learned().commands().len();
         let files_before = self.learned().files().len();
         self.driver.forget(keys, keep);
         let forgotten = Response::Forgotten {
-            profiles: profiles_before - self.learned().profiles().len(),
+            profiles: profiles_before - self.learned().commands().len(),
             files: files_before - self.learned().files().len(),
         };
         self.persistence.save_purging(self.driver.engine().learned(), move |saved| {
@@ -94,6 +94,6 @@ impl Responder<'_> {
         let keys = snapshot.keys();
         self.driver.tell(Input::Merge(Box::new(snapshot)));
         self.persistence.save(self.driver.engine().learned());
-        Ok(Response::Imported { profiles: self.learned().profiles().count_held(&keys) })
+        Ok(Response::Imported { profiles: self.learned().commands().intersection(&keys).count() })
     }
 }

@@ -64,6 +64,8 @@ pub struct Account {
     /// From a profile, its own or borrowed.
     pub prefetched: Delivery,
     pub speculated: Delivery,
+    /// Its misses that a launch inside it had foreseen too, and counts as late.
+    pub late_inside: HashMap<FileId, PageSet>,
     /// What the daemon had read for anyone when the launch began.
     pub read_before: Bytes,
 }
@@ -73,6 +75,7 @@ impl Account {
         let (prefetched, used) = (self.prefetched.bytes(), self.prefetched.used_by(ended).bytes());
         let late = missed_and_used(ended).filter_map(|(file, pages)| {
             let item = ended.started.forecast.as_ref()?.get(file)?;
+            let pages = self.late_inside.get(&file).map_or(pages.clone(), |it| pages.without(it));
             Some(item.pages_above(Probability::NEVER).overlap(&pages))
         });
         Figures { prefetched, used, late: late.sum(), wasted: prefetched.saturating_sub(used) }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::plan::Job;
+use crate::plan::{Job, JobKind};
 use crate::types::{Bytes, Timestamp, Uid};
 
 /// That of `[prefetch] max_per_user_minute`.
-const PERIOD: Duration = Duration::from_secs(60);
+pub const PERIOD: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Payer {
@@ -18,9 +18,12 @@ pub enum Payer {
 }
 
 impl Payer {
-    /// Root on the host has no limit.
+    /// Root on the host has no limit. A stream is read only as fast as its program reads, so it has
+    /// none unless the operator has set one.
     pub fn of(job: &Job) -> Option<Self> {
+        let is_set = job.policy.config.prefetch.max_per_user_minute.if_set().is_some();
         match job.user {
+            _ if job.kind == JobKind::Stream && !is_set => None,
             Uid::ROOT => job.sandbox.as_ref()?.image.map(Self::Image),
             user => Some(Self::User(user)),
         }

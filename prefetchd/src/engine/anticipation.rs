@@ -170,7 +170,13 @@ impl Anticipation {
             };
         }
         if is_due {
-            self.begin_round(learned, &jobs.policy, jobs.memory_total, jobs.cache.watch(), now);
+            self.begin_round(
+                learned,
+                &jobs.policy,
+                jobs.host.memory_total,
+                jobs.cache.watch(),
+                now,
+            );
         }
         let mut waiting = std::iter::from_fn(|| self.queue.pop_front());
         let next = waiting.find(|it| !jobs.cache.is_warm(it.expectation.key, &it.forecast));

@@ -14,6 +14,7 @@ use super::launches::Launches;
 use super::ledger::Ledger;
 use super::message::{Command, Host, Input, JobId};
 use super::outcome::Outcome;
+use super::services::Services;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
 use crate::plan::{Job, JobKind, JobReport};
@@ -26,6 +27,7 @@ pub struct Engine {
     predictor: Predictor,
     launches: Launches,
     guesses: Guesses,
+    services: Services,
     anticipation: Anticipation,
     jobs: Jobs,
     governor: Governor,
@@ -45,9 +47,10 @@ impl Engine {
             predictor,
             launches: Launches::default(),
             guesses: Guesses::default(),
+            services: Services::default(),
             anticipation: Anticipation::default(),
             governor: Governor::new(&policy.config, host),
-            jobs: Jobs::new(Arc::new(policy), host.memory_total),
+            jobs: Jobs::new(Arc::new(policy), host),
             ledger: Ledger::default(),
             changed_processes: Vec::new(),
             now: Timestamp::default(),
@@ -83,6 +86,9 @@ impl Engine {
             Input::Resident(key, file, pages) => {
                 learned.amend(key, |it| it.include_pages(file, &pages))
             }
+            Input::CachedChunks(key, file, cached) => {
+                learned.note_cached_chunks(key, file, &cached)
+            }
             Input::Boot => self.predictor.begin_boot(now),
             Input::Pause(duration) => {
                 self.jobs.paused_until = Some(now + duration.unwrap_or(Duration::MAX));
@@ -113,6 +119,7 @@ impl Engine {
             self.act_on_notices();
             self.ledger.forget_names();
             self.anticipation = Anticipation::default();
+            self.services = Services::default();
         }
         self.take_commands()
     }
@@ -123,6 +130,7 @@ impl Engine {
             self.predictor.next_deadline(),
             self.launches.next_deadline(&self.predictor, self.now),
             self.guesses.next_deadline(),
+            self.services.next_deadline(self.now),
             self.anticipation.due(),
             self.governor.next_deadline(),
         ];
@@ -174,7 +182,9 @@ impl Engine {
         let prefetch = &self.policy().config.prefetch;
         // The page cache can grow to about the size of memory.
         let eviction_cost = match prefetch.count_evictions {
-            true => self.ledger.totals.hits.eviction_cost(self.jobs.memory_total.pages().into()),
+            true => {
+                self.ledger.totals.hits.eviction_cost(self.jobs.host.memory_total.pages().into())
+            }
             false => Probability::NEVER,
         };
         Threshold { floor: prefetch.min_chance, eviction_cost }
@@ -200,7 +210,9 @@ impl Engine {
             Action::Exit => self.guesses.note_exit(event.pid),
             _ => {}
         }
-        self.launches.observe(event, &mut self.predictor, self.jobs.policy.speculates());
+        let Self { predictor, launches, services, ledger, jobs: Jobs { policy, .. }, .. } = self;
+        let is_streamed = services.observe(event, predictor, launches, ledger, policy);
+        launches.observe(event, predictor, policy.speculates() && !is_streamed);
     }
 
     fn tick(&mut self) {
@@ -211,6 +223,9 @@ impl Engine {
         self.govern();
         self.apply_hooks();
         self.launches.start_jobs(&mut self.predictor, &mut self.jobs, &mut self.ledger, now);
+        let served = self.services.tick(&mut self.predictor, &self.launches, &mut self.jobs, now);
+        self.changed_processes.extend(served);
+        self.commands.extend(self.services.take_looks(&self.predictor, &self.jobs, now));
         self.anticipation.tick(self.predictor.learned_mut(), &mut self.jobs, now);
         self.predictor.drop_transient_names();
 
@@ -234,14 +249,17 @@ impl Engine {
     /// `None` if the process has gone.
     fn watch_for(&self, pid: Pid) -> Option<ProcessWatch> {
         let live = self.predictor.live();
-        let of_launches = self.launches.watch_for(&live.launches_of(pid, live.process(pid)?.user));
+        let process = live.process(pid)?;
+        let of_launches = self.launches.watch_for(&live.launches_of(pid, process.user));
+        let has_data_read = self.services.serves(pid, process.command());
         let is_guessed_for = self.guesses.is_tracing(pid);
         // Outside a launch, a miss may lead to a guess.
         let watch =
             of_launches.unwrap_or(ProcessWatch { is_urgent: true, ..ProcessWatch::default() });
         let is_traced = is_guessed_for || self.policy().config.wants_full_stream();
         let reports = if is_traced { Reports::Everything } else { watch.reports };
-        Some(ProcessWatch { reports, is_served: watch.is_served || is_guessed_for, ..watch })
+        let is_served = watch.is_served || is_guessed_for || has_data_read;
+        Some(ProcessWatch { reports, is_served, is_urgent: watch.is_urgent || has_data_read })
     }
 
     /// The caller forgets what the new settings exclude.
@@ -285,6 +303,7 @@ impl Engine {
             launch.trace(Hooks::PageCache);
         }
         self.anticipation.note_start(key, started.time);
+        self.services.note_start(started, &self.predictor, &self.jobs.policy);
         self.launches.insert(id, launch);
         self.serve(id, JobKind::Launch);
         // A warm program's execs are heard of late. By the tick it is known which still run.
@@ -347,6 +366,8 @@ impl Engine {
                 self.follow_report(launch, report);
             }
             self.close_if_finished(launch);
+        } else if kind.is_data() {
+            self.services.finish_job(id, &job, &report, &delivery, &mut self.ledger, self.now);
         } else if kind == JobKind::Guess {
             self.guesses.finish_job(id, &delivery, self.now);
         } else if let Some(key) =

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::allowance::{Allowances, Payer};
 use super::cache::{CacheState, Epoch};
 use super::holdbacks::Holdbacks;
-use super::message::{Command, JobId};
+use super::message::{Command, Host, JobId};
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
 use crate::plan::{Holdback, Job, JobControl, JobKind, JobReport};
@@ -45,7 +45,7 @@ struct Running {
 pub struct Jobs {
     pub policy: Arc<Policy>,
     pub threshold: Threshold,
-    pub memory_total: Bytes,
+    pub host: Host,
     pub paused_until: Option<Timestamp>,
     pub cache: CacheState,
     pub holdbacks: Holdbacks,
@@ -56,8 +56,8 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    pub fn new(policy: Arc<Policy>, memory_total: Bytes) -> Self {
-        Self { policy, memory_total, ..Self::default() }
+    pub fn new(policy: Arc<Policy>, host: Host) -> Self {
+        Self { policy, host, ..Self::default() }
     }
 
     pub fn take_commands(&mut self) -> Vec<Command> {
@@ -121,7 +121,7 @@ impl Jobs {
     fn left_for(&self, payer: Payer, now: Timestamp) -> Bytes {
         let own = self.running.values().filter_map(|it| it.reserved.filter(|it| it.0 == payer));
         let taken = self.allowances.spent(payer, now) + own.map(|(_, bytes)| bytes).sum();
-        self.policy.config.prefetch.max_per_user_minute.saturating_sub(taken)
+        self.policy.config.prefetch.max_per_user_minute.bytes.saturating_sub(taken)
     }
 
     pub fn finish(&mut self, id: JobId, report: &JobReport, now: Timestamp) -> Option<Job> {
@@ -172,7 +172,7 @@ mod tests {
     fn root_has_an_allowance_in_a_container_but_not_on_the_host() {
         let budget = |image| {
             let policy = Policy::new(toml::from_str("prefetch.max_per_user_minute = 0").unwrap());
-            let mut jobs = Jobs::new(Arc::new(policy.unwrap()), Bytes::ZERO);
+            let mut jobs = Jobs::new(Arc::new(policy.unwrap()), Host::default());
             let job = Job::new(JobKind::Launch, forecast_of(&["/a"]), Uid::ROOT, &jobs.policy);
             let sandbox = Some(Arc::new(crate::types::Sandbox { image, ..Default::default() }));
             jobs.start(Job { sandbox, ..job }, None, Timestamp::default()).unwrap().budget

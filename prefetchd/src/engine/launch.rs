@@ -167,6 +167,10 @@ impl Launch {
         self.plan_job.is_some() || self.served_since == Some(epoch)
     }
 
+    pub fn has_plan_job(&self) -> bool {
+        self.plan_job.is_some()
+    }
+
     pub fn has_waiting_job(&self) -> bool {
         self.waiting_job.is_some() && self.plan_job.is_none()
     }

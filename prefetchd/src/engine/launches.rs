@@ -11,7 +11,9 @@ use super::ledger::Ledger;
 use super::message::JobId;
 use crate::plan::{Job, JobKind, JobReport, select};
 use crate::predict::{Ended, Predictor, Recording, Source, Span};
-use crate::types::{Action, Event, Hooks, LaunchId, Pid, ProcessWatch, Timestamp};
+use crate::types::{
+    Action, Bytes, Event, FileId, Hooks, LaunchId, LaunchKey, PageSet, Pid, ProcessWatch, Timestamp,
+};
 
 /// By id, so that each comes after those that enclose it.
 #[derive(Default)]
@@ -44,6 +46,38 @@ impl Launches {
         predictor.live().launches().filter_map(|it| Some((self.0.get(&it.id())?, it)))
     }
 
+    fn of_process<'a>(
+        &'a self,
+        event: &Event,
+        predictor: &'a Predictor,
+    ) -> impl Iterator<Item = (&'a Launch, &'a Recording)> {
+        let recordings = predictor.live().launches_with(event.pid, event.user);
+        recordings.filter_map(|it| Some((self.0.get(&it.id())?, it)))
+    }
+
+    /// Whether a plan with `file` in it is being read for the process of `event`.
+    pub fn is_reading(&self, event: &Event, file: FileId, predictor: &Predictor) -> bool {
+        let mut launches = self.of_process(event, predictor);
+        launches.any(|(launch, recording)| launch.has_plan_job() && recording.foresees(file))
+    }
+
+    /// What speculation has asked for of `file`, for the process of `event`.
+    pub fn speculated(&self, event: &Event, file: FileId, predictor: &Predictor) -> PageSet {
+        let mut launches = self.of_process(event, predictor);
+        let asked = launches.find_map(|(launch, _)| launch.speculation.pattern.asked_of(file));
+        asked.cloned().unwrap_or_default()
+    }
+
+    pub fn has_plan_job(&self, command: LaunchKey) -> bool {
+        self.0.values().any(|launch| launch.key == command && launch.has_plan_job())
+    }
+
+    /// What has been read for the launch of `command`, if that is in progress.
+    pub fn read_for(&self, command: LaunchKey) -> Bytes {
+        let accounts = self.0.values().filter(|it| it.key == command).map(|it| &it.account);
+        accounts.map(|it| it.prefetched.bytes() + it.speculated.bytes()).max().unwrap_or_default()
+    }
+
     /// Follows a miss that the predictor has taken.
     pub fn observe(&mut self, event: &Event, predictor: &mut Predictor, speculates: bool) {
         let missed = match event.action {
@@ -52,10 +86,15 @@ impl Launches {
             _ => return,
         };
         let ids = predictor.live().launches_of(event.pid, event.user);
-        for &id in &ids {
+        let mut is_foreseen_inside = false;
+        for &id in ids.iter().rev() {
             if let Some((launch, recording)) = self.0.get_mut(&id).zip(predictor.launch_mut(id)) {
                 let is_foreseen = missed.is_some_and(|(file, _)| recording.foresees(file));
                 launch.note_miss(recording, is_foreseen);
+                if let Some((file, pages)) = missed.filter(|_| is_foreseen && is_foreseen_inside) {
+                    launch.account.late_inside.entry(file).or_default().insert(pages);
+                }
+                is_foreseen_inside |= is_foreseen;
             }
         }
 
@@ -108,7 +147,7 @@ impl Launches {
             recording.trusted_forecast().filter(|_| launch.is_served(jobs.cache.epoch()))
         {
             let size = forecast.bytes_above(jobs.threshold.floor);
-            recording.is_relied_on = select::will_stay_cached(size.0, jobs.memory_total.0);
+            recording.is_relied_on = select::will_stay_cached(size.0, jobs.host.memory_total.0);
         }
     }
 

@@ -27,6 +27,15 @@ pub struct Anticipated {
     pub used: Bytes,
 }
 
+/// Read for streams and working sets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DataFigures {
+    pub streamed: Bytes,
+    /// The part that its reader has gone through.
+    pub streamed_used: Bytes,
+    pub restored: Bytes,
+}
+
 /// How much sooner launches were through than when they were cold and the daemon read nothing. In
 /// seconds, with gains and losses apart so that each only grows.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,6 +55,8 @@ pub struct LaunchRecord {
     pub pid: Pid,
     pub time: Timestamp,
     pub figures: Figures,
+    /// These go on after the launch is over.
+    pub data: DataFigures,
     pub outcome: Outcome,
     pub is_over: bool,
 }
@@ -67,6 +78,7 @@ pub struct Totals {
     pub profiles: Figures,
     pub speculated: Figures,
     pub anticipated: Anticipated,
+    pub data: DataFigures,
     pub wait: Wait,
     pub hits: HitEstimate,
 }
@@ -113,6 +125,7 @@ impl Ledger {
             pid,
             time,
             figures: Figures::default(),
+            data: DataFigures::default(),
             outcome: Outcome::Unknown,
             is_over: false,
         });
@@ -148,6 +161,23 @@ impl Ledger {
         self.totals.profiles.prefetched += bytes;
         self.totals.hits.note_prefetches(bytes.pages().into());
         self.record(launch).into_iter().for_each(|record| record.figures.prefetched += bytes);
+    }
+
+    pub fn note_streamed(&mut self, command: LaunchKey, read: Bytes, used: Bytes) {
+        for figures in self.data_figures(command) {
+            figures.streamed += read;
+            figures.streamed_used += used;
+        }
+    }
+
+    pub fn note_restored(&mut self, command: LaunchKey, read: Bytes) {
+        self.data_figures(command).for_each(|figures| figures.restored += read);
+    }
+
+    /// The totals, and those of the latest launch of `command`.
+    fn data_figures(&mut self, command: LaunchKey) -> impl Iterator<Item = &mut DataFigures> {
+        let latest = self.recent.iter_mut().rev().find(|record| record.key == command);
+        latest.map(|record| &mut record.data).into_iter().chain([&mut self.totals.data])
     }
 
     pub fn anticipate(&mut self, key: LaunchKey, delivery: Delivery) {
@@ -190,7 +220,7 @@ impl Ledger {
         self.totals.profiles.used += figures.used;
         self.totals.profiles.late += figures.late;
         self.totals.profiles.wasted += figures.wasted;
-        let touched: Bytes = ended.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
+        let touched = ended.usage.used();
         let missed_pages: Bytes = account::missed_and_used(ended).map(|(_, it)| it.bytes()).sum();
         let untagged = figures.used + missed_pages;
         let tagged = touched.saturating_sub(untagged);

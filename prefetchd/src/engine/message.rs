@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use crate::config::Policy;
 use crate::plan::{Job, JobReport};
 use crate::predict::Snapshot;
+use crate::predict::learned::CachedChunks;
 use crate::types::{
     Bytes, DeviceNumber, Event, FileId, Hooks, LaunchKey, PageSet, Pid, ProcessWatch, ProgramId,
     Timestamp, VolumeLayout,
@@ -19,6 +20,7 @@ pub struct JobId(pub u64);
 #[derive(Clone, Copy, Debug)]
 pub struct Host {
     pub memory_total: Bytes,
+    pub page_size: Bytes,
     /// Without them, pages are traced by the hooks on system calls and on all faults.
     pub has_page_cache_hooks: bool,
     /// Attaching or detaching a hook interrupts every CPU, these too.
@@ -30,6 +32,7 @@ impl Default for Host {
     fn default() -> Self {
         Self {
             memory_total: Bytes::mib(8192),
+            page_size: Bytes::PAGE,
             has_page_cache_hooks: true,
             has_isolated_cpus: false,
         }
@@ -56,6 +59,8 @@ pub enum Input {
     Fetched(JobId, JobReport),
     /// Answers [`Command::SampleResidency`], once for each file.
     Resident(LaunchKey, FileId, PageSet),
+    /// Answers [`Command::SampleWorkingSet`], once for each file.
+    CachedChunks(LaunchKey, FileId, CachedChunks),
     /// Answers [`Command::IdentifyVolumes`], once for each.
     MissedMetadata(LaunchKey, VolumeLayout),
     /// The machine is booting.
@@ -85,4 +90,6 @@ pub enum Command {
     IdentifyVolumes(LaunchKey, Vec<(DeviceNumber, PageSet)>),
     /// Find what is cached of each of the job's files, besides the given pages.
     SampleResidency(LaunchKey, Job, HashMap<FileId, PageSet>),
+    /// Find which chunks of each of the job's files are cached.
+    SampleWorkingSet(LaunchKey, Job),
 }

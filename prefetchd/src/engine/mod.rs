@@ -15,9 +15,13 @@ mod launches;
 mod ledger;
 mod message;
 mod outcome;
+mod services;
 mod speculation;
+mod stream;
+mod streams;
 #[cfg(test)]
 mod tests;
+mod working_sets;
 
 pub use self::dispatch::Engine;
 pub use self::ledger::LaunchRecord;

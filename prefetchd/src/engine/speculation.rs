@@ -90,7 +90,7 @@ impl Speculation {
         recording: &Recording,
         policy: &Arc<Policy>,
     ) -> Option<Job> {
-        let share = credit.scaled(0.75).min(policy.config.prefetch.max_per_launch);
+        let share = credit.scaled(0.75).min(policy.config.prefetch.max_per_launch.bytes);
         let user = recording.started.key.user;
         let borrowed = self.borrowed.as_mut().filter(|_| !is_borrowing);
         let job = if let Some(part) = borrowed.and_then(|it| it.next_part(&recording.usage, share))

@@ -14,8 +14,8 @@ use super::record::Sighting;
 use super::sandboxes::Sandboxes;
 use super::support::Kernel;
 use crate::types::{
-    Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, Lru, PageRange, Pid,
-    ProgramId, SAME_READ, Scope, Timestamp, Uid,
+    Action, Bytes, DeviceNumber, Event, File, FileId, FileName, Invocation, Lru, MissContext,
+    PageRange, Pid, ProgramId, SAME_READ, Scope, Timestamp, Uid,
 };
 
 const OPEN_FILES: usize = 16_384;
@@ -306,16 +306,25 @@ impl Decoder {
     fn miss(&mut self, header: &Header, file: FileId, pages: PageRange) {
         // The page cache's hooks do not see a fault that maps a huge page.
         let is_traced = header.flags & flag::TRACED != 0 && pages.bytes() < Bytes::HUGE_PAGE;
+        let context = MissContext {
+            is_advice: header.flags & flag::ADVISED != 0,
+            has_writers: header.flags & flag::HAS_WRITERS != 0,
+        };
         let now = Timestamp { nanos: header.time_ns };
         if let Some(Event { time, pid, action, .. }) = self.ready.back_mut()
-            && let Action::Miss { file: last_file, pages: last, is_traced: was_traced } = action
-            && (pid.0, *last_file, last.end, *was_traced)
-                == (header.pid, file, pages.start, is_traced)
+            && let Action::Miss {
+                file: last_file,
+                pages: last,
+                is_traced: was_traced,
+                context: was,
+            } = action
+            && (pid.0, *last_file, last.end, *was_traced, *was)
+                == (header.pid, file, pages.start, is_traced, context)
             && now - *time < SAME_READ
         {
             (*time, last.end) = (now, pages.end);
         } else {
-            self.emit(header, Action::Miss { file, pages, is_traced });
+            self.emit(header, Action::Miss { file, pages, is_traced, context });
         }
     }
 }

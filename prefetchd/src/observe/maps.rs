@@ -8,8 +8,8 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use parking_lot::Mutex;
 use prefetchd_common::{
-    DiskLoad, LOAD_WINDOW_NS, PROCESS_BUDGET, PROCESS_SLOTS, ProcessSlot, cell, counter,
-    warm_program_mark,
+    DiskLoad, LOAD_WINDOW_NS, MISS_BUDGET, PROCESS_BUDGET, PROCESS_SLOTS, ProcessSlot, cell,
+    counter, warm_program_mark,
 };
 
 use super::watched_inodes::{WatchedInodes, Words};
@@ -138,6 +138,8 @@ impl Maps {
                 slot.budget = PROCESS_BUDGET;
                 slot.period_end_ns = until.nanos;
             }
+            // A stream is followed by its misses, however many the process has had.
+            _ if watch.is_served => slot.budget = slot.budget.max(MISS_BUDGET),
             Reports::Misses | Reports::Everything => {}
         }
         slot.is_traced = (watch.reports == Reports::Everything).into();

@@ -47,6 +47,7 @@ mod arch {
         (call::LOOKUP, &[libc::SYS_stat, libc::SYS_lstat, libc::SYS_access, libc::SYS_readlink]),
     ];
     pub const SENDFILE: libc::c_long = libc::SYS_sendfile;
+    pub const FADVISE: libc::c_long = libc::SYS_fadvise64;
 }
 
 #[cfg(target_arch = "aarch64")]
@@ -65,6 +66,7 @@ mod arch {
     ];
     pub const CALLS: &[(u8, &[libc::c_long])] = &[];
     pub const SENDFILE: libc::c_long = 71;
+    pub const FADVISE: libc::c_long = 223;
 }
 
 const CALLS: &[(u8, &[libc::c_long])] = &[
@@ -82,6 +84,7 @@ const CALLS: &[(u8, &[libc::c_long])] = &[
     (call::LOOKUP, &[libc::SYS_chdir, libc::SYS_statfs]),
     (call::CONNECT, &[libc::SYS_connect]),
     (call::EXEC, &[libc::SYS_execve, libc::SYS_execveat]),
+    (call::ADVISE, &[arch::FADVISE, libc::SYS_readahead, libc::SYS_madvise]),
     (call::READ, &[libc::SYS_read, libc::SYS_readv]),
     (call::READ_AT, &[libc::SYS_pread64, libc::SYS_preadv]),
     (call::SPLICE, &[libc::SYS_splice, libc::SYS_copy_file_range, libc::SYS_preadv2]),

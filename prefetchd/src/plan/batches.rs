@@ -22,9 +22,10 @@ pub struct Batches<'a, M: Machine> {
 
 impl<'a, M: Machine> Batches<'a, M> {
     pub fn new(gate: &'a Gate<'a, M>, queue: &Queue) -> Self {
+        let (job, class) = (gate.machine.job(), gate.filesystem.speed.class);
         Self {
             gate,
-            depth: Depth::new(gate.machine.job().kind, gate.filesystem.speed.class),
+            depth: Depth::new(job.kind, job.most_bytes(), class).resumed_at(job.batch),
             activates: queue.activates,
             unsubmitted: Vec::new(),
             present: Vec::new(),
@@ -126,6 +127,7 @@ impl<'a, M: Machine> Batches<'a, M> {
             return;
         }
         machine.note_read(source);
+        machine.report().batch = self.depth.batch();
         if !machine.job().control.goes_on() {
             return;
         }

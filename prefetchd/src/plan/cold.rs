@@ -34,6 +34,11 @@ pub fn assess(
     report: &mut JobReport,
     look: impl Fn(&Item, &PageSet) -> Result<Found, Unopened>,
 ) {
+    if let Some(item) = job.forecast.items().first().filter(|_| !job.behind.is_empty())
+        && let Ok(Found::File { lacks_pages: Some(true), .. }) = look(item, &job.behind)
+    {
+        return report.has_lost_pages = true;
+    }
     let is_thorough = job.kind.looks_at_everything();
     let stride =
         if is_thorough { 1 } else { (job.forecast.items().len() / (2 * SAMPLED_FILES)).max(1) };

@@ -11,8 +11,8 @@ use super::threshold::Threshold;
 use crate::config::Policy;
 use crate::predict::{Forecast, Item};
 use crate::types::{
-    Bytes, FileId, FileName, Layout, Move, PageSet, Pid, PoolOwner, Probability, Reach, Sandbox,
-    Timestamp, Uid, VolumeLayout,
+    Bytes, FileId, FileName, LaunchKey, Layout, Move, PageSet, Pid, PoolOwner, Probability, Reach,
+    Sandbox, Timestamp, Uid, VolumeLayout,
 };
 
 /// Why a job reads. How it looks, plans and paces itself follows from this.
@@ -32,6 +32,10 @@ pub enum JobKind {
     Speculation,
     /// Files that the sequence model expects a running program to open next.
     Guess,
+    /// The next window of a file that a program reads in order.
+    Stream,
+    /// A part of the working set of a service that has started.
+    WorkingSet,
     /// A launch that is expected, but has not begun.
     Anticipation,
     /// Anticipation while pages are being evicted as it is, so it fills only free memory.
@@ -42,6 +46,18 @@ impl JobKind {
     /// A program waits for these very pages, so the job keeps the device's queue full.
     pub fn is_urgent(self) -> bool {
         matches!(self, Self::Launch | Self::Recheck | Self::Borrowed | Self::Boot | Self::Image)
+            || self.is_data()
+    }
+
+    /// A huge page is more than a background job may have outstanding. It made streams half again
+    /// as slow (measured), and a database's write to one dirties all of it.
+    pub fn takes_huge_pages(self) -> bool {
+        self.is_urgent() && !self.is_data()
+    }
+
+    /// The job reads a service's data, which has no end that the program waits for.
+    pub fn is_data(self) -> bool {
+        matches!(self, Self::Stream | Self::WorkingSet)
     }
 
     /// No program waits, so the job reads at idle I/O priority, and only from an idle device.
@@ -56,7 +72,7 @@ impl JobKind {
 
     /// Whether every file is looked at to tell if the job is cached, and not only a sample.
     pub fn looks_at_everything(self) -> bool {
-        matches!(self, Self::Recheck | Self::Borrowed | Self::Speculation)
+        matches!(self, Self::Recheck | Self::Borrowed | Self::Speculation) || self.is_data()
     }
 }
 
@@ -74,6 +90,12 @@ pub struct Job {
     pub process: Option<Pid>,
     /// Without a process, private names are found in its layers.
     pub sandbox: Option<Arc<Sandbox>>,
+    /// The command whose stream or working set it reads.
+    pub command: Option<LaunchKey>,
+    /// Pages of its first file that the program has just read. If they have gone, it reads nothing.
+    pub behind: PageSet,
+    /// The batch to begin with, if that is more than usual.
+    pub batch: Bytes,
     /// An earlier job found this very forecast cached.
     pub has_been_warm: bool,
     pub threshold: Threshold,
@@ -95,9 +117,12 @@ impl Job {
             under_way: Vec::new(),
             user,
             process: None,
+            command: None,
+            behind: PageSet::default(),
+            batch: Bytes::ZERO,
             has_been_warm: false,
             threshold: Threshold { floor: prefetch.min_chance, eviction_cost: Probability::NEVER },
-            budget: prefetch.max_per_launch,
+            budget: prefetch.max_per_launch.bytes,
             policy: Arc::clone(policy),
             control: Arc::default(),
         }
@@ -184,6 +209,12 @@ pub struct JobReport {
     pub was_cold: bool,
     /// Some file could not be looked at, so it may be uncached too.
     pub has_unseen_files: bool,
+    /// The pages [`Job::behind`] have gone.
+    pub has_lost_pages: bool,
+    /// What memory had room for, if the job came to make a plan.
+    pub room: Option<Bytes>,
+    /// The size that its batches had come to.
+    pub batch: Bytes,
     /// The job got to its end without being cancelled.
     pub is_finished: bool,
     /// The pages that were not cached, and were read; in a dry run, that would have been.

@@ -26,7 +26,11 @@ pub fn would_evict_itself(job: &Job, size: Bytes, memory: &MemoryState) -> bool 
         // The program that is starting needs memory too.
         pool.free < size + size && !select::will_stay_cached(size.0, pool.idle_cache.0)
     };
-    job.kind.is_urgent() && !job.has_guessed_names() && memory.pools.iter().any(is_tight)
+    // A stream is used once, and at once.
+    job.kind != JobKind::Stream
+        && job.kind.is_urgent()
+        && !job.has_guessed_names()
+        && memory.pools.iter().any(is_tight)
 }
 
 /// What one plan may take of `pool`, while tasks stall on memory for the share `pressure` of the time.

@@ -17,6 +17,7 @@ mod planner;
 mod read;
 mod reader;
 pub mod select;
+pub mod shards;
 pub mod speculate;
 mod speed;
 pub mod threshold;

@@ -16,6 +16,11 @@ const IDLE_BELOW: Probability = Probability::new(0.05);
 /// The most of a background job that a program's read queues behind, even on schedulers that ignore
 /// I/O priority: 4 ms at 125 MB/s. Smaller batches leave the device idle more often.
 const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
+/// A service's data lies in long ranges, so a deeper queue would save no seek, and would only delay
+/// the program's other reads.
+const DATA_BATCH: Bytes = Bytes::mib(2);
+/// A launch whose plan is this large is loading data. A browser's has half as much.
+const DATA_FROM: Bytes = Bytes::mib(512);
 /// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
 pub const LEAST_REQUEST: Bytes = Bytes::kib(40);
 
@@ -86,13 +91,15 @@ pub struct Depth {
 }
 
 impl Depth {
-    pub fn new(kind: JobKind, class: DeviceClass) -> Self {
+    /// `size` is that of the whole plan.
+    pub fn new(kind: JobKind, size: Bytes, class: DeviceClass) -> Self {
         let is_background = kind == JobKind::Guess || kind.is_idle();
         let batch = match class {
             _ if !kind.is_urgent() => BACKGROUND_BATCH,
+            DeviceClass::Fast => LARGEST_BATCH,
+            _ if kind.is_data() || (size >= DATA_FROM && kind != JobKind::Boot) => DATA_BATCH,
             DeviceClass::Spinning => Bytes::mib(8),
             DeviceClass::Limited => Bytes::mib(1),
-            DeviceClass::Fast => LARGEST_BATCH,
         };
         Self {
             batch,
@@ -101,6 +108,15 @@ impl Depth {
             last_request: Bytes::ZERO,
             least_batch: batch,
         }
+    }
+
+    /// Goes on from the `batch` of an earlier job.
+    pub fn resumed_at(self, batch: Bytes) -> Self {
+        Self { batch: batch.max(self.batch), ..self }
+    }
+
+    pub fn batch(&self) -> Bytes {
+        self.batch
     }
 
     /// The most that one request may ask for, of a device that takes `device_limit`.
@@ -161,7 +177,7 @@ mod tests {
     #[test]
     fn batches_grow_while_that_does_not_make_them_slower() {
         let final_batch = |time_for: fn(Bytes) -> u64| {
-            let mut depth = Depth::new(JobKind::Launch, DeviceClass::Limited);
+            let mut depth = Depth::new(JobKind::Launch, Bytes::ZERO, DeviceClass::Limited);
             let batch = |depth: &Depth| depth.largest_request(Bytes::mib(99));
             (0..20).for_each(|_| depth.note_batch(Duration::from_millis(time_for(batch(&depth)))));
             batch(&depth)
@@ -173,7 +189,7 @@ mod tests {
 
     #[test]
     fn background_reads_keep_half_a_megabyte_outstanding_on_any_device() {
-        let mut depth = Depth::new(JobKind::Anticipation, DeviceClass::Fast);
+        let mut depth = Depth::new(JobKind::Anticipation, Bytes::ZERO, DeviceClass::Fast);
         let waits = [(); 4].map(|()| depth.after_read(Bytes::kib(256), false));
         assert_eq!(waits, [Await::Nothing, Await::ThisBatch, Await::Nothing, Await::ThisBatch]);
         assert_eq!(depth.largest_request(Bytes::mib(1)), Bytes::kib(512));

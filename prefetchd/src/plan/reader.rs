@@ -146,8 +146,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         extent: Extent,
         batches: &mut Batches<'a, M>,
     ) {
-        // A huge page is more than a background job may have outstanding.
-        let may_be_huge = self.gate.filesystem.has_large_folios && self.job.kind.is_urgent();
+        let may_be_huge = self.gate.filesystem.has_large_folios && self.job.kind.takes_huge_pages();
         let Extent { pages, position } = extent;
         let whole =
             Read { file: Arc::clone(file), id: Some(item.file), pages, position, is_huge: false };

@@ -89,6 +89,11 @@ impl MissPattern {
         }
     }
 
+    /// What has been asked for of a large file.
+    pub fn asked_of(&self, file: FileId) -> Option<&PageSet> {
+        self.files.get(&file).map(|(_, asked)| asked)
+    }
+
     pub fn has_guesses(&self) -> bool {
         !self.siblings_of.is_empty() || !self.items.is_empty()
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::gate::Gate;
 use super::reader::Reader;
-use super::{JobKind, JobReport, Machine, Metadata, Plan, cold, plan};
+use super::{JobKind, JobReport, Machine, Metadata, Plan, cold, memory, plan};
 use crate::types::Probability;
 use crate::types::Reach;
 
@@ -41,6 +41,7 @@ async fn fetch<M: Machine>(machine: &M) -> Plan {
     machine.urgent_jobs().fetch_add(urgent, Relaxed);
     let (conditions, sources) = machine.conditions();
     let plan = plan(job, &conditions);
+    machine.report().room = Some(memory::room_for(job, &conditions.memory).0);
     plan.holdbacks.iter().for_each(|reason| machine.report().hold_back(reason.clone()));
     if let Some(largest) = plan.queues.iter().max_by_key(|queue| queue.steps.len()) {
         machine.report().speed = Some(conditions.filesystems[largest.filesystem].speed);

@@ -66,6 +66,17 @@ pub enum Evidence {
     Exact,
 }
 
+/// Where a file's pages go when its size changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Growth {
+    /// A new build of a program keeps its parts in their order, at about the same fractions of it.
+    Throughout,
+    /// Data that changes all the time stays where it is.
+    AtTheEnd,
+    /// Either may hold, so both places are read.
+    Unknown,
+}
+
 /// Pages, with how soon and how surely they are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RankedRange {
@@ -83,6 +94,7 @@ pub struct Item {
     pub size: Bytes,
     /// Likewise, unless it changes so often that a change is no news.
     pub stamp: Option<FileStamp>,
+    pub growth: Growth,
     pub kind: Kind,
     pub rank: Rank,
     pub chance: Probability,
@@ -122,6 +134,7 @@ impl Item {
             name,
             size,
             stamp: None,
+            growth: Growth::Unknown,
             kind: Kind::File,
             rank,
             chance,
@@ -136,10 +149,10 @@ impl Item {
         likely.map(|range| range.pages).collect()
     }
 
-    /// What stands for the learned pages `wanted`, now that the file has `size`. A new build keeps
-    /// its parts in their order, so they lie at about the same fractions of it.
+    /// What stands for the learned pages `wanted`, now that the file has `size`.
     pub fn adapt(&self, wanted: PageSet, size: Bytes) -> PageSet {
-        if size == self.size || self.size == Bytes::ZERO || wanted.is_empty() {
+        let is_same = size == self.size || self.size == Bytes::ZERO;
+        if is_same || self.growth == Growth::AtTheEnd || wanted.is_empty() {
             return wanted;
         }
         let ratio = f64::from(size.pages()) / f64::from(self.size.pages());
@@ -149,8 +162,12 @@ impl Item {
             let end = (f64::from(range.end) * ratio).ceil() as u32;
             PageRange::new(start.saturating_sub(drift), end.saturating_add(drift))
         });
-        // One that has grown so much is another file, or a log.
-        if ratio > 4.0 { wanted } else { scaled.collect() }
+        match self.growth {
+            // One that has grown so much is another file, or a log.
+            _ if ratio > 4.0 => wanted,
+            Growth::Throughout => scaled.collect(),
+            _ => scaled.chain(wanted.ranges().iter().copied()).collect(),
+        }
     }
 
     pub fn size_planned(&self) -> Bytes {

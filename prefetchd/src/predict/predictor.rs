@@ -75,10 +75,11 @@ impl Predictor {
                 let id = self.learned.note_file(file, event.user, false);
                 self.open(event, id, file, false);
             }
-            Action::Create(file) => self.record(event, |usage| usage.create(*file)),
+            Action::Create(file) => self.record(event, |usage| usage.leave_out(*file)),
             Action::Lookup(name) => self.lookup(event, name),
             Action::Link { name, target } => self.link(event, name, *target),
             &Action::Touch { file, pages } => {
+                self.live.process_mut(event.pid).into_iter().for_each(|it| it.traced_miss = None);
                 self.use_pages(event, file, pages, true, |launch, pages| {
                     launch.note_touch(file, pages, event.time);
                     None
@@ -99,12 +100,53 @@ impl Predictor {
                 }
                 None
             }),
-            &Action::Miss { file, pages, is_traced } => self.miss(event, file, pages, is_traced),
+            &Action::Miss { file, pages, is_traced, .. } => {
+                self.miss(event, file, pages, is_traced)
+            }
             Action::MapUnseen(file) => self.record(event, |usage| usage.map_unseen(*file)),
             Action::Exit => self.exit(event.pid),
         }
         while let Some(launch) = self.live.pop_finished() {
             self.end_launch(launch);
+        }
+    }
+
+    /// The process has gone through these pages, most of which it found cached.
+    pub fn note_streamed(&mut self, event: &Event, file: FileId, pages: PageRange) {
+        self.use_pages(event, file, pages, true, |launch, pages| {
+            launch.usage.touch(file, pages);
+            None
+        });
+    }
+
+    /// Learns from a miss in a large file, and returns whether that is in a working set.
+    ///
+    /// What a launch reads is for its profile to learn, unless the file is a database's. Such a
+    /// file is taken out of every launch, whose plan would ask for single pages of it in vain.
+    pub fn note_data_miss(
+        &mut self,
+        event: &Event,
+        file: FileId,
+        pages: PageRange,
+        has_writers: bool,
+    ) -> bool {
+        let Some(command) = self.live.process(event.pid).map(Process::command) else {
+            return false;
+        };
+        let is_own = |launch: &Recording| launch.started.key == command;
+        if !has_writers && self.live.launches_with(event.pid, event.user).any(is_own) {
+            return false;
+        }
+        let is_held = self.learned.note_data_read(command, file, pages, has_writers).is_some();
+        self.leave_out_database(event, file);
+        is_held
+    }
+
+    fn leave_out_database(&mut self, event: &Event, file: FileId) {
+        let command = self.live.process(event.pid).map(Process::command);
+        let data = command.and_then(|it| self.learned.services().data_file(it, file));
+        if self.learned.config().services.working_sets && data.is_some_and(|it| it.has_writers) {
+            self.record(event, |usage| usage.leave_out(file));
         }
     }
 
@@ -280,6 +322,7 @@ impl Predictor {
     }
 
     fn open(&mut self, event: &Event, id: FileId, file: &File, is_exec: bool) {
+        self.leave_out_database(event, id);
         self.each_launch(event, |launch| launch.note_open(id, file, is_exec));
         // An exec whose opens go unseen would teach the sequence model that there are none.
         if is_exec && !self.has_full_stream && !self.is_in_a_traced_launch(event) {

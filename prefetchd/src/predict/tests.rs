@@ -147,7 +147,15 @@ fn misses_teach_nothing_where_faults_are_reported_and_stand_in_where_they_are_no
         if is_unseen {
             machine.send(pid, Action::MapUnseen(file));
         }
-        machine.send(pid, Action::Miss { file, pages: PageRange::new(0, 32), is_traced: true });
+        machine.send(
+            pid,
+            Action::Miss {
+                file,
+                pages: PageRange::new(0, 32),
+                is_traced: true,
+                context: Default::default(),
+            },
+        );
         machine.send(pid, Action::Exit);
         assert_eq!(machine.launch("/app", &[]), [expected]);
     }
@@ -240,7 +248,7 @@ fn the_read_during_which_tracing_ends_is_learned() {
     let (pid, _) = machine.spawn(Pid(1), "/app");
     let miss = |page, is_traced| {
         let pages = PageRange::new(page, page + 1);
-        Action::Miss { file: file("/a").name.id(), pages, is_traced }
+        Action::Miss { file: file("/a").name.id(), pages, is_traced, context: Default::default() }
     };
     machine.read(pid, &[("/a", 0..1)]);
     for action in [miss(10, true), miss(20, true), miss(30, false), Action::Exit] {

@@ -3,29 +3,32 @@
 //! The document says what a launch is expected to use and how likely that is, not how the models
 //! came to think so. It therefore outlives changes to them. `docs/formats.md` describes it.
 
+mod name;
+mod services;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
+use self::name::PortableName;
+use self::services::PortableService;
 use crate::config::Filter;
 use crate::predict::learned::{Entry, History, Known, LearnedRange, Profile, Recurrence};
 use crate::predict::{Evidence, Item, Kind, Learned, Snapshot};
-use crate::types::text::{escape, unescape};
+use crate::types::text::unescape;
 use crate::types::{
     Bytes, FileId, FileName, FileStamp, Invocation, LaunchKey, Layout, PageRange, PageSet,
-    Probability, ProgramId, Rank, Scope, Uid, VolumeLayout,
+    Probability, ProgramId, Rank, Uid, VolumeLayout,
 };
 
 const FORMAT: &str = "prefetchd-profiles";
 const VERSION: u32 = 1;
 
 const MAX_PROFILES: usize = 10_000;
-const MAX_PATH_BYTES: usize = 4096;
 /// A launch's inodes and directories come to a few megabytes.
 const MAX_METADATA: Bytes = Bytes::mib(256);
 /// An imported profile counts as repeated at most, so it never replaces one well learned here.
@@ -36,6 +39,8 @@ pub struct Document {
     format: String,
     version: u32,
     profiles: Vec<PortableProfile>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    services: Vec<PortableService>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,15 +52,6 @@ struct PortableProfile {
     files: Vec<PortableFile>,
     #[serde(default)]
     metadata: Vec<PortableVolume>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct PortableName {
-    path: String,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    root_length: Option<u16>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    private: Option<FileStamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -97,7 +93,7 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 impl Default for Document {
     fn default() -> Self {
-        Self { format: FORMAT.into(), version: VERSION, profiles: Vec::new() }
+        Self { format: FORMAT.into(), version: VERSION, profiles: Vec::new(), services: Vec::new() }
     }
 }
 
@@ -148,13 +144,14 @@ impl Document {
                 metadata: profile.layout.volumes.iter().map(PortableVolume::of).collect(),
             })
         };
-        Self { profiles: keys.iter().filter_map(profile).collect(), ..Self::default() }
+        let services = keys.iter().filter_map(|&key| PortableService::of(learned, key)).collect();
+        Self { profiles: keys.iter().filter_map(profile).collect(), services, ..Self::default() }
     }
 
     /// All of an untrusted document that `filter` allows, or on an error none of it.
     pub fn into_snapshot(mut self, filter: &Filter) -> anyhow::Result<Snapshot> {
         check_header(&self.format, self.version)?;
-        let count = self.profiles.len();
+        let count = self.profiles.len().max(self.services.len());
         ensure!(count <= MAX_PROFILES, "it has more than {MAX_PROFILES} profiles: export fewer");
         self.exclude(filter);
 
@@ -164,15 +161,31 @@ impl Document {
             let restored = portable.restore(&mut files);
             profiles.push(restored.with_context(|| portable.program.shown())?);
         }
-        Ok(Snapshot { files: files.into_values().collect(), profiles, ..Snapshot::default() })
+        let services = self
+            .services
+            .iter()
+            .map(|portable| portable.restore(&mut files).with_context(|| portable.program.shown()));
+        let services = services.collect::<Result<_, _>>()?;
+        Ok(Snapshot {
+            files: files.into_values().collect(),
+            profiles,
+            services,
+            ..Snapshot::default()
+        })
     }
 
+    /// A service counts as one, unless the same command has a profile.
     pub fn profile_count(&self) -> usize {
-        self.profiles.len()
+        let has_profile = |service: &&PortableService| {
+            let command = (&service.program, service.user, service.invocation);
+            self.profiles.iter().any(|it| (&it.program, it.user, it.invocation) == command)
+        };
+        self.profiles.len() + self.services.len() - self.services.iter().filter(has_profile).count()
     }
 
     /// Drops the files, and the programs, whose paths fail `keep`.
     pub fn retain_paths(&mut self, keep: impl Fn(&[u8]) -> bool) {
+        self.services.retain_mut(|it| keep(&unescape(&it.program.path)) && it.retain_paths(&keep));
         let keep = |name: &PortableName| keep(&unescape(&name.path));
         self.profiles.retain_mut(|profile| {
             profile.files.retain(|file| keep(&file.name));
@@ -183,6 +196,11 @@ impl Document {
 
     /// Drops what `filter` excludes. An excluded child takes its parent's profile with it.
     pub fn exclude(&mut self, filter: &Filter) {
+        self.services.retain_mut(|service| {
+            filter.allows_program(&unescape(&service.program.path))
+                && filter.allows_user(service.user)
+                && service.retain_paths(|path| filter.allows_path(path))
+        });
         self.profiles.retain_mut(|profile| {
             let executables = profile.files.iter().filter(|file| file.executed);
             let programs = executables.map(|file| &file.name).chain([&profile.program]);
@@ -267,42 +285,6 @@ impl PortableProfile {
             ..Profile::untraced()
         };
         Ok((LaunchKey { program, invocation: self.invocation, user: self.user }, profile))
-    }
-}
-
-impl PortableName {
-    fn of(name: &FileName) -> Self {
-        let (root_length, private) = match name.scope {
-            Scope::Host => (None, None),
-            Scope::Chroot { root_len } => (Some(root_len), None),
-            Scope::Private(stamp) => (None, Some(stamp)),
-        };
-        Self { path: escape(&name.bytes), root_length, private }
-    }
-
-    fn restore(&self, kind: Kind) -> anyhow::Result<FileName> {
-        let path = unescape(&self.path);
-        ensure!(path.len() <= MAX_PATH_BYTES, "a path is longer than {MAX_PATH_BYTES} bytes");
-        // Any other spelling of a file would slip past the exclusions.
-        let is_plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..");
-        let is_real =
-            kind == Kind::Lookup || path.split(|&byte| byte == b'/').skip(1).all(is_plain);
-        let is_absolute = path.starts_with(b"/") && !path.contains(&0);
-        ensure!(is_absolute && is_real, "{} is not a plain absolute path", self.shown());
-        let scope = match (self.root_length, self.private) {
-            (None, None) => Scope::Host,
-            (None, Some(stamp)) => Scope::Private(stamp),
-            (Some(root_len), None) if usize::from(root_len) <= path.len() => {
-                Scope::Chroot { root_len }
-            }
-            _ => bail!("the root_length of {} does not fit it", self.shown()),
-        };
-        Ok(FileName::new(scope, &path))
-    }
-
-    /// The text came from outside, and may not have been escaped at all.
-    fn shown(&self) -> String {
-        escape(&unescape(&self.path)).chars().take(200).collect()
     }
 }
 

@@ -45,7 +45,10 @@ pub fn check_document(input: &[u8]) -> bool {
     let mut predictor = Predictor::new(&Config::default());
     predictor.learned_mut().merge(snapshot, Timestamp::default());
     let learned = predictor.learned();
-    assert_eq!(exported(&predictor).profile_count(), learned.profiles().count_held(&keys));
+    assert_eq!(
+        exported(&predictor).profile_count(),
+        learned.commands().intersection(&keys).count()
+    );
     for (_, profile) in learned.profiles().iter() {
         for item in profile.forecast(learned.files()).items() {
             assert!(!item.name.bytes.starts_with(b"/home/"), "{} is excluded", item.name);

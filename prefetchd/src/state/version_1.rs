@@ -65,6 +65,7 @@ impl Snapshot {
         predict::Snapshot {
             profiles: profiles.collect(),
             files: self.files.into_iter().map(Known::migrate).collect(),
+            services: Vec::new(),
             large_files: self.large_files,
             habits: self.habits,
             model_kind: self.model_kind,

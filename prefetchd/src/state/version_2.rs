@@ -52,7 +52,15 @@ impl Snapshot {
         let Self { files, profiles, large_files, habits, model_kind, model } = self;
         let profiles =
             profiles.into_iter().map(|(key, old)| (key, old.migrate(key.user))).collect();
-        predict::Snapshot { files, profiles, large_files, habits, model_kind, model }
+        predict::Snapshot {
+            files,
+            profiles,
+            large_files,
+            habits,
+            model_kind,
+            model,
+            services: Vec::new(),
+        }
     }
 }
 

@@ -221,9 +221,12 @@ fn action(what: What) -> Option<Action> {
             }
         }
         What::Touch { file, pages } => Action::Touch { file: file.0, pages: range(pages) },
-        What::Miss { file, pages } => {
-            Action::Miss { file: file.0, pages: range(pages), is_traced: true }
-        }
+        What::Miss { file, pages } => Action::Miss {
+            file: file.0,
+            pages: range(pages),
+            is_traced: true,
+            context: Default::default(),
+        },
         What::Map { file } => Action::MapUnseen(file.0),
         What::Unknown => return None,
     })

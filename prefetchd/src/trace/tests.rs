@@ -117,7 +117,10 @@ fn adjoining_ranges_are_written_as_one() {
     let exec = events[1].clone();
     let miss = |(start, end)| {
         let (file, pages) = (FileName::host(b"/f").id(), PageRange::new(start, end));
-        Event { action: Action::Miss { file, pages, is_traced: true }, ..exec.clone() }
+        Event {
+            action: Action::Miss { file, pages, is_traced: true, context: Default::default() },
+            ..exec.clone()
+        }
     };
     events.extend([(0, 1), (1, 4), (5, 6)].map(miss));
     assert_eq!(self::events(written(&events))[2..], [(0, 4), (5, 6)].map(miss));

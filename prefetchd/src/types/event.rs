@@ -57,6 +57,7 @@ pub enum Action {
         pages: PageRange,
         /// Which of them it uses is reported too. Otherwise all of them stand for use.
         is_traced: bool,
+        context: MissContext,
     },
     /// One fault mapped this whole folio, so the process may have used any of it.
     MapFolio {
@@ -73,6 +74,15 @@ pub enum Action {
     /// A signal is ending the process. Its exit follows.
     Killed,
     Exit,
+}
+
+/// What the probes can tell of a miss, and a trace does not keep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MissContext {
+    /// The process asked for the pages ahead of their use.
+    pub is_advice: bool,
+    /// Some process has the file open for writing.
+    pub has_writers: bool,
 }
 
 /// A regular file as it was when a process opened it.

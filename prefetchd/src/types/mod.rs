@@ -17,7 +17,7 @@ pub mod text;
 mod time;
 
 pub use device::{Demand, DeviceClass, DeviceNumber, Extent, Layout, VolumeLayout};
-pub use event::{Action, Event, File, SAME_READ};
+pub use event::{Action, Event, File, MissContext, SAME_READ};
 pub use file::{FileId, FileName, FileStamp, Scope};
 pub use hooks::{Hooks, ProcessWatch, Reports};
 pub use launch::{LaunchId, LaunchKey, Rank};

@@ -53,6 +53,22 @@ static void use(int file, int mapped)
 	close(file);
 }
 
+/* Reads a range in one piece, as a program that manages the cache for itself. */
+static void manage(int flags, int advice_before, int advice_after)
+{
+	char *path = word();
+	int file = must(open(path, O_RDONLY | flags), path);
+	long offset = atol(word()) * PAGE, length = atol(word()) * PAGE - offset;
+	char *buffer = aligned_alloc(PAGE, length);
+
+	for (long at = offset; at < offset + length; at += 32 * PAGE)
+		posix_fadvise(file, at, 32 * PAGE, advice_before);
+	must(pread(file, buffer, length, offset), path);
+	posix_fadvise(file, 0, 0, advice_after);
+	free(buffer);
+	close(file);
+}
+
 static int open_next(void)
 {
 	char *path = word();
@@ -84,6 +100,14 @@ int main(void)
 			read_next(0);
 		} else if (!strcmp(order, "map")) {
 			use(open_next(), 1);
+		} else if (!strcmp(order, "direct")) {
+			manage(O_DIRECT, POSIX_FADV_NORMAL, POSIX_FADV_NORMAL);
+		} else if (!strcmp(order, "advise")) {
+			manage(0, POSIX_FADV_WILLNEED, POSIX_FADV_NORMAL);
+		} else if (!strcmp(order, "drop")) {
+			manage(0, POSIX_FADV_RANDOM, POSIX_FADV_DONTNEED);
+		} else if (!strcmp(order, "update")) {
+			use(must(open(word(), O_RDWR), order), 0);
 		} else if (!strcmp(order, "thread")) {
 			pthread_t thread;
 

@@ -3,6 +3,7 @@
 mod cache;
 mod chart;
 mod disk;
+mod loader;
 mod programs;
 mod releases;
 mod report;
@@ -24,8 +25,8 @@ use self::report::Report;
 use self::rig::Rig;
 use self::rig::daemon::Build;
 use self::sections::{
-    Strategy, anticipate, boot, containers, harm, launch, mix, models, overhead, simulator, storm,
-    versions,
+    Strategy, anticipate, boot, containers, harm, launch, mix, models, overhead, services,
+    simulator, storm, versions,
 };
 
 #[derive(clap::Args)]
@@ -48,6 +49,8 @@ enum Section {
     Containers(containers::Args),
     /// The first launch of a new version
     Versions(versions::Args),
+    /// Large files that are read in order, and a database after a restart
+    Services(services::Args),
     /// The simulator's predictions against measured launches
     Simulator,
     /// What the daemon costs in time, memory and wake-ups
@@ -111,7 +114,7 @@ struct Options {
     /// Another daemon, such as the last release, for the strategy `baseline`
     #[arg(long, global = true, value_name = "PATH")]
     baseline: Option<PathBuf>,
-    /// Another disk model, run as `PATH hdd|cloud|ssd|lazy IMAGE MOUNT`, that serves MOUNT/disk
+    /// Another disk model, run as `PATH hdd|cloud|cloud-fast|ssd|lazy IMAGE MOUNT`, that serves MOUNT/disk
     #[arg(long, global = true, value_name = "PATH")]
     disk_server: Option<PathBuf>,
     /// The xtask that serves the disks and runs the loops [default: a release build]
@@ -167,6 +170,9 @@ pub fn run(Args { section, options }: Args) -> Result<()> {
         }
         Section::Versions(args) => {
             measure(options, "versions", |rig, report| args.run(rig, report))
+        }
+        Section::Services(args) => {
+            measure(options, "services", |rig, report| args.run(rig, report))
         }
         Section::Simulator => measure(options, "simulator", simulator::run),
         Section::Overhead(args) => {

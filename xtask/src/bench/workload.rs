@@ -13,6 +13,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, raise};
 
 use super::cache::create_numbered;
+use super::loader::Loader;
 use super::rig::Rig;
 use super::rig::cgroup::Cgroup;
 use super::rig::process::Job;
@@ -31,6 +32,8 @@ pub enum Workload {
     SystemCalls { calls: u64 },
     /// Reads the files that a list names, one on each line. Seconds in all.
     ReadFiles { list: PathBuf },
+    /// Maps files and copies them in order. Seconds in all.
+    Load(Loader),
     /// Stops itself, and does this once it is resumed: a process that started long before.
     Held(Box<Workload>),
     /// Keeps the disk's queue full with direct reads at random places. Seconds in all.
@@ -124,6 +127,7 @@ fn seconds_for(workload: Workload) -> Result<f64> {
         Workload::SystemCalls { calls } => (0..calls).for_each(|_| {
             black_box(nix::unistd::getppid());
         }),
+        Workload::Load(loader) => loader.run()?,
         Workload::Saturate { file, reads } => saturate(&file, reads)?,
         Workload::Hog { anonymous_bytes, file, file_bytes } => {
             hog(anonymous_bytes, &file, file_bytes)?;

@@ -86,7 +86,15 @@ impl Machine {
     pub fn miss(&mut self, pid: Pid, path: &str) {
         self.event(pid, Action::Open(file(path)));
         let is_traced = self.hooks() > Hooks::Misses;
-        self.event(pid, Action::Miss { file: file(path).name.id(), pages: USED, is_traced });
+        self.event(
+            pid,
+            Action::Miss {
+                file: file(path).name.id(),
+                pages: USED,
+                is_traced,
+                context: Default::default(),
+            },
+        );
         self.read(pid, path);
         self.tell(Input::Tick);
     }

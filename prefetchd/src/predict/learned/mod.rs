@@ -8,8 +8,10 @@ mod large_files;
 mod profile;
 mod profiles;
 mod ranges;
+mod services;
 mod snapshot;
 mod tables;
+mod working_set;
 
 pub use files::Known;
 pub use habits::Habit;
@@ -18,5 +20,7 @@ pub use history::{History, Recurrence};
 pub use large_files::RecentPages;
 pub use profile::{Entry, Profile, Unaided};
 pub use ranges::LearnedRange;
+pub use services::{LARGE_FILE, Service};
 pub use snapshot::Snapshot;
 pub use tables::{Keep, Learned};
+pub use working_set::{CHUNK, CachedChunks, DataFile, Heat};

@@ -11,13 +11,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bstr::ByteSlice;
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::files::Files;
 use super::history::{History, Recurrence, Tally};
 use super::ranges::{Interpretation, LearnedRange, LearnedRanges};
-use crate::predict::forecast::{Evidence, Forecast, Item, Kind, Limit, RankedRange};
+use crate::predict::forecast::{Evidence, Forecast, Growth, Item, Kind, Limit, RankedRange};
 use crate::predict::live::{Coverage, FileUsage, Start, Usage};
 use crate::types::{
     Bytes, FileId, FileStamp, Layout, PageRange, PageSet, Probability, Rank, Sandbox, VolumeLayout,
@@ -309,9 +310,17 @@ impl Profile {
             }
         };
         let ranges = entry.ranges.as_slice().iter().map(ranked);
+        let known = files.get(entry.file)?;
+        let is_library = known.name.last_component().split_str(".").skip(1).any(|it| it == b"so");
+        let growth = match entry.changes_often() {
+            _ if known.executed || is_library => Growth::Throughout,
+            true => Growth::AtTheEnd,
+            false => Growth::Unknown,
+        };
         Some(Item {
             file: entry.file,
-            name: files.get(entry.file)?.name.clone(),
+            name: known.name.clone(),
+            growth,
             size: entry.size,
             stamp: Some(entry.stamp).filter(|&it| !entry.changes_often() || it == Item::NEVER_SEEN),
             kind: entry.kind,

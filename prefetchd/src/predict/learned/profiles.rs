@@ -61,11 +61,6 @@ impl Profiles {
         self.families.values().map(Family::len).sum()
     }
 
-    /// How many of `keys` have a profile.
-    pub fn count_held<'a>(&self, keys: impl IntoIterator<Item = &'a LaunchKey>) -> usize {
-        keys.into_iter().filter(|&&key| self.get(key).is_some()).count()
-    }
-
     pub fn programs(&self) -> usize {
         self.families.len()
     }

@@ -9,6 +9,7 @@ use super::files::Known;
 use super::habits::Habit;
 use super::large_files::RecentPages;
 use super::profile::Profile;
+use super::services::Service;
 use crate::config::ModelKind;
 use crate::types::{FileId, LaunchKey, ProgramId};
 
@@ -20,11 +21,13 @@ pub struct Snapshot {
     pub habits: Vec<(LaunchKey, Habit)>,
     pub model_kind: ModelKind,
     pub model: Vec<u8>,
+    pub services: Vec<(LaunchKey, Service)>,
 }
 
 impl Snapshot {
-    /// Of its profiles, each once.
+    /// Of its profiles and services, each once.
     pub fn keys(&self) -> std::collections::BTreeSet<LaunchKey> {
-        self.profiles.iter().map(|&(key, _)| key).collect()
+        let services = self.services.iter().map(|&(key, _)| key);
+        self.profiles.iter().map(|&(key, _)| key).chain(services).collect()
     }
 }

@@ -1,6 +1,8 @@
 //! The tables of what was learned, kept consistent with each other and within their limits.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -10,7 +12,9 @@ use super::habits::{Expectation, Habits};
 use super::large_files::{LargeFiles, SMALL_FILE};
 use super::profile::Profile;
 use super::profiles::Profiles;
+use super::services::Services;
 use super::snapshot::Snapshot;
+use super::working_set::{CachedChunks, DataFile};
 use crate::config::Config;
 use crate::predict::forecast::{Forecast, Item, Kind};
 use crate::predict::live::{Recording, Source, Started};
@@ -32,6 +36,9 @@ const ONE_OFFS_WORTH_TRACING: usize = 4;
 /// The files that any launch may have. A browser or an office suite opens a few thousand.
 const LEAST_FILES_PER_LAUNCH: usize = 16_384;
 
+/// A command's first launch leaves no profile if it reads more than this, and than a plan may hold.
+const BULK: Bytes = Bytes::mib(1024);
+
 /// What may stay when something is forgotten or excluded.
 pub struct Keep<'a> {
     pub file: &'a dyn Fn(&FileName) -> bool,
@@ -47,6 +54,7 @@ pub struct Learned {
     profiles: Profiles,
     large_files: LargeFiles,
     habits: Habits,
+    services: Services,
     model: Box<dyn Model>,
     /// Counts changes to what is worth saving.
     revision: u64,
@@ -60,6 +68,7 @@ impl Learned {
             profiles: Profiles::default(),
             large_files: LargeFiles::default(),
             habits: Habits::default(),
+            services: Services::default(),
             model: sequence::build(&config.model),
             revision: 0,
         }
@@ -79,7 +88,12 @@ impl Learned {
     }
 
     pub fn size(&self) -> Bytes {
-        let tables = [self.files.size_bytes(), self.profiles.size_bytes(), self.model.size_bytes()];
+        let tables = [
+            self.files.size_bytes(),
+            self.profiles.size_bytes(),
+            self.services.size_bytes(),
+            self.model.size_bytes(),
+        ];
         Bytes(tables.iter().sum::<usize>() as u64)
     }
 
@@ -91,6 +105,16 @@ impl Learned {
         &self.profiles
     }
 
+    pub fn services(&self) -> &Services {
+        &self.services
+    }
+
+    /// Every command that has a profile or is known as a service.
+    pub fn commands(&self) -> BTreeSet<LaunchKey> {
+        let services = self.services.iter().map(|(key, _)| key);
+        self.profiles.iter().map(|(key, _)| key).chain(services).collect()
+    }
+
     pub fn name(&self, file: FileId) -> Option<&FileName> {
         self.files.get(file).map(|known| &known.name)
     }
@@ -98,12 +122,13 @@ impl Learned {
     /// The profiles of the programs that `is_meant` picks, and of the launches that were given
     /// such a file to run, as `python3` is given a script. The latest come first.
     pub fn search(&self, is_meant: impl Fn(&FileName) -> bool) -> Vec<LaunchKey> {
-        let found = self.profiles.iter().filter(|&(key, _)| {
+        let found = self.commands().into_iter().filter(|&key| {
             self.name(key.program.0).is_some_and(&is_meant)
                 || self.subject(key).is_some_and(&is_meant)
         });
-        let mut found: Vec<_> =
-            found.map(|(key, profile)| (Reverse(profile.last_launch), key)).collect();
+        let mut found: Vec<_> = found
+            .map(|key| (Reverse(self.profiles.get(key).map(|it| it.last_launch)), key))
+            .collect();
         found.sort_unstable();
         found.into_iter().map(|(_, key)| key).collect()
     }
@@ -122,6 +147,11 @@ impl Learned {
     /// The forecast from the profile of `key`.
     pub fn forecast(&mut self, key: LaunchKey) -> Option<Arc<Forecast>> {
         self.profiles.forecast(key, &self.files)
+    }
+
+    /// The `part` of the working set of `key`, counted from its hottest end.
+    pub fn working_set(&self, key: LaunchKey, part: Range<Bytes>) -> Option<Forecast> {
+        self.services.get(key)?.working_set.forecast(part, &self.files)
     }
 
     /// What the profiles `relatives` have in common.
@@ -207,6 +237,34 @@ impl Learned {
         }
     }
 
+    /// Returns the file, if it is now in the working set of `key`.
+    pub fn note_data_read(
+        &mut self,
+        key: LaunchKey,
+        file: FileId,
+        pages: PageRange,
+        has_writers: bool,
+    ) -> Option<&DataFile> {
+        let data = self.services.note_read(key, file, pages, has_writers)?;
+        self.revision += 1;
+        Some(data)
+    }
+
+    pub fn note_cached_chunks(&mut self, key: LaunchKey, file: FileId, cached: &CachedChunks) {
+        self.revision += 1;
+        self.services.note_cached(key, file, cached);
+    }
+
+    pub fn note_next_stream(&mut self, key: LaunchKey, file: FileId, next: FileId) {
+        self.revision += 1;
+        self.services.note_next_stream(key, file, next);
+    }
+
+    pub fn rename_service(&mut self, old: LaunchKey, new: LaunchKey) {
+        self.revision += 1;
+        self.services.remove(old).into_iter().for_each(|service| self.services.adopt(new, service));
+    }
+
     /// How many files a launch of `key` may have. One that keeps using all that it has gets more.
     pub fn max_files_of(&self, key: LaunchKey) -> usize {
         let limits = &self.config.learn;
@@ -240,7 +298,7 @@ impl Learned {
         }
     }
 
-    /// In bytes. The rest of the memory is for names and the sequence model.
+    /// In bytes. Working sets get half as much, and the rest is for names and the sequence model.
     fn room_for_profiles(&self) -> usize {
         self.config.learn.max_memory.0 as usize / 4
     }
@@ -256,7 +314,11 @@ impl Learned {
     /// Learns from a launch that has ended. Only one that is no part of another can be a habit.
     pub fn note_launch(&mut self, launch: &Recording, is_outermost: bool, now: Timestamp) {
         let Started { key, has_come_back, .. } = launch.started;
-        if !launch.is_worth_learning() && self.profiles.get(key).is_none() {
+        // A backup reads more than any plan could, and may never come back.
+        let is_bulk = launch.is_cold
+            && !has_come_back
+            && launch.usage.used() > self.config.prefetch.max_per_launch.bytes.max(BULK);
+        if (is_bulk || !launch.is_worth_learning()) && self.profiles.get(key).is_none() {
             return;
         }
         self.revision += 1;
@@ -365,6 +427,7 @@ impl Learned {
             habits: self.habits.to_vec(now, self.config.anticipate.half_life),
             model_kind: self.config.model.kind,
             model: self.model.save(),
+            services: self.services.iter().map(|(key, service)| (key, service.clone())).collect(),
         }
     }
 
@@ -384,6 +447,9 @@ impl Learned {
         }
         for (program, file, pages) in snapshot.large_files {
             self.large_files.adopt(program, file, pages);
+        }
+        for (key, service) in snapshot.services {
+            self.services.adopt(key, service);
         }
         for (key, habit) in snapshot.habits {
             self.habits.adopt(key, habit, now);
@@ -405,6 +471,7 @@ impl Learned {
         while self.profiles.size_bytes() > self.room_for_profiles() {
             self.profiles.evict();
         }
+        self.services.hold_to(limits.max_memory.0 as usize / 8);
         while self.files.len() > limits.max_files
             || (self.size() > limits.max_memory && self.files.len() > 0)
         {
@@ -432,8 +499,13 @@ impl Learned {
                 || profile.trees().any(|tree| !(keep.tree)(tree))
         });
         let doomed: Vec<_> = profiles.map(|(key, _)| key).collect();
-        let loses_a_program =
-            !doomed.is_empty() || self.files.iter().any(|(file, _)| is_barred(file));
+        let services = self.services.iter().count();
+        self.services.retain(|key, _| {
+            !keys.contains(&key) && (keep.user)(key.user) && !is_barred(key.program.0)
+        });
+        let loses_a_program = self.services.iter().count() < services
+            || !doomed.is_empty()
+            || self.files.iter().any(|(file, _)| is_barred(file));
         doomed.into_iter().for_each(|key| self.profiles.remove(key));
 
         // Nothing says who used a file outside a launch, so all of those go with any program.
@@ -449,7 +521,7 @@ impl Learned {
         }
     }
 
-    /// 1 for a file of a launch seen once, 2 for one of a repeated launch or a running program.
+    /// 1 for a file of a launch seen once, 2 for one of a repeated launch, a service or a running program.
     fn worth_of_files(&self, running: &[ProgramId]) -> HashMap<FileId, u8> {
         let mut worth = HashMap::default();
         for (key, profile) in self.profiles.iter() {
@@ -457,6 +529,9 @@ impl Learned {
                 let held = worth.entry(file).or_insert(1);
                 *held = if profile.launches > 1 { 2 } else { *held };
             }
+        }
+        for (key, service) in self.services.iter() {
+            worth.extend(service.files().chain([key.program.0]).map(|file| (file, 2)));
         }
         worth.extend(running.iter().map(|program| (program.0, 2)));
         worth
@@ -466,6 +541,7 @@ impl Learned {
     fn drop_files(&mut self, gone: &HashSet<FileId>) {
         // A launch may have outlived an earlier eviction, and put its files into a profile since.
         self.profiles.retain_files(|file| self.files.contains(file));
+        self.services.retain_files(|file| self.files.contains(file));
         self.large_files.retain(|file| self.files.contains(file));
         self.model.retain(&|file| !gone.contains(&file));
         self.habits.retain(|key| self.profiles.get(key).is_some());

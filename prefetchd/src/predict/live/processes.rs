@@ -11,7 +11,8 @@ use super::origin::Origin;
 use super::recording::Recording;
 use crate::predict::sequence::Access;
 use crate::types::{
-    Event, FileId, Invocation, LaunchId, PageRange, Pid, ProgramId, Sandbox, Timestamp, Uid,
+    Event, FileId, Invocation, LaunchId, LaunchKey, PageRange, Pid, ProgramId, Sandbox, Timestamp,
+    Uid,
 };
 
 /// Exits can be lost when the ring overflows, so the table needs a limit of its own. This many take 3 MB.
@@ -39,7 +40,7 @@ pub struct Process {
     pub unguessed: Option<Access>,
     /// What has been guessed for it lately.
     pub guessed: HashSet<FileId>,
-    /// Its latest miss, if it was traced then.
+    /// Its latest miss, if it was traced then and no use of a page has been reported since.
     pub traced_miss: Option<(FileId, PageRange)>,
 }
 
@@ -57,6 +58,11 @@ impl Process {
             guessed: HashSet::default(),
             traced_miss: None,
         }
+    }
+
+    /// What it runs. The processes that it forks have the same, until they execute something else.
+    pub fn command(&self) -> LaunchKey {
+        LaunchKey { program: self.program, invocation: self.invocation, user: self.user }
     }
 }
 
@@ -106,6 +112,11 @@ impl Processes {
             Span::Boot => true,
         });
         members.map(|(&pid, _)| pid)
+    }
+
+    pub fn processes_running(&self, command: LaunchKey) -> impl Iterator<Item = Pid> {
+        let processes = self.processes.iter();
+        processes.filter(move |(_, process)| process.command() == command).map(|(&pid, _)| pid)
     }
 
     pub fn programs(&self) -> impl Iterator<Item = ProgramId> {

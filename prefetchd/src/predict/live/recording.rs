@@ -126,7 +126,7 @@ impl Recording {
         let has_all_names = has_end && self.least_hooks == Hooks::SystemCalls;
         // The page cache's hooks do not see huge pages being mapped. The daemon reads none, but what
         // was cached already may be in them.
-        let used: Bytes = self.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
+        let used = self.usage.used();
         let was_uncached = self.is_cold && self.prefetched + self.usage.missed() > used.scaled(0.5);
         let has_cold_pages = has_end && self.least_hooks == Hooks::PageCache && was_uncached;
         Coverage {
@@ -276,7 +276,7 @@ impl Recording {
     /// Whether `share` of the pages that it used had been forecast.
     pub fn went_as_forecast(&self, share: f64) -> bool {
         let Some(forecast) = &self.started.forecast else { return false };
-        let used: Bytes = self.usage.iter().map(|(_, usage)| usage.pages.bytes()).sum();
+        let used = self.usage.used();
         let foreseen = self.usage.iter().filter_map(|(file, usage)| {
             Some(forecast.get(file)?.pages_above(Probability::NEVER).overlap(&usage.pages))
         });

@@ -52,7 +52,7 @@ impl FileUsage {
 #[derive(Debug, Default)]
 pub struct Usage {
     files: HashMap<FileId, FileUsage>,
-    created: HashSet<FileId>,
+    left_out: HashSet<FileId>,
     named_lookups: usize,
     counted_lookups: HashSet<FileId>,
     /// Pages of block devices.
@@ -88,6 +88,11 @@ impl Usage {
         self.missed
     }
 
+    /// Of files, cached or not.
+    pub fn used(&self) -> Bytes {
+        self.files.values().map(|usage| usage.pages.bytes()).sum()
+    }
+
     /// Grows whenever something new is used.
     pub fn progress(&self) -> Rank {
         self.progress
@@ -95,7 +100,7 @@ impl Usage {
 
     /// Roughly its memory, in hundreds of bytes.
     pub fn entries(&self) -> usize {
-        self.files.len() + (self.created.len() + self.ranges + self.counted_lookups.len() / 2) / 4
+        self.files.len() + (self.left_out.len() + self.ranges + self.counted_lookups.len() / 2) / 4
     }
 
     pub fn limit(&self) -> Option<Limit> {
@@ -106,10 +111,11 @@ impl Usage {
         self.limit.get_or_insert(limit);
     }
 
-    pub fn create(&mut self, file: FileId) {
+    /// From now on `file` is no part of it.
+    pub fn leave_out(&mut self, file: FileId) {
         self.files.remove(&file);
-        if self.created.len() < self.max_files {
-            self.created.insert(file);
+        if self.left_out.len() < self.max_files {
+            self.left_out.insert(file);
         }
     }
 
@@ -224,7 +230,7 @@ impl Usage {
 
     /// A name that is new counts as looked up.
     fn enter(&mut self, file: FileId) -> Option<&mut FileUsage> {
-        if !self.files.contains_key(&file) && !self.created.contains(&file) {
+        if !self.files.contains_key(&file) && !self.left_out.contains(&file) {
             if self.files.len() >= self.max_files {
                 self.note_limit(Limit::Files);
                 return None;

@@ -181,7 +181,9 @@ impl Replay<'_> {
                 self.kernel.lock().meters.note_foreign_read(pages.bytes(), self.now);
             }
             let miss = match mapping {
-                Mapping::File(file) => Action::Miss { file, pages, is_traced: false },
+                Mapping::File(file) => {
+                    Action::Miss { file, pages, is_traced: false, context: Default::default() }
+                }
                 Mapping::BlockDevice => Action::MetadataMiss { device: volume::DEVICE, pages },
             };
             self.report(miss, event, launch);

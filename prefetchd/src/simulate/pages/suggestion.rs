@@ -65,7 +65,7 @@ pub fn suggest(predictions: &Predictions) -> String {
 /// emptied cache undoes anticipation.
 fn can_judge(key: &str, cache: CacheMode) -> bool {
     match key.split_once('.').unwrap_or_default() {
-        ("memory", _) | ("prefetch", "max_per_user_minute" | "speculate") => false,
+        ("memory" | "services", _) | ("prefetch", "max_per_user_minute" | "speculate") => false,
         ("learn", name) => matches!(name, "window" | "quiet"),
         ("anticipate", name) => cache != CacheMode::Empty && name != "on_battery",
         _ => true,

@@ -124,7 +124,10 @@ fn what_the_recording_machine_read_or_mapped_costs_nothing_but_is_pointed_out() 
     let id = file("/file").name.id();
     let pages = PageRange::new(0, 64);
     for (action, expected) in [
-        (Action::Miss { file: id, pages, is_traced: true }, [true, false]),
+        (
+            Action::Miss { file: id, pages, is_traced: true, context: Default::default() },
+            [true, false],
+        ),
         (Action::MapFolio { file: id, pages }, [false, true]),
     ] {
         let mut script = Script::default();
@@ -296,7 +299,8 @@ fn any_step() -> impl Strategy<Value = (u32, u64, Action)> {
         (path(), pages()).prop_map(|(path, pages)| Action::Miss {
             file: file(&path).name.id(),
             pages,
-            is_traced: true
+            is_traced: true,
+            context: Default::default()
         }),
         (0..4u32).prop_map(|parent| Action::Fork { parent: Pid(parent) }),
         Just(Action::Exit),

@@ -152,7 +152,8 @@ impl Replay {
     fn plan_launch(&self, forecast: &Forecast) -> Vec<Prediction> {
         let (prefetch, capacity) = (&self.config.prefetch, self.cache.capacity);
         let threshold = self.threshold().unwrap_or(prefetch.min_chance);
-        let mut ranges = select::ranges(forecast, &[], threshold, prefetch.max_per_launch).ranges;
+        let mut ranges =
+            select::ranges(forecast, &[], threshold, prefetch.max_per_launch.bytes).ranges;
         ranges.dedup_by_key(|&mut (item, _)| item);
         let mut planned = 0u64;
         let fitting = ranges.iter().map_while(|&(item, range)| {

@@ -12,7 +12,7 @@ fn import(predictor: &mut Predictor, json: &str, config: &str) -> Result<usize, 
     let snapshot = snapshot.map_err(|error| format!("{error:#}"))?;
     let keys = snapshot.keys();
     predictor.learned_mut().merge(snapshot, Timestamp::default());
-    Ok(predictor.learned().profiles().count_held(&keys))
+    Ok(predictor.learned().commands().intersection(&keys).count())
 }
 
 fn fresh() -> Predictor {

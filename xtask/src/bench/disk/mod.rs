@@ -1,4 +1,4 @@
-//! An image behind a read-only loop device that is as slow as a chosen disk.
+//! An image behind a loop device that is as slow as a chosen disk.
 
 pub mod floor;
 pub mod model;
@@ -27,6 +27,8 @@ pub enum DiskKind {
     #[value(name = "hdd-2560")]
     Hdd2560,
     Cloud,
+    /// The cloud volume, with more throughput bought.
+    CloudFast,
     Ssd,
     /// The cloud volume, just restored from a snapshot.
     Lazy,
@@ -41,11 +43,19 @@ impl DiskKind {
         match self {
             Self::Hdd | Self::Hdd2560 => Some(Model::Hdd),
             Self::Cloud => Some(Model::Cloud),
+            Self::CloudFast => Some(Model::CloudFast),
             Self::Ssd => Some(Model::Ssd),
             Self::Lazy => Some(Model::Lazy),
             Self::Share | Self::Own => None,
         }
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    /// Writes take no time.
+    Write,
 }
 
 /// What a device has read.
@@ -136,10 +146,15 @@ pub struct Disk {
 
 impl Disk {
     pub fn attach(rig: &Rig, kind: DiskKind, image: &Path) -> Result<Self> {
+        Self::attach_for(rig, kind, image, Access::Read)
+    }
+
+    pub fn attach_for(rig: &Rig, kind: DiskKind, image: &Path, access: Access) -> Result<Self> {
         let served = kind.model().map(|model| Served::start(rig, model, image)).transpose()?;
         let device = PathBuf::from(
             Command::new("losetup")
-                .args(["--find", "--show", "--read-only", "--direct-io=on"])
+                .args(["--find", "--show", "--direct-io=on"])
+                .args((access == Access::Read).then_some("--read-only"))
                 .arg(served.as_ref().map_or(image.to_owned(), Served::file))
                 .read()?,
         );
@@ -164,7 +179,9 @@ impl Disk {
         let settings = match kind {
             DiskKind::Hdd => modelled(["1", "mq-deadline", "128"]),
             DiskKind::Hdd2560 => modelled(["1", "mq-deadline", "2560"]),
-            DiskKind::Cloud | DiskKind::Ssd | DiskKind::Lazy => modelled(["0", "none", "128"]),
+            DiskKind::Cloud | DiskKind::CloudFast | DiskKind::Ssd | DiskKind::Lazy => {
+                modelled(["0", "none", "128"])
+            }
             DiskKind::Own | DiskKind::Share => {
                 let holder = sysfs_of(image.metadata()?.dev());
                 queue_settings(&holder)

@@ -12,6 +12,8 @@ pub enum Model {
     Hdd,
     /// A network volume of 3000 requests a second.
     Cloud,
+    /// The same, with 16,000 requests a second and 500 MB/s.
+    CloudFast,
     /// SATA.
     Ssd,
     /// The cloud volume, restored from a snapshot: each block is fetched when first touched.
@@ -44,6 +46,7 @@ impl Device {
         let (bytes_per_second, latency_seconds, slot_seconds) = match model {
             Model::Hdd => (150e6, 0.0, 0.0),
             Model::Cloud | Model::Lazy => (125e6, 1e-3, 1.0 / 3000.0),
+            Model::CloudFast => (500e6, 1e-3, 1.0 / 16_000.0),
             Model::Ssd => (520e6, 120e-6, 1.0 / 80_000.0),
         };
         let fetched_at = HashMap::new();

@@ -1,4 +1,5 @@
-//! Serves an image through FUSE as `MOUNT/disk`, with the read timing of a modelled device.
+//! Serves an image through FUSE as `MOUNT/disk`, with the read timing of a modelled device. Writes
+//! take no time.
 //!
 //! Looking up `MOUNT/restore` restores a lazy volume. Looking up `MOUNT/log` starts a new log of
 //! the reads, in the file `MOUNT.log`.
@@ -6,6 +7,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -13,7 +15,8 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, Request,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEntry, ReplyOpen, ReplyWrite,
+    Request, WriteFlags,
 };
 
 use super::model::{Device, Model, OVERLAPPING_REQUESTS};
@@ -40,6 +43,7 @@ pub fn serve(args: &Args) -> Result<()> {
     let server = Server {
         // A read of the real disk would add its time to the model's.
         image: page_cache::lock_as_used(&image).context("cannot lock the image in memory")?,
+        image_path: args.image.clone(),
         device: Mutex::new(Device::new(args.model)),
         epoch: Instant::now(),
         log_path: args.mount.with_extension("log"),
@@ -50,6 +54,7 @@ pub fn serve(args: &Args) -> Result<()> {
 
 struct Server {
     image: &'static [u8],
+    image_path: PathBuf,
     device: Mutex<Device>,
     epoch: Instant,
     log_path: PathBuf,
@@ -59,7 +64,7 @@ struct Server {
 impl Server {
     fn attributes(&self, ino: INodeNo) -> FileAttr {
         let (kind, perm, size) = match ino {
-            DISK => (FileType::RegularFile, 0o400, self.image.len() as u64),
+            DISK => (FileType::RegularFile, 0o600, self.image.len() as u64),
             _ => (FileType::Directory, 0o500, 0),
         };
         FileAttr {
@@ -137,5 +142,24 @@ impl fuser::Filesystem for Server {
         data.iter().step_by(4096).for_each(|byte| _ = std::hint::black_box(*byte));
         std::thread::sleep(Duration::from_secs_f64(done).saturating_sub(self.epoch.elapsed()));
         reply.data(data);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let image = File::options().write(true).open(&self.image_path);
+        match image.and_then(|image| image.write_all_at(data, offset)) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(error) => reply.error(Errno::from(error)),
+        }
     }
 }

@@ -59,7 +59,7 @@ pub fn cached_bytes(path: &Path) -> Result<u64> {
 }
 
 /// A file whose pages stay in memory once they have been used, even on a machine that reclaims idle
-/// ones. It is mapped for as long as the process lives, and must not change meanwhile.
+/// ones. It is mapped for as long as the process lives, and no part may change while it is being read.
 pub fn lock_as_used(file: &File) -> Result<&'static [u8]> {
     let Some(mapping) = Mapping::of(file)? else { return Ok(&[]) };
     let Mapping { start, bytes, .. } = *std::mem::ManuallyDrop::new(mapping);

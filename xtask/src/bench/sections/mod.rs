@@ -8,6 +8,7 @@ pub mod launch;
 pub mod mix;
 pub mod models;
 pub mod overhead;
+pub mod services;
 pub mod simulator;
 pub mod storm;
 pub mod versions;
@@ -46,6 +47,8 @@ pub enum Strategy {
     Imported,
     Preload,
     Vmtouch,
+    /// PostgreSQL's `pg_prewarm`, in the section `services`.
+    Prewarm,
     Warm,
 }
 

@@ -270,6 +270,7 @@ impl<'a> Contest<'a> {
                 let _vmtouch = Job::spawn(vmtouch.stderr(Stdio::null()))?;
                 launch(stage, &rig.unwatched).map(Outcome::from)
             }
+            Strategy::Prewarm => anyhow::bail!("it is for the section `services`"),
             Strategy::Warm => {
                 if !stage.is_mounted() || self.selection.strategies == [Strategy::Warm] {
                     stage.make_cold_for(program)?;

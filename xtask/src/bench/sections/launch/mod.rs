@@ -100,7 +100,7 @@ fn usual_programs(disk: DiskKind) -> Vec<Program> {
         DiskKind::Hdd => ALL.into_iter().filter(|&it| it != Program::Snap).collect(),
         DiskKind::Ssd => [&FIVE_AND_BUILD[..], &[Program::Firefox]].concat(),
         DiskKind::Hdd2560 | DiskKind::Own => FIVE_AND_BUILD.to_vec(),
-        DiskKind::Lazy => FIVE.to_vec(),
+        DiskKind::CloudFast | DiskKind::Lazy => FIVE.to_vec(),
         DiskKind::Share => vec![Program::Python],
     }
 }

@@ -1,0 +1,241 @@
+//! Finds the streams among the misses, and starts the jobs that keep ahead of them.
+
+use std::sync::Arc;
+
+use super::account::Delivery;
+use super::jobs::{JobHandle, Jobs};
+use super::message::JobId;
+use super::stream::{LONGEST_WINDOW, Stream, Window};
+use crate::plan::{Job, JobKind, JobReport, shards};
+use crate::predict::{Forecast, Item, Known, Predictor};
+use crate::types::{
+    Bytes, FileId, FileName, LaunchKey, Lru, PageRange, PageSet, Pid, Probability, Rank, Timestamp,
+};
+
+/// Most are single misses that lead nowhere, and make way first.
+const MAX_STREAMS: usize = 64;
+/// More would only share the same disks, and take the place of launches' jobs.
+const MAX_JOBS: usize = 8;
+/// Held against others' load. Only the last window of a stream can be in vain.
+const CHANCE: Probability = Probability::new(0.9);
+/// A loader reads little else between two of its large files. A backup reads all that lies between.
+const MOST_FILES_BETWEEN: u32 = 16;
+const MAX_COMMANDS: usize = 256;
+
+/// A miss in a large file.
+pub struct Miss<'a> {
+    pub pid: Pid,
+    pub command: LaunchKey,
+    pub file: &'a Known,
+    pub pages: PageRange,
+    /// What speculation has asked for of the file.
+    pub speculated: &'a PageSet,
+}
+
+/// How far a miss shows a stream to have come.
+pub struct Progress {
+    pub passed: PageRange,
+    /// The part of that which had been read for it.
+    pub used: Bytes,
+}
+
+/// What has been asked for of the file after a stream's own.
+#[derive(Default)]
+struct NextFile {
+    /// Any of them may be it.
+    names: Vec<FileName>,
+    end: u32,
+    read: PageSet,
+}
+
+struct Entry {
+    stream: Stream,
+    file: FileId,
+    name: FileName,
+    /// The process that missed last.
+    pid: Pid,
+    command: LaunchKey,
+    job: Option<JobHandle>,
+    next_file: Option<NextFile>,
+    /// The batch that its latest job had come to.
+    batch: Bytes,
+}
+
+#[derive(Default)]
+pub struct Streams {
+    /// The latest last.
+    entries: Vec<Entry>,
+    /// The file that each command streamed last, and how many others it has begun to read since.
+    latest_files: Lru<LaunchKey, (FileId, u32), MAX_COMMANDS>,
+    /// What a plan might take of memory, when a job last looked.
+    room: Option<Bytes>,
+}
+
+impl Streams {
+    pub fn serves(&self, pid: Pid) -> bool {
+        self.entries.iter().any(|it| it.pid == pid && it.stream.is_followed())
+    }
+
+    /// Its first stream follows none of its last run.
+    pub fn note_start(&mut self, command: LaunchKey) {
+        self.latest_files.pop(&command);
+    }
+
+    pub fn note_other_file(&mut self, command: LaunchKey) {
+        if let Some((_, between)) = self.latest_files.peek_mut(&command) {
+            *between = between.saturating_add(1);
+        }
+    }
+
+    /// A process that asks for pages ahead of its reading needs no help with that file.
+    pub fn note_advice(&mut self, pid: Pid, file: FileId) {
+        self.entries.retain(|it| (it.pid, it.file) != (pid, file));
+    }
+
+    pub fn note_exit(&mut self, pid: Pid) {
+        self.entries.retain(|it| it.pid != pid);
+    }
+
+    /// `None` unless the miss is part of a stream that is being followed.
+    pub fn note_miss(&mut self, miss: &Miss) -> Option<Progress> {
+        let file = miss.file.name.id();
+        let goes_on =
+            |it: &Entry| it.file == file && it.stream.leads_to(miss.pages, miss.speculated);
+        let found = self.entries.iter().rposition(goes_on).map(|at| self.entries.remove(at));
+        let Some(mut entry) = found.or_else(|| self.go_on_to_next_file(miss)) else {
+            self.insert(Entry::new(miss, Stream::new(miss.file.size, miss.pages)));
+            return None;
+        };
+        let passed =
+            PageRange::new(entry.stream.passed().end.min(miss.pages.start), miss.pages.end);
+        let used = entry.stream.advance(miss.pages, miss.speculated);
+        let is_followed = entry.stream.is_followed();
+        self.insert(Entry { pid: miss.pid, command: miss.command, ..entry });
+        is_followed.then_some(Progress { passed, used })
+    }
+
+    fn go_on_to_next_file(&mut self, miss: &Miss) -> Option<Entry> {
+        // By its path, since a private name has a stamp that could not be foreseen.
+        let is_it = |next: &&mut NextFile| {
+            miss.pages.start <= next.end
+                && next.names.iter().any(|name| name.bytes == miss.file.name.bytes)
+        };
+        self.entries.iter_mut().filter(|it| it.command == miss.command).find_map(|before| {
+            let NextFile { end, read, .. } =
+                std::mem::take(before.next_file.as_mut().filter(is_it)?);
+            let stream = before.stream.continued(miss.file.size, end, read);
+            Some(Entry { job: before.job.take(), batch: before.batch, ..Entry::new(miss, stream) })
+        })
+    }
+
+    fn insert(&mut self, entry: Entry) {
+        if self.entries.len() >= MAX_STREAMS {
+            let is_idle = |it: &Entry| !it.stream.is_followed() || it.next_file.is_some();
+            self.entries.remove(self.entries.iter().position(is_idle).unwrap_or(0));
+        }
+        self.entries.push(entry);
+    }
+
+    /// Starts the jobs that are due, and returns the processes that they read for. `left_for` says
+    /// how much a command may still have read for it.
+    pub fn tick(
+        &mut self,
+        predictor: &mut Predictor,
+        jobs: &mut Jobs,
+        left_for: impl Fn(LaunchKey) -> Bytes,
+        now: Timestamp,
+    ) -> Vec<Pid> {
+        let is_active = |it: &&Entry| it.stream.is_followed() && it.next_file.is_none();
+        let active = self.entries.iter().filter(is_active).count().max(1) as f64;
+        // Each has up to two windows unread, and what it has just read must stay too.
+        let share = self.room.map_or(LONGEST_WINDOW, |room| room.scaled(0.25 / active));
+        let mut served = Vec::new();
+        for entry in &mut self.entries {
+            if entry.job.is_some()
+                || entry.next_file.is_some()
+                || !entry.stream.is_due()
+                || jobs.is_paused(now)
+                || jobs.count(JobKind::Stream) >= MAX_JOBS
+                || !jobs.has_room_for(entry.command.user)
+            {
+                continue;
+            }
+            let latest = self.latest_files.put(entry.command, (entry.file, 0));
+            if let Some((before, between)) = latest.filter(|&(before, _)| before != entry.file)
+                && between <= MOST_FILES_BETWEEN
+            {
+                predictor.learned_mut().note_next_stream(entry.command, before, entry.file);
+            }
+            let budget = left_for(entry.command).min(LONGEST_WINDOW.scaled(2.0));
+            let job = entry.take_job(predictor, share.min(LONGEST_WINDOW), jobs);
+            entry.job = job.and_then(|job| jobs.start(Job { budget, ..job }, None, now).ok());
+            served.push(entry.pid);
+        }
+        served
+    }
+
+    /// Returns how much of the delivery its reader has passed already.
+    pub fn finish_job(&mut self, id: JobId, report: &JobReport, delivery: &Delivery) -> Bytes {
+        self.room = report.room.or(self.room);
+        let owns = |it: &&mut Entry| it.job.as_ref().is_some_and(|job| job.id == id);
+        let Some(entry) = self.entries.iter_mut().find(owns) else { return Bytes::ZERO };
+        (entry.job, entry.batch) = (None, report.batch);
+        let read = delivery.pages.values().next().cloned().unwrap_or_default();
+        if let Some(next) = &mut entry.next_file {
+            next.read = read;
+            return Bytes::ZERO;
+        }
+        let used = entry.stream.deliver(&read);
+        if !report.is_complete() || report.has_lost_pages || report.has_unseen_files {
+            entry.stream.give_up();
+        }
+        used
+    }
+}
+
+impl Entry {
+    fn new(miss: &Miss, stream: Stream) -> Self {
+        let &Miss { pid, command, file: Known { name, .. }, .. } = miss;
+        let (file, name) = (name.id(), name.clone());
+        Self { stream, file, name, pid, command, job: None, next_file: None, batch: Bytes::ZERO }
+    }
+
+    fn take_job(&mut self, predictor: &Predictor, longest: Bytes, jobs: &Jobs) -> Option<Job> {
+        let process = predictor.live().process(self.pid)?;
+        let (forecast, behind) = if self.stream.is_at_the_end() {
+            self.next_file = Some(NextFile::default());
+            let pages = self.stream.first_of_next(longest, jobs.host.page_size)?;
+            (self.begin_next_file(predictor, pages), PageSet::default())
+        } else {
+            let Window { pages, behind } = self.stream.take_window(longest, jobs.host.page_size);
+            (Forecast::new(vec![in_order(self.name.clone(), &pages)]), behind)
+        };
+        Some(Job {
+            process: Some(self.pid),
+            sandbox: process.sandbox.clone(),
+            command: Some(self.command),
+            behind,
+            batch: self.batch,
+            ..Job::new(JobKind::Stream, Arc::new(forecast), self.command.user, &jobs.policy)
+        })
+    }
+
+    /// The one that followed it before, or else the next by number.
+    fn begin_next_file(&mut self, predictor: &Predictor, pages: PageRange) -> Forecast {
+        let learned = predictor.learned();
+        let service = learned.services().get(self.command);
+        let known = service.and_then(|it| learned.name(*it.next_streams.get(&self.file)?));
+        let names = known.map_or_else(|| shards::after(&self.name), |name| vec![name.clone()]);
+        let items = names.iter().map(|name| in_order(name.clone(), &pages.into()));
+        let mut forecast = Forecast::new(items.collect());
+        forecast.has_guessed_names = known.is_none();
+        self.next_file = Some(NextFile { names, end: pages.end, read: PageSet::default() });
+        forecast
+    }
+}
+
+fn in_order(name: FileName, pages: &PageSet) -> Item {
+    let mut item = Item::file(name, Bytes::ZERO, pages, Rank(0), CHANCE);
+    item.ranges.iter_mut().for_each(|range| range.rank = Rank(range.pages.start));
+    item
+}
