@@ -71,6 +71,7 @@ impl Services {
         if context.is_advice {
             self.streams.note_advice(event.pid, file);
         } else if policy.follows_streams()
+            && !known.is_code()
             && (policy.speculates() || is_foreseen())
             && !launches.is_reading(event, file, predictor)
         {

@@ -7,16 +7,16 @@
 
 use crate::types::{Bytes, PageRange, PageSet};
 
-/// Misses that lie together are a stream once there are this many, and they span [`LEAST_SPAN`].
-/// Fewer may be the read-around of one fault.
-const LEAST_READS: u32 = 3;
-const LEAST_SPAN: Bytes = Bytes::mib(1);
-/// Without the kernel's read-ahead, that span would take 256 reads.
-const READS_WITHOUT_SPAN: u32 = 16;
+/// Misses that lie together are a stream once they span this much. With 1 MiB, programs that were
+/// never seen read a fifth more as they started (measured).
+const LEAST_SPAN: Bytes = Bytes::mib(8);
+/// Without the kernel's read-ahead, that span would take 2048 reads. So this many short ones do too.
+const SHORT_READS: u64 = 16;
+const SHORT_READ: Bytes = Bytes::kib(16);
 /// How far a miss may lie from where it is expected. `memcpy` often goes through a piece backwards.
 const SLACK: Bytes = Bytes::mib(2);
 /// The share of what a pass spans that its reader must have taken, for it to be a stream.
-const LEAST_DENSITY: f64 = 0.75;
+const LEAST_DENSITY: f64 = 0.9;
 /// Its marker then lies beyond where a reader that has caught up may miss next.
 const SHORTEST_WINDOW: Bytes = Bytes::mib(4);
 /// Up to two windows lie ahead of a reader. Each costs a job and a marker, which at this length take
@@ -144,9 +144,9 @@ impl Stream {
         let Some(ahead) = &self.ahead else {
             let (reads, span) = (u64::from(self.reads), self.passed.bytes());
             let has = |amount: u64, least: u64| amount >> self.failures.min(32) >= least;
-            return reads >= LEAST_READS.into()
-                && self.missed + self.speculated >= span.scaled(LEAST_DENSITY)
-                && (has(span.0, LEAST_SPAN.0) || has(reads, READS_WITHOUT_SPAN.into()));
+            let has_short_reads = has(reads, SHORT_READS) && span.0 <= reads * SHORT_READ.0;
+            return self.missed + self.speculated >= span.scaled(LEAST_DENSITY)
+                && (has(span.0, LEAST_SPAN.0) || has_short_reads);
         };
         self.passed.end > ahead.marker
     }
@@ -183,7 +183,7 @@ impl Stream {
 
         let behind = self.passed.start.max(self.passed.end.saturating_sub(KEPT_BEHIND.pages()));
         // A page that has only just been missed may not have arrived.
-        let has_arrived = self.passed.bytes() >= LEAST_SPAN;
+        let has_arrived = self.passed.bytes() >= SLACK;
         Window {
             pages: markers.missing(PageRange::new(start, end)).collect(),
             behind: has_arrived.then(|| PageRange::new(behind, behind + 1)).into_iter().collect(),
@@ -238,7 +238,7 @@ mod tests {
         ) {
             let pages = PageRange::new(start, start + length);
             let (misses, cached) = read(Bytes::mib(1000), pages.intersect(PageRange::whole(Bytes::mib(1000))).pieces(Bytes::of_pages(step)));
-            prop_assert!(misses <= READS_WITHOUT_SPAN + 24, "{misses} misses");
+            prop_assert!(misses <= 64 + 24, "{misses} misses");
             let beyond = cached.without(&pages.into()).bytes();
             let most = (pages.bytes().scaled(2.0) + Bytes::mib(8)).min(LONGEST_WINDOW.scaled(2.1));
             prop_assert!(beyond <= most, "{beyond} beyond {}", pages.bytes());
@@ -250,26 +250,23 @@ mod tests {
         let pieces = || PageRange::whole(Bytes::mib(200)).pieces(Bytes::mib(1));
         let backwards =
             |piece: PageRange| Vec::from_iter(piece.pieces(Bytes::kib(64))).into_iter().rev();
-        assert!(read(Bytes::mib(200), pieces().flat_map(backwards)).0 < 60);
+        assert!(read(Bytes::mib(200), pieces().flat_map(backwards)).0 < 200);
         let stride = pieces().map(|piece| PageRange::new(piece.start, piece.start + 32));
         assert_eq!(read(Bytes::mib(200), stride).1.bytes(), Bytes::mib(25));
     }
 
     #[test]
     fn a_stream_whose_pages_are_lost_is_given_up_and_needs_more_to_begin_again() {
-        let mut stream = Stream::new(Bytes::mib(100), PageRange::new(0, 100));
-        let advance = |stream: &mut Stream, start, end| {
-            stream.advance(PageRange::new(start, end), &PageSet::default())
-        };
-        advance(&mut stream, 100, 200);
-        advance(&mut stream, 200, 300);
+        let mib = |start: u32, end: u32| PageRange::new(start * 256, end * 256);
+        let (mut stream, none) = (Stream::new(Bytes::mib(100), mib(0, 4)), PageSet::default());
+        stream.advance(mib(4, 8), &none);
         assert!(stream.is_due());
         let window = stream.take_window(LONGEST_WINDOW, Bytes::PAGE);
         stream.deliver(&window.pages);
-        assert_eq!(advance(&mut stream, 300, 600), Bytes::ZERO);
-        (6..9).for_each(|at| _ = advance(&mut stream, at * 100, at * 100 + 100));
+        assert_eq!(stream.advance(mib(8, 10), &none), Bytes::ZERO);
+        stream.advance(mib(10, 20), &none);
         assert!(!stream.is_followed() && !stream.is_due());
-        advance(&mut stream, 900, 1200);
+        stream.advance(mib(20, 26), &none);
         assert!(stream.is_due());
     }
 }

@@ -16,8 +16,7 @@ const IDLE_BELOW: Probability = Probability::new(0.05);
 /// The most of a background job that a program's read queues behind, even on schedulers that ignore
 /// I/O priority: 4 ms at 125 MB/s. Smaller batches leave the device idle more often.
 const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
-/// A service's data lies in long ranges, so a deeper queue would save no seek, and would only delay
-/// the program's other reads.
+/// A service's data comes from volumes of several hundred MB/s, which a smaller batch leaves idle.
 const DATA_BATCH: Bytes = Bytes::mib(2);
 /// A launch whose plan is this large is loading data. A browser's has half as much.
 const DATA_FROM: Bytes = Bytes::mib(512);
@@ -88,16 +87,19 @@ pub struct Depth {
     outstanding: Bytes,
     last_request: Bytes,
     least_batch: Bytes,
+    most_batch: Bytes,
 }
 
 impl Depth {
     /// `size` is that of the whole plan.
     pub fn new(kind: JobKind, size: Bytes, class: DeviceClass) -> Self {
         let is_background = kind == JobKind::Guess || kind.is_idle();
+        let is_data = kind.is_data() || (size >= DATA_FROM && kind != JobKind::Boot);
         let batch = match class {
             _ if !kind.is_urgent() => BACKGROUND_BATCH,
             DeviceClass::Fast => LARGEST_BATCH,
-            _ if kind.is_data() || (size >= DATA_FROM && kind != JobKind::Boot) => DATA_BATCH,
+            DeviceClass::Spinning if is_data => Bytes::mib(1),
+            DeviceClass::Limited if is_data => DATA_BATCH,
             DeviceClass::Spinning => Bytes::mib(8),
             DeviceClass::Limited => Bytes::mib(1),
         };
@@ -107,6 +109,12 @@ impl Depth {
             outstanding: Bytes::ZERO,
             last_request: Bytes::ZERO,
             least_batch: batch,
+            // A hard disk that is slow is seeking for others, which a larger batch would delay.
+            most_batch: if is_data && class == DeviceClass::Spinning {
+                batch
+            } else {
+                LARGEST_BATCH
+            },
         }
     }
 
@@ -131,7 +139,7 @@ impl Depth {
         }
         let batch = &mut self.batch;
         if batch.0 as f64 / took.as_secs_f64() < FULL_BYTES_PER_SECOND && took < LONGEST_BATCH {
-            *batch = (*batch + *batch).min(LARGEST_BATCH);
+            *batch = (*batch + *batch).min(self.most_batch);
         } else {
             *batch = batch.scaled(0.75).max(self.least_batch);
         }

@@ -207,6 +207,10 @@ impl Predictor {
     pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<(Uid, Forecast)> {
         let mut predictions = self.guess_files(pid, reach);
         let process = self.live.process_mut(pid)?;
+        // A stream is read as its reader comes to it, and not many files ahead.
+        if let Some(service) = self.learned.services().get(process.command()) {
+            predictions.retain(|guess| !service.has_streamed(guess.file));
+        }
         if process.guessed.len() > MAX_GUESSED {
             process.guessed.clear();
         }

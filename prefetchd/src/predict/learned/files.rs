@@ -5,6 +5,7 @@
 
 use std::collections::hash_map;
 
+use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,11 @@ pub struct Known {
 }
 
 impl Known {
+    /// Whether it is a program or a library.
+    pub fn is_code(&self) -> bool {
+        self.executed || self.name.last_component().split_str(".").skip(1).any(|it| it == b"so")
+    }
+
     fn size_bytes(&self) -> usize {
         // The key, the table's slack, and the header of the name's allocation.
         size_of::<Self>() + 48 + self.name.bytes.len()

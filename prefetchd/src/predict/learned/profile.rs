@@ -11,7 +11,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bstr::ByteSlice;
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
@@ -311,9 +310,8 @@ impl Profile {
         };
         let ranges = entry.ranges.as_slice().iter().map(ranked);
         let known = files.get(entry.file)?;
-        let is_library = known.name.last_component().split_str(".").skip(1).any(|it| it == b"so");
         let growth = match entry.changes_often() {
-            _ if known.executed || is_library => Growth::Throughout,
+            _ if known.is_code() => Growth::Throughout,
             true => Growth::AtTheEnd,
             false => Growth::Unknown,
         };

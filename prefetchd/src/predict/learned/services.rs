@@ -34,6 +34,10 @@ impl Service {
         self.working_set.files.keys().copied().chain(streamed)
     }
 
+    pub fn has_streamed(&self, file: FileId) -> bool {
+        self.next_streams.iter().any(|(&before, &next)| before == file || next == file)
+    }
+
     fn size_bytes(&self) -> usize {
         let files = self.working_set.files.len() * size_of::<(FileId, DataFile)>();
         let streams = self.next_streams.len() * size_of::<[FileId; 2]>();
