@@ -59,8 +59,8 @@ pub enum Evidence {
     /// Until then it is as likely as the file, however seldom the program's other new pages are
     /// used again.
     Presumed,
-    /// Presumed likewise, but it may be no more than part of a large folio that was mapped. It is
-    /// read into the smallest folios, so that its use shows.
+    /// Presumed likewise, but it may be no more than part of a large folio that was mapped, or a huge
+    /// page whose use went unseen. It is read into the smallest folios, so that its use shows.
     Coarse,
     /// Its history tells, and `try --exact` has found that each of its pages is touched.
     Exact,

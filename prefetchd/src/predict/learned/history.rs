@@ -24,6 +24,10 @@ impl History {
         self.0 & 0b11 == 0b11
     }
 
+    pub fn was_used_last(self) -> bool {
+        self.0 & 1 == 1
+    }
+
     pub fn was_used_once(self) -> bool {
         self.0.count_ones() == 1
     }

@@ -153,7 +153,13 @@ impl Profile {
             lost_a_steady_file |=
                 usage.is_none() && entry.kind == Kind::File && entry.history.is_steady();
             entry.history = entry.history.then(usage.is_some());
-            let Some(usage) = usage else { continue };
+            // The fault that maps a huge page can go unseen. The next cold launch tells.
+            let unseen = base.covers(entry.rank).then(|| entry.ranges.unseen_huge_pages(usage));
+            let unseen = unseen.unwrap_or_default();
+            let Some(usage) = usage else {
+                entry.ranges.make_coarse(&unseen);
+                continue;
+            };
 
             let has_changed = usage.kind == Kind::File && entry.stamp != usage.stamp;
             entry.changes = entry.changes << 1 | u8::from(has_changed);
@@ -166,6 +172,7 @@ impl Profile {
             replaced_files += usize::from(presumes);
             let interpretation = Interpretation { presumes, drops_unused: has_changed, ..base };
             entry.adopt(usage, &interpretation, coverage.has_all_names);
+            entry.ranges.make_coarse(&unseen);
         }
         if replaced_files > self.entries.len() / FILES_PER_CHANGE_IN_AN_UPGRADE {
             self.layout = Arc::default();

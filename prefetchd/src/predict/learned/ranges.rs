@@ -82,6 +82,27 @@ impl LearnedRanges {
         *self = kept.collect::<Vec<_>>().into();
     }
 
+    /// The pages that the daemon may have read as part of a huge folio, and of which the last launch
+    /// reported a use and this one none.
+    pub fn unseen_huge_pages(&self, usage: Option<&FileUsage>) -> PageSet {
+        let known = self.pages();
+        let pieces = known.ranges().iter().flat_map(|it| it.split_at_huge_pages());
+        let huge: PageSet = pieces.filter(|piece| piece.is_huge_page()).collect();
+        let expected = self
+            .0
+            .iter()
+            .filter(|it| it.history.was_used_last() && it.evidence != Evidence::Coarse);
+        let expected: PageSet = expected.flat_map(|it| huge.within(it.pages)).collect();
+        expected.without(&usage.map(FileUsage::reached).unwrap_or_default())
+    }
+
+    /// Has the ranges that overlap `pages` read into the smallest folios next time.
+    pub fn make_coarse(&mut self, pages: &PageSet) {
+        for range in self.0.iter_mut().filter(|it| pages.within(it.pages).next().is_some()) {
+            range.evidence = Evidence::Coarse;
+        }
+    }
+
     /// Counts which of the pages first seen last time were used again.
     pub fn tally(&self, usage: &FileUsage, interpretation: &Interpretation, tally: &mut Tally) {
         let reached = usage.reached();

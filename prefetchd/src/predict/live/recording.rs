@@ -124,8 +124,8 @@ impl Recording {
         let has_end =
             self.start != Start::Never && !self.was_killed && self.usage.limit().is_none();
         let has_all_names = has_end && self.least_hooks == Hooks::SystemCalls;
-        // The page cache's hooks do not see huge pages being mapped. The daemon reads none, but what
-        // was cached already may be in them.
+        // The page cache's hooks do not see huge pages being mapped, and any of what was cached
+        // already may be in them.
         let used = self.usage.used();
         let was_uncached = self.is_cold && self.prefetched + self.usage.missed() > used.scaled(0.5);
         let has_cold_pages = has_end && self.least_hooks == Hooks::PageCache && was_uncached;
