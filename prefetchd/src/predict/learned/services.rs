@@ -151,10 +151,13 @@ impl Services {
 
     /// The largest service gives way, so that no other can push a small one out.
     pub fn hold_to(&mut self, room_bytes: usize) {
+        if self.most_bytes > room_bytes {
+            self.count();
+        }
         while self.most_bytes > room_bytes {
             let services = self.services.iter_mut();
             let Some((&key, largest)) = services.max_by_key(|(_, it)| it.size_bytes()) else {
-                return self.most_bytes = 0;
+                return;
             };
             match largest.working_set.chunk_count() {
                 0 => _ = self.services.pop(&key),

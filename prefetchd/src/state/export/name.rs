@@ -7,7 +7,7 @@ use crate::predict::Kind;
 use crate::types::text::{escape, unescape};
 use crate::types::{FileName, FileStamp, Scope};
 
-const MAX_PATH_BYTES: usize = 4096;
+pub const MAX_PATH_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PortableName {

@@ -64,7 +64,7 @@ fn a_well_learned_profile_outranks_any_import() {
 
 #[test]
 fn a_bad_document_is_refused_whole_and_told_why() {
-    let long = "/x".repeat(MAX_PATH_BYTES);
+    let long = "/x".repeat(name::MAX_PATH_BYTES);
     for (from, to, why) in [
         ("\"version\":1,\"profiles\"", "\"version\":2,\"other\"", "upgrade prefetchd"),
         ("prefetchd-profiles", "recipes", "not a file from"),
