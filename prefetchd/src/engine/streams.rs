@@ -59,14 +59,15 @@ struct Entry {
     next_file: Option<NextFile>,
     /// The batch that its latest job had come to.
     batch: Bytes,
+    has_had_a_job: bool,
 }
 
 #[derive(Default)]
 pub struct Streams {
     /// The latest last.
     entries: Vec<Entry>,
-    /// The file that each command streamed last, and how many others it has begun to read since.
-    latest_files: Lru<LaunchKey, (FileId, u32), MAX_COMMANDS>,
+    /// The file that each command last streamed to its end, and how many small ones it has read since.
+    finished_files: Lru<LaunchKey, (FileId, u32), MAX_COMMANDS>,
     /// What a plan might take of memory, when a job last looked.
     room: Option<Bytes>,
 }
@@ -78,11 +79,11 @@ impl Streams {
 
     /// Its first stream follows none of its last run.
     pub fn note_start(&mut self, command: LaunchKey) {
-        self.latest_files.pop(&command);
+        self.finished_files.pop(&command);
     }
 
     pub fn note_other_file(&mut self, command: LaunchKey) {
-        if let Some((_, between)) = self.latest_files.peek_mut(&command) {
+        if let Some((_, between)) = self.finished_files.peek_mut(&command) {
             *between = between.saturating_add(1);
         }
     }
@@ -160,11 +161,15 @@ impl Streams {
             {
                 continue;
             }
-            let latest = self.latest_files.put(entry.command, (entry.file, 0));
-            if let Some((before, between)) = latest.filter(|&(before, _)| before != entry.file)
+            if !std::mem::replace(&mut entry.has_had_a_job, true)
+                && let Some((before, between)) = self.finished_files.pop(&entry.command)
+                && before != entry.file
                 && between <= MOST_FILES_BETWEEN
             {
                 predictor.learned_mut().note_next_stream(entry.command, before, entry.file);
+            }
+            if entry.stream.is_at_the_end() {
+                self.finished_files.put(entry.command, (entry.file, 0));
             }
             let budget = left_for(entry.command).min(LONGEST_WINDOW.scaled(2.0));
             let job = entry.take_job(predictor, share.min(LONGEST_WINDOW), jobs);
@@ -197,7 +202,8 @@ impl Entry {
     fn new(miss: &Miss, stream: Stream) -> Self {
         let &Miss { pid, command, file: Known { name, .. }, .. } = miss;
         let (file, name) = (name.id(), name.clone());
-        Self { stream, file, name, pid, command, job: None, next_file: None, batch: Bytes::ZERO }
+        let (job, next_file, batch) = (None, None, Bytes::ZERO);
+        Self { stream, file, name, pid, command, job, next_file, batch, has_had_a_job: false }
     }
 
     fn take_job(&mut self, predictor: &Predictor, longest: Bytes, jobs: &Jobs) -> Option<Job> {

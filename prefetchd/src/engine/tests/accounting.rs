@@ -58,3 +58,16 @@ fn wait_saved_is_the_difference_from_a_cold_launch_that_had_no_help() {
 fn no_wait_is_counted_as_saved_without_such_a_launch() {
     assert_eq!(wait_saved(None, 300), 0.0);
 }
+
+#[test]
+fn a_miss_that_a_launcher_and_its_program_both_foresaw_is_late_once() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    for _ in 0..2 {
+        let launcher = machine.exec(Pid(1), "/launcher");
+        let app = machine.exec(launcher, "/app");
+        machine.miss(app, "/data");
+        [app, launcher].into_iter().for_each(|pid| machine.exit(pid));
+        machine.answer(false);
+    }
+    assert_eq!(machine.engine.ledger().totals.profiles.late, USED.bytes());
+}

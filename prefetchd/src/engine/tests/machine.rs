@@ -18,6 +18,8 @@ pub struct Machine {
     next_pid: u32,
     /// The name of the working directory of new launches.
     pub directory: &'static str,
+    /// Who all processes run as.
+    pub user: Uid,
     /// Jobs that have been started, and not answered yet.
     pub jobs: Vec<(JobId, Job)>,
     pub commands: Vec<Command>,
@@ -32,6 +34,7 @@ impl Machine {
             now: Timestamp::default(),
             next_pid: 2,
             directory: "/",
+            user: Uid::ROOT,
             jobs: Vec::new(),
             commands: Vec::new(),
         }
@@ -48,7 +51,7 @@ impl Machine {
 
     pub fn event(&mut self, pid: Pid, action: Action) {
         self.now = self.now + Duration::from_millis(2);
-        self.tell(Input::Event(Event { time: self.now, pid, user: Uid::ROOT, action }));
+        self.tell(Input::Event(Event { time: self.now, pid, user: self.user, action }));
     }
 
     /// Lets time pass, with a tick at each deadline.
@@ -66,9 +69,13 @@ impl Machine {
         self.engine.governor().attached()
     }
 
-    pub fn exec(&mut self, parent: Pid, command: &str) -> Pid {
-        let pid = Pid(self.next_pid);
+    pub fn new_pid(&mut self) -> Pid {
         self.next_pid += 1;
+        Pid(self.next_pid - 1)
+    }
+
+    pub fn exec(&mut self, parent: Pid, command: &str) -> Pid {
+        let pid = self.new_pid();
         spawning(parent, command, self.directory).into_iter().for_each(|it| self.event(pid, it));
         self.tell(Input::Tick);
         pid

@@ -2,5 +2,6 @@
 
 mod accounting;
 mod machine;
+mod services;
 mod serving;
 mod tracing;
