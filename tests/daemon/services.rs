@@ -1,8 +1,12 @@
 //! Streams through large files, and working sets.
 
-use std::fs;
+use std::fs::{self, File};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::lab::*;
 
@@ -132,6 +136,33 @@ fn a_working_set_comes_back_after_a_restart_although_its_file_has_changed() {
     assert_eq!(cached_mib(&file, 0..16) + cached_mib(&file, 32..80), 0);
     daemon.settle();
     assert_eq!(daemon.figure("restored_bytes"), 16 << 20);
+}
+
+#[test]
+fn what_stays_cached_joins_a_working_set() {
+    let lab = Lab::new();
+    let disk = lab.disk();
+    let (daemon, [file]) = (start(&lab, &disk, ""), cold_files(&disk, ["table"], 64));
+    let mut launch = lab.subject("server").hold(&daemon);
+    launch.tell(look_ups(&file, 16..32, 0));
+    let planned_mib = || {
+        let bytes = &daemon.explain("server")["services"][0]["working_set"][0]["planned_bytes"];
+        bytes.as_u64().unwrap() >> 20
+    };
+    assert_eq!(planned_mib(), 16);
+
+    // Over and over, since some machines reclaim idle pages. The look comes after a minute.
+    let (whole, mut buffer) = (File::open(&file).unwrap(), vec![0; 40 << 20]);
+    posix_fadvise(&whole, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM).unwrap();
+    let mut keep_cached = || whole.read_exact_at(&mut buffer, 24 << 20).unwrap();
+    for _ in 0..55 {
+        keep_cached();
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    eventually("the working set has grown", || {
+        keep_cached();
+        planned_mib() >= 40
+    });
 }
 
 #[test]

@@ -34,6 +34,8 @@ pub enum Workload {
     ReadFiles { list: PathBuf },
     /// Maps files and copies them in order. Seconds in all.
     Load(Loader),
+    /// Reads two pages of each mebibyte of a file, in no order, as a database does. Seconds in all.
+    LookUps { file: PathBuf, has_writers: bool },
     /// Stops itself, and does this once it is resumed: a process that started long before.
     Held(Box<Workload>),
     /// Keeps the disk's queue full with direct reads at random places. Seconds in all.
@@ -128,6 +130,7 @@ fn seconds_for(workload: Workload) -> Result<f64> {
             black_box(nix::unistd::getppid());
         }),
         Workload::Load(loader) => loader.run()?,
+        Workload::LookUps { file, has_writers } => look_up(&file, has_writers)?,
         Workload::Saturate { file, reads } => saturate(&file, reads)?,
         Workload::Hog { anonymous_bytes, file, file_bytes } => {
             hog(anonymous_bytes, &file, file_bytes)?;
@@ -158,6 +161,13 @@ fn open_in_turn(directory: &Path, files: u64, opens: u64, per_second: Option<f64
         }
     }
     Ok(())
+}
+
+fn look_up(file: &Path, has_writers: bool) -> Result<()> {
+    let file = File::options().read(true).write(has_writers).open(file)?;
+    let mut places: Vec<_> = (0..file.metadata()?.len()).step_by(512 << 10).collect();
+    fastrand::Rng::with_seed(0).shuffle(&mut places);
+    Ok(places.into_iter().try_for_each(|offset| file.read_exact_at(&mut [0], offset))?)
 }
 
 fn saturate(file: &Path, reads: u64) -> Result<()> {

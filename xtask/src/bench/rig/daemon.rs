@@ -211,6 +211,11 @@ impl Daemon {
         Ok(field(&status, "VmHWM:").context("no VmHWM in /proc")? * 1024.0 + self.map_bytes()?)
     }
 
+    /// The peak of the start, when the kernel's BTF is in memory, would hide a smaller one.
+    pub fn reset_peak_memory(&self) -> Result<()> {
+        Ok(fs::write(self.proc("clear_refs"), "5")?)
+    }
+
     fn map_bytes(&self) -> Result<f64> {
         let mut maps = std::collections::BTreeMap::new();
         for entry in fs::read_dir(self.proc("fdinfo"))? {

@@ -1,12 +1,12 @@
 //! What the daemon costs when it has nothing to give. "Without" means not running, probes and all.
 
-mod cached;
+pub mod cached;
 mod flood;
 mod idle;
 mod loops;
 mod neighbours;
 mod sequence;
-mod turns;
+pub mod turns;
 mod warm;
 
 use anyhow::Result;

@@ -1,5 +1,7 @@
 //! A service's data: large files that are read in order, and a database after a restart.
 
+mod bystanders;
+mod memory;
 mod postgres;
 mod race;
 mod volume;
@@ -38,6 +40,10 @@ enum Case {
     Postgres,
     /// The same, beginning 35 s after the server has started
     PostgresLate,
+    /// Cached work, while a case of each kind runs
+    Bystanders,
+    /// The daemon's memory, with little data and with much
+    Memory,
 }
 
 impl Args {
@@ -54,6 +60,8 @@ impl Args {
                 Case::Threads => weights::beside_opens(rig, 4, report),
                 Case::Postgres => postgres::restart(rig, 0, report),
                 Case::PostgresLate => postgres::restart(rig, 35, report),
+                Case::Bystanders => bystanders::run(rig, report),
+                Case::Memory => memory::run(rig, report),
             })?;
         }
         Ok(())

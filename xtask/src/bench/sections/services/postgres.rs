@@ -1,5 +1,6 @@
 //! PostgreSQL's first look-ups after a restart. Only its data directory is on the modelled disk.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -12,6 +13,7 @@ use super::volume::Volume;
 use crate::bench::disk::{Access, DiskKind};
 use crate::bench::report::Report;
 use crate::bench::rig::Rig;
+use crate::bench::rig::cgroup::Cgroup;
 use crate::bench::rig::mount::Mount;
 use crate::bench::rig::process::{Job, pause};
 use crate::bench::sections::Strategy;
@@ -28,20 +30,22 @@ const PREWARM: &str =
     "SELECT pg_prewarm('pgbench_accounts_pkey', 'read'), pg_prewarm('pgbench_accounts', 'read')";
 
 /// A Debian tree with PostgreSQL 15, which this machine need not have.
-struct Postgres<'a> {
+pub struct Postgres<'a> {
     rig: &'a Rig,
     tree: PathBuf,
+    cgroup: Cgroup,
+    seed: Cell<u32>,
     _mounts: [Mount; 2],
 }
 
 impl<'a> Postgres<'a> {
-    fn new(rig: &'a Rig) -> Result<Self> {
+    pub fn new(rig: &'a Rig) -> Result<Self> {
         let tree =
             rig.cache.entry("postgres", |tree| debian::bootstrap(tree, &["postgresql-15"]))?;
         let tmpfs = |place| Mount::pseudo("tmpfs", &tree.join(place));
         let _mounts = [tmpfs("tmp")?, tmpfs("dev/shm")?];
         fs::write(tree.join("tmp/look-up.sql"), LOOK_UP)?;
-        Ok(Self { rig, tree, _mounts })
+        Ok(Self { rig, tree, cgroup: rig.watched.child("postgres")?, seed: Cell::new(0), _mounts })
     }
 
     fn command(&self, program: &str) -> Result<Command> {
@@ -53,14 +57,14 @@ impl<'a> Postgres<'a> {
         Ok(command)
     }
 
-    /// The server is watched, and ends with the benchmark's cgroup at the latest.
-    fn start(&self) -> Result<()> {
+    /// The server is watched, and ends with its cgroup at the latest.
+    pub fn start(&self) -> Result<()> {
         let mut pg_ctl = self.command("pg_ctl")?;
-        self.rig.watched.admit(&mut pg_ctl)?;
+        self.cgroup.admit(&mut pg_ctl)?;
         pg_ctl.args([DATA, "--log=/tmp/log", "--options=-k /tmp -h ''", "start"]).run()
     }
 
-    fn stop(&self) -> Result<()> {
+    pub fn stop(&self) -> Result<()> {
         self.command("pg_ctl")?.args([DATA, "stop"]).run()
     }
 
@@ -83,25 +87,26 @@ impl<'a> Postgres<'a> {
         debian::make_ext4(&volume, image, 64).and(remove_tree(&volume.join("data")))
     }
 
-    /// The seconds that 20,000 of them take, from two clients.
-    fn look_up(&self, seed: u32) -> Result<f64> {
+    /// A copy of the database, on `cloud`.
+    pub fn volume(&self) -> Result<Volume> {
+        let image = self.rig.new_directory("postgres")?.join("data.img");
+        fs::copy(self.rig.cache.entry("postgres.img", |image| self.build_image(image))?, &image)?;
+        Volume::new(self.rig, DiskKind::Cloud, &image, Access::Write, self.tree.join(VOLUME))
+    }
+
+    /// 20,000 from two clients. They are other ones each time, with the same skew.
+    pub fn start_look_ups(&self) -> Result<Job> {
+        self.seed.update(|seed| seed + 1);
         let mut pgbench = self.command("pgbench")?;
         pgbench.args(["-n", "-c", "2", "-t", "10000", "-f", "/tmp/look-up.sql"]);
-        pgbench.arg(format!("--random-seed={seed}")).stderr(Stdio::null());
-        let start = Instant::now();
-        Job::spawn(&mut pgbench)?.wait(Duration::from_secs(300))?;
-        Ok(start.elapsed().as_secs_f64())
+        Job::spawn(pgbench.arg(format!("--random-seed={}", self.seed.get())).stderr(Stdio::null()))
     }
 }
 
 pub fn restart(rig: &Rig, idle_seconds: u64, report: &mut Report) -> Result<()> {
     let postgres = Postgres::new(rig)?;
-    let image = rig.new_directory("postgres")?.join("data.img");
-    fs::copy(rig.cache.entry("postgres.img", |image| postgres.build_image(image))?, &image)?;
-    let root = postgres.tree.join(VOLUME);
-    let mut volume = Volume::new(rig, DiskKind::Cloud, &image, Access::Write, root)?;
+    let mut volume = postgres.volume()?;
     let race = Race { rig, is_learned: true, rivals: &[Strategy::Vmtouch, Strategy::Prewarm] };
-    let mut seed = 0;
     let results = race.hold(report, |strategy| {
         volume.make_cold()?;
         let sample = volume.sample(|| {
@@ -112,14 +117,12 @@ pub fn restart(rig: &Rig, idle_seconds: u64, report: &mut Report) -> Result<()> 
                 _ => None,
             };
             pause(Duration::from_secs(idle_seconds))?;
-            // Other look-ups each time, with the same skew.
-            seed += 1;
-            postgres.look_up(seed)
+            let start = Instant::now();
+            postgres.start_look_ups()?.wait(Duration::from_secs(300))?;
+            Ok(start.elapsed().as_secs_f64())
         });
         postgres.stop().and(sample)
     });
-    rig.watched.kill_all()?;
-    drop(volume);
-    fs::remove_file(image)?;
+    postgres.cgroup.kill_all()?;
     results?.check("20,000 skewed look-ups", 1.8, report)
 }

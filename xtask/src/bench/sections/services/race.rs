@@ -63,6 +63,7 @@ impl Race<'_> {
                     Daemon::start_build(rig, *build, NO_ANTICIPATION, learned.as_ref())
                 });
                 let daemon = daemon.transpose()?;
+                daemon.iter().try_for_each(Daemon::reset_peak_memory)?;
                 results.samples.entry(strategy).or_default().push(run(Some(strategy))?);
                 if let Some(daemon) = daemon.filter(|_| strategy == Strategy::Prefetchd) {
                     let peak = daemon.peak_memory_bytes()?;
@@ -116,6 +117,12 @@ impl Results {
         let speed_up = self.speed_up(Strategy::Prefetchd);
         report.check(what, speed_up, "×", Target::AtLeast(least_speed_up), "over no daemon")?;
         let peak = self.peak_memory_bytes / MEGABYTE;
-        report.check("The daemon's peak memory", peak, " MB", Target::None, "BPF maps included")
+        report.check(
+            "The daemon's peak memory",
+            peak,
+            " MB",
+            Target::None,
+            "since its start, BPF maps included",
+        )
     }
 }

@@ -11,8 +11,8 @@ use super::volume::Volume;
 use crate::bench::disk::{Access, DiskKind};
 use crate::bench::loader::{Loader, SmallFiles};
 use crate::bench::report::{Report, Target};
-use crate::bench::rig::Rig;
 use crate::bench::rig::cgroup::MemoryLimit;
+use crate::bench::rig::{Rig, name_of};
 use crate::bench::sections::Strategy;
 use crate::bench::workload::Workload;
 use crate::debian;
@@ -51,7 +51,27 @@ fn build_image(image: &Path) -> Result<()> {
 
 fn volume(rig: &Rig, disk: DiskKind) -> Result<Volume> {
     let image = rig.cache.entry("weights.img", build_image)?;
-    Volume::new(rig, disk, &image, Access::Read, rig.cache.directory("mnt")?)
+    let root = rig.cache.directory(&format!("mnt-{}", name_of(disk)))?;
+    Volume::new(rig, disk, &image, Access::Read, root)
+}
+
+/// A loader on each disk that the cases use.
+pub fn one_of_each(rig: &Rig) -> Result<Vec<(Volume, Loader)>> {
+    let shards = [(DiskKind::CloudFast, SHARDS), (DiskKind::Lazy, 1), (DiskKind::Hdd, 3)];
+    let mut loads = Vec::new();
+    for (disk, count) in shards {
+        let volume = volume(rig, disk)?;
+        let loader = of_shards(&volume, count);
+        loads.push((volume, loader));
+    }
+    let volume = volume(rig, DiskKind::Cloud)?;
+    let loader = of_index(&volume);
+    loads.push((volume, loader));
+    Ok(loads)
+}
+
+fn of_index(volume: &Volume) -> Loader {
+    Loader { files: vec![volume.root.join(INDEX)], is_random: true, ..Loader::default() }
 }
 
 fn of_shards(volume: &Volume, count: usize) -> Loader {
@@ -90,8 +110,7 @@ pub fn unseen(rig: &Rig, report: &mut Report) -> Result<()> {
 
 pub fn random(rig: &Rig, report: &mut Report) -> Result<()> {
     let mut volume = volume(rig, DiskKind::Cloud)?;
-    let loader =
-        Loader { files: vec![volume.root.join(INDEX)], is_random: true, ..Loader::default() };
+    let loader = of_index(&volume);
     let results = load(&beside_vmtouch(rig, false), &mut volume, &loader, report)?;
     results.check("48 MiB with MADV_RANDOM, never seen", 15.0, report)
 }
