@@ -26,6 +26,8 @@ fn trial(lab: &Lab, disk: &Disk, options: &[&str], script: &str) -> Command {
     command.current_dir("/").args(["try", "--exact", "--json"]).args(options);
     command.arg("--socket").arg(lab.path("socket")).arg("--").arg(disk.root.join("sh"));
     command.args(["-c", script]);
+    // Where the daemon sees it, as a service would. A trial that is killed leaves its own cgroup there.
+    lab.cgroup.admit(&mut command);
     command
 }
 
@@ -56,6 +58,8 @@ fn only_the_touched_pages_are_read_and_later_launches_add_only_what_they_lack() 
         let options = ["--import", "--output", output.to_str().unwrap()];
         let report = run(&mut trial(&lab, &disk, &options, &script));
         assert_eq!(fs::read(setting(&disk)).unwrap(), former);
+        assert_eq!(daemon.figure("prefetched_bytes"), 0, "{kind}: it read for the trial");
+        assert_eq!(daemon.status()["paused"], false);
         assert!(report.contains("\"inexact\": {"), "{report}");
         assert!(fs::read_to_string(output).unwrap().contains("\"exact\":true"), "{kind}: {report}");
 
@@ -95,8 +99,6 @@ fn read_ahead_is_restored_when_the_trial_is_killed() {
     let (_shell, former) = (install_shell(&disk), fs::read(setting(&disk)).unwrap());
     let script = format!("read kib <{}; while [ $kib = 0 ]; do :; done", setting(&disk).display());
     let mut trial = trial(&lab, &disk, &["--until=exit"], &script);
-    // The trial's own cgroup is left when it is killed, so it goes inside one that is cleared.
-    lab.cgroup.admit(&mut trial);
     let mut trial = trial.stderr(Stdio::null()).spawn().unwrap();
     eventually("read-ahead is off", || fs::read(setting(&disk)).unwrap() == b"0\n");
     trial.kill().unwrap();

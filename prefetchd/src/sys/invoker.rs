@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::Context;
 use nix::unistd::{Uid, User, getgrouplist, setgid, setgroups, setuid};
 
+#[derive(Clone)]
 pub struct Invoker(pub User);
 
 impl Invoker {

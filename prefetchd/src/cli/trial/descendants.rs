@@ -31,11 +31,11 @@ pub struct Descendants {
 }
 
 impl Descendants {
-    pub fn adopt() -> Result<Self> {
+    pub fn adopt(invoker: Option<Invoker>) -> Result<Self> {
         prctl::set_child_subreaper(true)?;
         let children = Task::processes().into_iter().filter(|task| task.parent == getpid());
         Ok(Self {
-            invoker: Invoker::find()?,
+            invoker,
             session: getsid(None)?,
             inherited: children.map(|task| task.id).collect(),
         })

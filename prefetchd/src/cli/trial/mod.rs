@@ -5,9 +5,11 @@
 mod activity;
 mod descendants;
 mod exact;
+mod pause;
 mod read_ahead;
 mod report;
 mod rig;
+mod runs;
 mod stopwatch;
 mod tasks;
 
@@ -16,21 +18,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::{ProgressBar, ProgressStyle};
 
 pub use self::read_ahead::hold as hold_read_ahead;
-use self::report::{Report, Sample};
-use self::rig::Rig;
-use self::stopwatch::{Finish, Subject};
+pub use self::runs::Trial;
+pub use self::stopwatch::{Finish, Subject};
 use super::exchange;
 use super::socket::Socket;
 use super::style::count;
 use crate::control::Request;
+use crate::sys::invoker::Invoker;
 
 /// Measure what prefetching would gain for a command
 ///
 /// Learns the command, then times it cold, prefetched and warm, several times in turn. It needs
-/// root, but no daemon and no configuration. Under sudo the command runs as you.
+/// root, but no daemon and no configuration. Under sudo the command runs as you. A daemon that is
+/// running is paused meanwhile.
 ///
 /// The command is run many times, with no input and its output discarded. One that does not exit
 /// is timed until it has settled, or until `--ready` succeeds. After each run, all that it started
@@ -77,9 +79,7 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-/// One as the cache stands, to find the files, and one cold, to see their pages one by one.
-const LEARNING_RUNS: u16 = 2;
-const READY_TIMEOUT: Duration = Duration::from_secs(120);
+pub const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub fn run(args: Args) -> Result<()> {
     if args.import {
@@ -87,70 +87,25 @@ pub fn run(args: Args) -> Result<()> {
         args.socket.ask(&Request::Status)?;
     }
     let has_check = args.ready.is_some();
-    let mut rig = Rig::new(Subject {
+    let subject = Subject {
         command: args.command,
+        user: Invoker::find()?,
         ready: args.ready,
         finish: if has_check { Some(Finish::Ready) } else { args.until },
         timeout: args.timeout.or(has_check.then_some(READY_TIMEOUT)),
-    })?;
-    let exact_runs = if args.exact { args.rounds + exact::RUNS } else { 0 };
-    let runs = LEARNING_RUNS + exact_runs + 3 * args.rounds;
-    tracing::warn!("the command will be run {runs} times; press Ctrl-C now if it changes anything");
-    let progress = ProgressBar::new(runs.into())
-        .with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}")?);
-    let step = |rig: &mut Rig, name: &'static str, prefetches| -> Result<Sample> {
-        progress.set_message(name);
-        if progress.is_hidden() {
-            tracing::info!("run {} of {runs}: {name}", progress.position() + 1);
-        }
-        let sample = rig.launch(prefetches);
-        progress.inc(1);
-        sample
     };
-
-    for _ in 0..LEARNING_RUNS {
-        // The second time, this finds a check that the command's leavings satisfy.
-        rig.require_unready()?;
-        rig.evict()?;
-        step(&mut rig, "learning", false)?;
-    }
-    let (mut inexact, inexact_profiles) = (Vec::new(), args.exact.then(|| rig.profiles()));
-    if args.exact {
-        exact::learn(&mut rig, |rig| step(rig, "without read-ahead", false).map(drop))?;
-    }
-    let (mut cold, mut prefetched, mut warm) = (Vec::new(), Vec::new(), Vec::new());
-    let mut eviction = Default::default();
-    for _ in 0..args.rounds {
-        rig.evict()?;
-        cold.push(step(&mut rig, "cold", false)?);
-        if let Some(inexact_profiles) = &inexact_profiles {
-            // In turn with the exact one, since a machine's speed drifts.
-            let exact_profiles = rig.profiles();
-            rig.replace_profiles(inexact_profiles.clone());
-            rig.evict()?;
-            inexact.push(step(&mut rig, "prefetched, not exact", true)?);
-            rig.replace_profiles(exact_profiles);
-        }
-        eviction = rig.evict()?;
-        prefetched.push(step(&mut rig, "prefetched", true)?);
-        warm.push(step(&mut rig, "warm", false)?);
-    }
-    progress.finish_and_clear();
-
-    let report = Report::new(&cold, &prefetched, &warm, eviction).beside_inexact(&inexact);
+    let trial = Trial { subject, rounds: args.rounds, is_exact: args.exact };
+    let (report, document) = trial.run(&args.socket.path)?;
     if args.json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {
         print!("{report}");
     }
-    if let Some(profiles) = inexact_profiles.filter(|_| !report.is_exact) {
-        rig.replace_profiles(profiles);
-    }
     if let Some(path) = &args.output {
-        exchange::write(&rig.export(), Some(path))?;
+        exchange::write(&document, Some(path))?;
     }
     if args.import {
-        let held = exchange::send(rig.export(), &args.socket)?;
+        let held = exchange::send(document, &args.socket)?;
         tracing::info!("the daemon has taken {}", count(held as u64, "profile"));
     }
     Ok(())

@@ -78,7 +78,7 @@ impl Rig {
         caught.thread_block()?;
         let signals =
             SignalFd::with_flags(&caught, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        let descendants = Descendants::adopt()?;
+        let descendants = Descendants::adopt(subject.user.clone())?;
         let mut config = Config::default();
         config.anticipate.enabled = false;
         config.learn.always_awake = true;
@@ -197,10 +197,7 @@ impl Rig {
 
     pub fn export(&self) -> Document {
         let learned = self.events.driver.engine().learned();
-        Document::export(
-            learned,
-            &learned.profiles().iter().map(|(key, _)| key).collect::<Vec<_>>(),
-        )
+        Document::export(learned, &Vec::from_iter(learned.commands()))
     }
 
     /// Evicts every file that the command has been seen to read.

@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::activity::Activity;
 use super::descendants::Descendants;
+use crate::sys::invoker::Invoker;
 use crate::sys::own_cgroup::OwnCgroup;
 
 const SAMPLE_EVERY: Duration = Duration::from_millis(10);
@@ -40,6 +41,8 @@ pub enum Finish {
 /// What to time.
 pub struct Subject {
     pub command: Vec<OsString>,
+    /// Whom it runs as, if not root.
+    pub user: Option<Invoker>,
     /// A shell command, given just when the finish is [`Finish::Ready`].
     pub ready: Option<OsString>,
     /// `None` until the first run has shown whether the command exits.
