@@ -9,13 +9,13 @@ use crate::lab::*;
 
 /// Far enough apart that no joined gap reaches across.
 const STRIDE: usize = 64;
-const ALL: Range<usize> = 0..FILE_PAGES;
+pub const ALL: Range<usize> = 0..FILE_PAGES;
 /// Of each stride. Together they are enough for a launch to count as cold.
 const RUN: usize = 4;
-const TOUCHED: usize = FILE_PAGES / STRIDE * RUN;
+pub const TOUCHED: usize = FILE_PAGES / STRIDE * RUN;
 
 /// Touches a few pages here and there of `file`, through mappings.
-fn touching(file: &Path) -> Orders {
+pub fn touching(file: &Path) -> Orders {
     let touch = |orders: Orders, page| orders.with("map", file).pages(page..page + RUN);
     ALL.step_by(STRIDE).fold(Orders::default(), touch)
 }
@@ -32,7 +32,7 @@ fn trial(lab: &Lab, disk: &Disk, options: &[&str], script: &str) -> Command {
 }
 
 /// Copies the shell to `disk`, and keeps what it loads from the machine's own disk cached.
-fn install_shell(disk: &Disk) -> Vec<Pinned> {
+pub fn install_shell(disk: &Disk) -> Vec<Pinned> {
     fs::copy("/bin/sh", disk.root.join("sh")).unwrap();
     let loaded = run(Command::new("ldd").arg("/bin/sh"));
     let loaded = loaded.split_whitespace().filter(|word| word.starts_with('/'));

@@ -11,6 +11,7 @@ mod crowds;
 mod exact;
 mod filesystems;
 mod guesses;
+mod images;
 mod lab;
 mod launches;
 mod learning;

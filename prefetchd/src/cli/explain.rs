@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::ffi::OsString;
 
 use super::launch_table::launch_table;
-use super::socket::{Socket, wrong_answer};
-use super::style::{self, bold, count, print_json, shortened, user_name, wrapped};
+use super::place::Place;
+use super::socket::wrong_answer;
+use super::style::{self, bold, count, print_json, shortened, wrapped};
 use super::target;
 use crate::control::{Profile, ProfileFile, Request, Response, Service};
 use crate::types::Bytes;
@@ -31,24 +32,24 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    socket: Socket,
+    place: Place,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let request = Request::Explain(target::resolve(&args.program));
-    let Response::Explanation(explanation) = args.socket.ask(&request)? else {
+    let Response::Explanation(explanation) = args.place.ask(request)? else {
         return Err(wrong_answer());
     };
     if args.json {
         return print_json(&explanation);
     }
     let mut sections: Vec<_> =
-        explanation.profiles.iter().map(|profile| describe(profile, args.all)).collect();
+        explanation.profiles.iter().map(|profile| describe(profile, &args)).collect();
     if explanation.more_profiles > 0 {
         let more = count(explanation.more_profiles as u64, "older profile");
         sections.push(format!("It also has {more}, for other arguments, directories or users."));
     }
-    sections.extend(explanation.services.iter().map(|it| describe_service(it, args.all)));
+    sections.extend(explanation.services.iter().map(|it| describe_service(it, &args)));
     if !explanation.recent_launches.is_empty() {
         sections.push(launch_table(&explanation.recent_launches));
     }
@@ -57,7 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn describe(profile: &Profile, all: bool) -> String {
+fn describe(profile: &Profile, args: &Args) -> String {
     let files = &profile.files;
     let planned: Bytes = files.iter().map(|file| file.planned_bytes).sum();
     let size: Bytes = files.iter().map(|file| file.size_bytes).sum();
@@ -68,7 +69,7 @@ fn describe(profile: &Profile, all: bool) -> String {
     let mut say = |sentence: String| lines.push(format!("  {}", wrapped(&sentence, 2)));
     let place = profile.sandbox.as_ref().map_or(String::new(), |it| format!(", last in {it}"));
     let launches = count(profile.launches.into(), "launch");
-    say(format!("{launches} by {}{place}.", user_name(profile.user)));
+    say(format!("{launches} by {}{place}.", args.place.user_name(profile.user)));
     say(format!(
         "Plans {planned} of {size} in {}, and {}.",
         count(files.len() as u64, "file"),
@@ -83,12 +84,13 @@ fn describe(profile: &Profile, all: bool) -> String {
             ahead.chance, ahead.reason, ahead.anticipated_bytes, ahead.used_bytes
         ));
     }
-    lines.extend(file_table(files, all));
+    lines.extend(file_table(files, args.all));
     lines.join("\n")
 }
 
-fn describe_service(service: &Service, all: bool) -> String {
-    let (program, user) = (shortened(&service.program, style::columns()), user_name(service.user));
+fn describe_service(service: &Service, args: &Args) -> String {
+    let (program, user) =
+        (shortened(&service.program, style::columns()), args.place.user_name(service.user));
     let mut lines = vec![bold(wrapped(&format!("{program}, as a service of {user}"), 0))];
     if service.streams > 0 {
         let files = count(service.streams as u64, "file");
@@ -98,7 +100,7 @@ fn describe_service(service: &Service, all: bool) -> String {
         let size: Bytes = service.working_set.iter().map(|file| file.planned_bytes).sum();
         let files = count(service.working_set.len() as u64, "file");
         lines.push(format!("  Has a working set of {size} in {files}."));
-        lines.extend(file_table(&service.working_set, all));
+        lines.extend(file_table(&service.working_set, args.all));
     }
     lines.join("\n")
 }

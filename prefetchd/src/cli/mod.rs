@@ -1,20 +1,24 @@
 //! The command line: one file for each command, or family of them.
 
+mod bake;
 mod check;
 mod exchange;
 mod explain;
 mod forget;
 mod install;
 mod launch_table;
+mod list;
 mod logging;
 mod manual;
 mod pause;
+mod place;
 mod record;
 mod run;
 mod simulate;
 mod socket;
 mod status;
 mod style;
+mod system_root;
 mod target;
 mod top;
 mod trial;
@@ -60,12 +64,14 @@ enum Command {
     Try(trial::Args),
     Status(status::Args),
     Top(top::Args),
+    List(list::Args),
     Explain(explain::Args),
     Forget(forget::Args),
     Pause(pause::PauseArgs),
     Resume(pause::ResumeArgs),
     Export(exchange::ExportArgs),
     Import(exchange::ImportArgs),
+    Bake(bake::Args),
     Check(check::Args),
     Install(install::Args),
     Record(record::Args),
@@ -99,12 +105,14 @@ impl Command {
             Self::HoldReadAhead { settings } => trial::hold_read_ahead(&settings),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),
+            Self::List(args) => list::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Forget(args) => forget::run(args),
             Self::Pause(args) => pause::pause(args),
             Self::Resume(args) => pause::resume(args),
             Self::Export(args) => exchange::export(args),
             Self::Import(args) => exchange::import(args),
+            Self::Bake(args) => bake::run(args),
             Self::Check(args) => check::run(args),
             Self::Install(args) => install::run(args),
             Self::Record(args) => record::run(args),
@@ -119,7 +127,14 @@ impl Command {
 
     /// Whether the command has work to finish even when nobody reads its output.
     fn outlives_its_reader(&self) -> bool {
-        matches!(self, Self::Run(_) | Self::Try(_) | Self::Record(_) | Self::HoldReadAhead { .. })
+        matches!(
+            self,
+            Self::Run(_)
+                | Self::Try(_)
+                | Self::Bake(_)
+                | Self::Record(_)
+                | Self::HoldReadAhead { .. }
+        )
     }
 }
 

@@ -13,7 +13,7 @@ use super::settings::Config;
 use crate::types::Bytes;
 use crate::types::text::escape;
 
-const DEFAULT_FILE: &str = "/etc/prefetchd/prefetchd.toml";
+pub const DEFAULT_FILE: &str = "/etc/prefetchd/prefetchd.toml";
 const MAX_FILE_SIZE: Bytes = Bytes::mib(1);
 
 /// A configuration that needs mending, which has an exit code of its own.
@@ -36,8 +36,17 @@ impl Invalid {
 
 /// Reads the main file, which only the default one may lack, and then its drop-ins.
 pub fn load(explicit: Option<&Path>) -> anyhow::Result<Config> {
+    layer(sources(explicit)?)
+}
+
+/// The same for the default file of an image, which lies at `main`.
+pub fn load_if_present(main: &Path) -> anyhow::Result<Config> {
+    layer(sources_from(main, false)?)
+}
+
+fn layer(sources: Vec<PathBuf>) -> anyhow::Result<Config> {
     let mut settings = Table::new();
-    for path in sources(explicit)? {
+    for path in sources {
         let bytes = read(&path).map_err(|error| Invalid::unreadable(&path, &error))?;
         overlay(&mut settings, parse(&path, &decode(&bytes))?);
     }
@@ -46,7 +55,10 @@ pub fn load(explicit: Option<&Path>) -> anyhow::Result<Config> {
 
 /// The files that [`load`] reads, in order.
 pub fn sources(explicit: Option<&Path>) -> Result<Vec<PathBuf>, Invalid> {
-    let main = explicit.unwrap_or(Path::new(DEFAULT_FILE));
+    sources_from(explicit.unwrap_or(Path::new(DEFAULT_FILE)), explicit.is_some())
+}
+
+fn sources_from(main: &Path, must_exist: bool) -> Result<Vec<PathBuf>, Invalid> {
     let directory = main.with_file_name("conf.d");
     let listing = fs::read_dir(&directory)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
@@ -63,7 +75,7 @@ pub fn sources(explicit: Option<&Path>) -> Result<Vec<PathBuf>, Invalid> {
         name.ends_with(b".toml") && !name.starts_with(b".")
     });
     files.sort();
-    if explicit.is_some() || main.try_exists().unwrap_or(true) {
+    if must_exist || main.try_exists().unwrap_or(true) {
         files.insert(0, main.to_owned());
     }
     Ok(files)

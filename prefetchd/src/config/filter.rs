@@ -8,6 +8,7 @@ use std::path::Path;
 use globset::{GlobBuilder, GlobSet};
 use nix::unistd::User;
 
+use super::accounts::accounts;
 use super::files::Invalid;
 use super::settings::Config;
 use crate::types::Uid;
@@ -28,23 +29,28 @@ pub struct Filter {
 
 impl Filter {
     pub fn new(config: &Config) -> anyhow::Result<Self> {
+        Self::of_system(config, Path::new("/"))
+    }
+
+    /// With the users and the symlinks of the system whose root directory is `root`.
+    pub fn of_system(config: &Config, root: &Path) -> anyhow::Result<Self> {
         let (mut excluded_users, mut unknown_users) = (Vec::new(), Vec::new());
         for name in &config.exclude.users {
-            match look_up(name) {
+            match look_up(name, root) {
                 Some(user) => excluded_users.push(user),
                 None => unknown_users.push(name.clone()),
             }
         }
         Ok(Self {
-            included_paths: Patterns::of_paths(&config.include.paths)?,
-            excluded_paths: Patterns::of_paths(&config.exclude.paths)?,
-            excluded_programs: Patterns::of_programs(&config.exclude.programs)?,
+            included_paths: Patterns::of_paths(&config.include.paths, root)?,
+            excluded_paths: Patterns::of_paths(&config.exclude.paths, root)?,
+            excluded_programs: Patterns::of_programs(&config.exclude.programs, root)?,
             excluded_users,
-            local_users: if unknown_users.is_empty() { Vec::new() } else { local_users() },
+            local_users: if unknown_users.is_empty() { Vec::new() } else { local_users(root) },
             unknown_users,
             remote_filesystems: Patterns::new(config.include.filesystems.iter().cloned())?,
-            always_warm: Patterns::of_programs(&config.anticipate.always)?,
-            never_warm: Patterns::of_programs(&config.anticipate.never)?,
+            always_warm: Patterns::of_programs(&config.anticipate.always, root)?,
+            never_warm: Patterns::of_programs(&config.anticipate.never, root)?,
         })
     }
 
@@ -104,14 +110,16 @@ impl Filter {
     }
 }
 
-fn look_up(user: &str) -> Option<Uid> {
-    user.parse().ok().or_else(|| Some(User::from_name(user).ok()??.uid.as_raw())).map(Uid)
+/// An image has no directory service to ask.
+fn look_up(user: &str, root: &Path) -> Option<Uid> {
+    user.parse().ok().map(Uid).or_else(|| match root == "/" {
+        true => Some(Uid(User::from_name(user).ok()??.uid.as_raw())),
+        false => accounts(root).into_iter().find(|it| it.name == user).map(|it| it.user),
+    })
 }
 
-fn local_users() -> Vec<Uid> {
-    let passwd = fs::read_to_string("/etc/passwd").unwrap_or_default();
-    let listed = passwd.lines().filter_map(|line| line.split(':').nth(2)?.parse().ok());
-    listed.map(Uid).chain([Uid::ROOT]).collect()
+fn local_users(root: &Path) -> Vec<Uid> {
+    accounts(root).into_iter().map(|it| it.user).chain([Uid::ROOT]).collect()
 }
 
 #[derive(Clone, Debug, Default)]
@@ -126,15 +134,15 @@ impl Patterns {
         set.build().map(Self)
     }
 
-    fn of_paths(globs: &[String]) -> Result<Self, globset::Error> {
-        let globs = globs.iter().flat_map(|glob| spellings(glob));
+    fn of_paths(globs: &[String], root: &Path) -> Result<Self, globset::Error> {
+        let globs = globs.iter().flat_map(|glob| spellings(glob, root));
         Self::new(globs.flat_map(|glob| [format!("{glob}/**"), glob]))
     }
 
     /// A bare name is a file's: "python3" must not match all under a directory of that name.
-    fn of_programs(globs: &[String]) -> Result<Self, globset::Error> {
+    fn of_programs(globs: &[String], root: &Path) -> Result<Self, globset::Error> {
         Self::new(globs.iter().flat_map(|glob| {
-            let spellings = spellings(glob);
+            let spellings = spellings(glob, root);
             let below = spellings.iter().filter(|_| glob.contains('/'));
             [below.map(|directory| format!("{directory}/**")).collect(), spellings].concat()
         }))
@@ -148,15 +156,15 @@ impl Patterns {
 /// A relative pattern matches at any depth. Learned paths hold no symlinks, so where `/bin` or
 /// `/home` is one, its target must match too. Deeper links are not followed: that could set off
 /// an automount, or hang on a dead server.
-fn spellings(glob: &str) -> Vec<String> {
+fn spellings(glob: &str, root: &Path) -> Vec<String> {
     let trimmed = glob.trim_end_matches('/');
     if !glob.starts_with('/') {
         return vec![format!("**/{}", trimmed.trim_start_matches("**/"))];
     }
     let top = trimmed.split('/').nth(1).unwrap_or_default();
-    let root = Path::new("/");
     let resolved = fs::read_link(root.join(top)).ok().map(|target| {
-        let target = globset::escape(root.join(target).to_string_lossy().trim_end_matches('/'));
+        let target =
+            globset::escape(Path::new("/").join(target).to_string_lossy().trim_end_matches('/'));
         target + &trimmed[1 + top.len()..]
     });
     resolved.into_iter().chain([trimmed.to_owned()]).collect()

@@ -1,5 +1,6 @@
 //! The TOML configuration.
 
+mod accounts;
 mod files;
 mod filter;
 mod models;
@@ -9,7 +10,8 @@ mod settings;
 mod tests;
 mod units;
 
-pub use files::{Invalid, load, sources};
+pub use accounts::accounts;
+pub use files::{DEFAULT_FILE, Invalid, load, load_if_present, sources};
 pub use filter::Filter;
 pub use models::*;
 pub use policy::Policy;

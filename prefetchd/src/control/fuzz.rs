@@ -25,6 +25,7 @@ pub fn private_requests() -> Vec<Request> {
         Request::Pause { seconds: Some(1.5) },
         Request::Resume,
         Request::Launches,
+        Request::List,
         Request::Explain(target()),
         Request::Forget(target()),
         Request::ForgetAll,

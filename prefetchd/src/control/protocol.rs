@@ -2,16 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::reports::{Explanation, Launch};
+use super::reports::{Explanation, Launch, Listing};
 use super::status::Status;
 use super::target::Target;
-use crate::state::Document;
+use crate::state::{Document, LeftOut};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
     Launches,
+    List,
     Explain(Target),
     Forget(Target),
     ForgetAll,
@@ -37,6 +38,7 @@ pub enum Response {
     Status(Box<Status>),
     /// The latest first.
     Launches(Vec<Launch>),
+    Listed(Vec<Listing>),
     Explanation(Explanation),
     Forgotten {
         profiles: usize,
@@ -45,6 +47,8 @@ pub enum Response {
     Exported(Document),
     Imported {
         profiles: usize,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        left_out: Vec<LeftOut>,
     },
     Done,
     /// Only root may ask that.

@@ -31,6 +31,20 @@ pub struct Launch {
     pub sandbox: Option<String>,
 }
 
+/// One command, in brief.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Listing {
+    pub program: String,
+    /// The script or document that it was given, if any.
+    pub subject: Option<String>,
+    pub user: Uid,
+    pub launches: u32,
+    pub planned_bytes: Bytes,
+    pub working_set_bytes: Bytes,
+    /// It has pages from `bake` or `try --exact`.
+    pub exact: bool,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Explanation {
     /// One for each way in which the program was run, the latest first.

@@ -1,6 +1,8 @@
 //! What is known of a program, and what was done for its launches.
 
-use crate::control::{Anticipation, Explanation, Launch, Profile, ProfileFile, Service, Target};
+use crate::control::{
+    Anticipation, Explanation, Launch, Listing, Profile, ProfileFile, Service, Target,
+};
 use crate::engine::{Engine, LaunchRecord};
 use crate::plan::Holdback;
 use crate::predict::{Kind, Reason};
@@ -35,6 +37,32 @@ impl Explainer<'_> {
             sandbox: record.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
         };
         records.map(describe).collect()
+    }
+
+    /// By program.
+    pub fn list(&self) -> Vec<Listing> {
+        let learned = self.engine.learned();
+        let floor = self.engine.policy().config.prefetch.min_chance;
+        let describe = |key: LaunchKey| {
+            let profile = learned.profiles().get(key);
+            let planned = profile.map(|it| it.forecast(learned.files()).bytes_above(floor));
+            let working_set = learned.working_set(key, Bytes::ZERO..Bytes(u64::MAX));
+            let restored = working_set.map(|it| it.bytes_above(Probability::NEVER));
+            Listing {
+                program: self.program_name(key),
+                subject: learned.subject(key).map(ToString::to_string),
+                user: key.user,
+                launches: profile.map_or(0, |it| it.launches),
+                planned_bytes: planned.unwrap_or_default(),
+                working_set_bytes: restored.unwrap_or_default(),
+                exact: profile.is_some_and(|it| it.is_exact()),
+            }
+        };
+        let mut listings: Vec<_> = learned.commands().into_iter().map(describe).collect();
+        listings.sort_by(|a, b| {
+            (&a.program, &a.subject, a.user).cmp(&(&b.program, &b.subject, b.user))
+        });
+        listings
     }
 
     pub fn explain(&self, target: &Target) -> Explanation {

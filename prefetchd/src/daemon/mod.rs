@@ -2,6 +2,8 @@
 
 mod driver;
 mod explanation;
+mod import;
+mod offline;
 mod persistence;
 mod process;
 mod requests;
@@ -12,4 +14,5 @@ mod stuck_jobs;
 mod users;
 
 pub use self::driver::Driver;
+pub use self::offline::Offline;
 pub use self::service::{Options, run, watch};

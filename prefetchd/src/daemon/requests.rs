@@ -6,6 +6,7 @@ use tokio::sync::oneshot::Sender;
 
 use super::driver::Driver;
 use super::explanation::Explainer;
+use super::import::Import;
 use super::persistence::Persistence;
 use super::status::status;
 use crate::control::{Call, Request, Response, Target, select};
@@ -29,6 +30,7 @@ impl Responder<'_> {
                 Ok(Response::Status(Box::new(status(self.driver, self.persistence, self.started))))
             }
             Request::Launches => Ok(Response::Launches(explainer.recent_launches(|_| true))),
+            Request::List => Ok(Response::Listed(explainer.list())),
             Request::Explain(target) => Ok(Response::Explanation(explainer.explain(&target))),
             Request::Forget(target) => {
                 let keep = Keep {
@@ -90,10 +92,9 @@ impl Responder<'_> {
     }
 
     fn import(&mut self, document: Document) -> anyhow::Result<Response> {
-        let snapshot = document.into_snapshot(&self.driver.engine().policy().filter)?;
-        let keys = snapshot.keys();
+        let (import, snapshot) = Import::check(document, &self.driver.engine().policy().filter)?;
         self.driver.tell(Input::Merge(Box::new(snapshot)));
         self.persistence.save(self.driver.engine().learned());
-        Ok(Response::Imported { profiles: self.learned().commands().intersection(&keys).count() })
+        Ok(import.response(self.learned()))
     }
 }

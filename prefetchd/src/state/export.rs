@@ -8,9 +8,11 @@ mod services;
 #[cfg(test)]
 mod tests;
 
+use std::io::Read;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
@@ -87,6 +89,14 @@ struct PortableVolume {
     pages: Vec<(u32, u32)>,
 }
 
+/// A command that was offered for import, and not taken.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeftOut {
+    pub program: String,
+    pub user: Uid,
+    pub reason: String,
+}
+
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
@@ -98,6 +108,17 @@ impl Default for Document {
 }
 
 impl Document {
+    /// With its envelope, this fits in a request to the daemon.
+    pub const MAX_SIZE: Bytes = Bytes::mib(60);
+
+    pub fn read(input: impl Read) -> anyhow::Result<Self> {
+        let decoded = DecodeReaderBytesBuilder::new().strip_bom(true).build(input);
+        let mut json = Vec::new();
+        decoded.take(Self::MAX_SIZE.0 + 1).read_to_end(&mut json)?;
+        ensure!(json.len() as u64 <= Self::MAX_SIZE.0, "it is larger than {}", Self::MAX_SIZE);
+        Self::parse(str::from_utf8(&json).context("it is not UTF-8 text")?)
+    }
+
     /// Looks at the version first, since a newer document may not parse at all.
     pub fn parse(json: &str) -> anyhow::Result<Self> {
         #[derive(Deserialize)]
@@ -194,23 +215,37 @@ impl Document {
         });
     }
 
-    /// Drops what `filter` excludes. An excluded child takes its parent's profile with it.
-    pub fn exclude(&mut self, filter: &Filter) {
+    /// Drops what `filter` excludes, and returns the commands that have gone with it. An excluded
+    /// child takes its parent's profile with it.
+    pub fn exclude(&mut self, filter: &Filter) -> Vec<LeftOut> {
+        let mut left_out = Vec::new();
+        let mut stays = |program: &PortableName, user, other_reason: Option<String>| {
+            let reason = if !filter.allows_program(&unescape(&program.path)) {
+                Some("[exclude] names the program".to_owned())
+            } else if !filter.allows_user(user) {
+                Some("[exclude] names its user".to_owned())
+            } else {
+                other_reason
+            };
+            let Some(reason) = reason else { return true };
+            left_out.push(LeftOut { program: program.shown(), user, reason });
+            false
+        };
         self.services.retain_mut(|service| {
-            filter.allows_program(&unescape(&service.program.path))
-                && filter.allows_user(service.user)
-                && service.retain_paths(|path| filter.allows_path(path))
+            let has_files = service.retain_paths(|path| filter.allows_path(path));
+            let reason = (!has_files).then(|| "all of its data files are excluded".to_owned());
+            stays(&service.program, service.user, reason)
         });
         self.profiles.retain_mut(|profile| {
-            let executables = profile.files.iter().filter(|file| file.executed);
-            let programs = executables.map(|file| &file.name).chain([&profile.program]);
-            let allowed =
-                programs.map(|name| unescape(&name.path)).all(|path| filter.allows_program(&path));
+            let mut children = profile.files.iter().filter(|file| file.executed);
+            let child = children.find(|it| !filter.allows_program(&unescape(&it.name.path)));
+            let reason = child.map(|it| format!("it runs {}, which is excluded", it.name.shown()));
             profile.files.retain(|file| filter.allows_path(&unescape(&file.name.path)));
             let is_excluded = |link: &mut PortableName| !filter.allows_path(&unescape(&link.path));
             profile.files.iter_mut().for_each(|file| drop(file.link.take_if(is_excluded)));
-            allowed && filter.allows_user(profile.user)
+            stays(&profile.program, profile.user, reason)
         });
+        left_out
     }
 }
 

@@ -9,5 +9,5 @@ mod store;
 mod version_1;
 mod version_2;
 
-pub use self::export::Document;
+pub use self::export::{Document, LeftOut};
 pub use self::store::{Store, Unsaved};

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::staging::{Staging, remove_if_present};
+use crate::cli::system_root::SystemRoot;
 
 pub const SERVICE: &str = "prefetchd.service";
 pub const SHUTDOWN_SERVICE: &str = "prefetchd-shutdown.service";
@@ -32,18 +33,16 @@ const PACKAGED_BINARY: &str = "/usr/bin/prefetchd";
 const PACKAGED_SERVICE: &str = "/usr/lib/systemd/system/prefetchd.service";
 
 pub struct System {
-    /// Free of symlinks.
-    root: PathBuf,
+    root: SystemRoot,
 }
 
 impl System {
     pub fn open(root: &Path) -> Result<Self> {
-        ensure!(root.is_dir(), "--root {}: no such directory", root.display());
-        Ok(Self { root: root.canonicalize()? })
+        Ok(Self { root: SystemRoot::open(root)? })
     }
 
     pub fn path(&self, absolute: &str) -> PathBuf {
-        self.root.join(absolute.trim_start_matches('/'))
+        self.root.path(absolute)
     }
 
     pub fn is_installed(&self) -> bool {
@@ -70,7 +69,7 @@ impl System {
             !self.path(PACKAGED_SERVICE).exists(),
             "a package already provides {SERVICE}; use that one, or remove the package"
         );
-        let real_binary_dir = self.resolve(BINARY_DIR)?;
+        let real_binary_dir = self.root.resolve(BINARY_DIR)?;
         let operators_units = self.operators_units();
         let mut staging = Staging::default();
         for (name, packaged) in UNITS {
@@ -97,17 +96,6 @@ impl System {
         remove(&self.path(BINARY))?;
         // The units go last, so that an interrupted removal can be run again.
         self.our_units().iter().try_for_each(|unit| remove(unit))
-    }
-
-    /// Where a directory that need not exist yet really is, as the system itself names it.
-    fn resolve(&self, directory: &str) -> Result<PathBuf> {
-        let path = self.path(directory);
-        let existing = path.ancestors().find(|part| part.exists()).unwrap_or(&self.root);
-        let real = existing.canonicalize()?;
-        let inside = real.strip_prefix(&self.root).with_context(|| {
-            format!("{} leads out of the image; make that symlink relative", path.display())
-        })?;
-        Ok(Path::new("/").join(inside).join(path.strip_prefix(existing)?).components().collect())
     }
 }
 
@@ -158,8 +146,10 @@ mod tests {
 
         fn files(&self) -> Vec<String> {
             let mut find = Command::new("find");
-            let output =
-                find.arg(&self.root).args(["!", "-type", "d", "-printf", "/%P\n"]).output();
+            let output = find
+                .arg(self.root.as_path())
+                .args(["!", "-type", "d", "-printf", "/%P\n"])
+                .output();
             let text = String::from_utf8(output.unwrap().stdout).unwrap();
             let mut files: Vec<String> = text.lines().map(String::from).collect();
             files.sort();

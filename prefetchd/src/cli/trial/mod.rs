@@ -79,7 +79,7 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub const READY_TIMEOUT: Duration = Duration::from_secs(120);
+const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub fn run(args: Args) -> Result<()> {
     if args.import {
