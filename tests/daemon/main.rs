@@ -8,6 +8,8 @@ mod changes;
 mod commands;
 mod containers;
 mod crowds;
+mod directories;
+mod endpoint;
 mod exact;
 mod filesystems;
 mod guesses;

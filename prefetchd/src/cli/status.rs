@@ -20,12 +20,20 @@ pub struct Args {
     /// Print Prometheus metrics
     #[arg(long, conflicts_with = "json")]
     metrics: bool,
+    /// Print only the health, and fail unless it is good
+    #[arg(long, conflicts_with_all = ["json", "metrics"])]
+    check: bool,
     #[command(flatten)]
     socket: Socket,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let status = ask(&args.socket)?;
+    if args.check {
+        anyhow::ensure!(status.healthy, "{}", status.problems.join("; "));
+        println!("good");
+        return Ok(());
+    }
     if args.json {
         return print_json(&status);
     }

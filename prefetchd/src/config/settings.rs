@@ -1,6 +1,7 @@
 //! Every setting and its default. `config/prefetchd.toml` explains them.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::models::{ModelConfig, ModelKind};
 use super::units::{
-    Amount, Ceiling, Chance, Count, Globs, OptionalPath, RingSize, Seconds, Size, Users,
+    AbsolutePaths, Amount, Ceiling, Chance, Count, Globs, OptionalAddress, OptionalPath, RingSize,
+    Seconds, Size, Users,
 };
 use crate::types::{Bytes, DeviceClass, Probability};
 
@@ -29,6 +31,7 @@ pub struct Config {
     /// Overrides the measured class, by kernel name of the disk ("sda").
     pub devices: BTreeMap<String, DeviceClass>,
     pub state: State,
+    pub import: Import,
     pub metrics: Metrics,
 }
 
@@ -247,6 +250,25 @@ impl Default for State {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table of settings")]
+pub struct Import {
+    /// The exported profiles in these are imported at the start, and whenever they change.
+    #[serde(with = "AbsolutePaths")]
+    pub directories: Vec<PathBuf>,
+}
+
+impl Default for Import {
+    fn default() -> Self {
+        Self {
+            directories: vec![
+                "/usr/share/prefetchd/profiles".into(),
+                "/etc/prefetchd/profiles".into(),
+            ],
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of settings")]
 pub struct Metrics {
     /// Where to write Prometheus text.
     #[serde(with = "OptionalPath")]
@@ -254,10 +276,13 @@ pub struct Metrics {
     /// The file is rewritten at most this often, and only when a figure has changed.
     #[serde(with = "Seconds::<1, DAY>")]
     pub interval: Duration,
+    /// Where to serve them over HTTP.
+    #[serde(with = "OptionalAddress")]
+    pub listen: Option<SocketAddr>,
 }
 
 impl Default for Metrics {
     fn default() -> Self {
-        Self { file: None, interval: Duration::from_secs(15) }
+        Self { file: None, interval: Duration::from_secs(15), listen: None }
     }
 }

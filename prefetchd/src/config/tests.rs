@@ -83,6 +83,8 @@ fn a_mistake_is_given_its_file_line_and_mend() {
         ("exclude", r#"paths = "/srv""#, "takes a list"),
         ("exclude", r#"paths = ["~/secret"]"#, "not expanded"),
         ("exclude", r#"paths = ["/srv/[a"]"#, "unclosed"),
+        ("import", r#"directories = ["profiles"]"#, "absolute"),
+        ("metrics", "listen = 9750", r#"like "127.0.0.1:9750""#),
         ("metrics", r#"file = "out.prom""#, "absolute"),
     ] {
         let error = load_bytes(format!("# A comment.\n[{table}]\n{line}\n")).unwrap_err();

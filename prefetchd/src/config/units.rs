@@ -4,6 +4,7 @@
 //! Checking while reading is what lets the parser point at the line.
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -242,6 +243,49 @@ impl OptionalPath {
             _ => {
                 Err(format!("{text:?} is no absolute path: start it with /, or use \"\" for none"))
             }
+        })
+    }
+}
+
+pub struct AbsolutePaths;
+
+impl AbsolutePaths {
+    pub fn serialize<S: Serializer>(paths: &[PathBuf], output: S) -> Result<S::Ok, S::Error> {
+        paths.serialize(output)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PathBuf>, D::Error> {
+        let paths = Vec::<PathBuf>::deserialize(input)?;
+        match paths.iter().find(|path| path.is_relative()) {
+            Some(path) => {
+                Err(D::Error::custom(format!("{path:?} is no absolute path: start it with /")))
+            }
+            None => Ok(paths),
+        }
+    }
+}
+
+/// TOML has no null, so the empty string stands for no address.
+pub struct OptionalAddress;
+
+impl OptionalAddress {
+    pub fn serialize<S: Serializer>(
+        address: &Option<SocketAddr>,
+        output: S,
+    ) -> Result<S::Ok, S::Error> {
+        address.map(|it| it.to_string()).unwrap_or_default().serialize(output)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        input: D,
+    ) -> Result<Option<SocketAddr>, D::Error> {
+        parsed(input, |text| match text {
+            "" => Ok(None),
+            _ => text.parse().map(Some).map_err(|_| {
+                format!(
+                    "{text:?} is no address: write one like \"127.0.0.1:9750\" or \"[::]:9750\""
+                )
+            }),
         })
     }
 }

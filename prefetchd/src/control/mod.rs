@@ -3,6 +3,7 @@
 mod client;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod http;
 mod protocol;
 mod reports;
 mod server;
@@ -12,6 +13,7 @@ mod target;
 mod tests;
 
 pub use client::{Failure, ask};
+pub use http::Endpoint;
 pub use protocol::*;
 pub use reports::*;
 pub use server::{Call, Server};

@@ -48,7 +48,7 @@ pub(super) const PUBLIC: Limits = Limits {
 /// One person can hold many user ids.
 pub(super) const MAX_PUBLIC_CONNECTIONS: usize = 32;
 /// Between answers to other users, so that asking cannot keep the daemon from its events.
-const PUBLIC_PACE: Duration = Duration::from_millis(5);
+pub(super) const PUBLIC_PACE: Duration = Duration::from_millis(5);
 
 pub struct Server {
     listener: net::UnixListener,

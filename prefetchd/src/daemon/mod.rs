@@ -1,5 +1,6 @@
 //! Runs the engine on a real machine.
 
+mod directories;
 mod driver;
 mod explanation;
 mod import;

@@ -19,6 +19,8 @@ use crate::types::{FileName, LaunchKey, Timestamp};
 pub struct Responder<'a> {
     pub driver: &'a mut Driver,
     pub persistence: &'a mut Persistence,
+    /// Those of the daemon's parts besides the driver.
+    pub problems: Vec<String>,
     pub started: Timestamp,
 }
 
@@ -26,9 +28,11 @@ impl Responder<'_> {
     pub fn answer(&mut self, Call { request, reply }: Call) {
         let explainer = Explainer { engine: self.driver.engine(), now: clock::now() };
         let response = match request {
-            Request::Status => {
-                Ok(Response::Status(Box::new(status(self.driver, self.persistence, self.started))))
-            }
+            Request::Status => Ok(Response::Status(Box::new(status(
+                self.driver,
+                self.problems.clone(),
+                self.started,
+            )))),
             Request::Launches => Ok(Response::Launches(explainer.recent_launches(|_| true))),
             Request::List => Ok(Response::Listed(explainer.list())),
             Request::Explain(target) => Ok(Response::Explanation(explainer.explain(&target))),

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,6 +15,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tracing::{error, info, warn};
 
+use super::directories::Directories;
 use super::driver::Driver;
 use super::persistence::Persistence;
 use super::requests::Responder;
@@ -21,7 +23,7 @@ use super::storage::{News, Storage};
 use super::users::UnknownUsers;
 use super::{process, status};
 use crate::config::{self, Policy};
-use crate::control::{Call, Server};
+use crate::control::{Call, Endpoint, Server};
 use crate::engine::Input;
 use crate::predict::{Keep, Snapshot};
 use crate::state::Store;
@@ -49,6 +51,10 @@ struct Daemon {
     persistence: Persistence,
     started: Timestamp,
     unknown_users: UnknownUsers,
+    directories: Directories,
+    importer: mpsc::Sender<Snapshot>,
+    endpoint: Endpoint,
+    caller: mpsc::Sender<Call>,
 }
 
 /// Everything that can wake the daemon, besides the ring and the clock.
@@ -58,6 +64,8 @@ struct Inbox {
     hang_up: Signal,
     answers: UnboundedReceiver<Input>,
     news: UnboundedReceiver<News>,
+    imports: mpsc::Receiver<Snapshot>,
+    calls: mpsc::Receiver<Call>,
 }
 
 pub fn run(options: Options) -> Result<()> {
@@ -86,16 +94,21 @@ pub fn run(options: Options) -> Result<()> {
     process::drop_capabilities(&written.into_iter().flatten().collect::<Vec<_>>())?;
     let (storage, news) = Storage::start(store)?;
     let persistence = Persistence::new(storage);
+    let ((importer, imports), (caller, calls)) = (mpsc::channel(1), mpsc::channel(16));
     let mut daemon = Daemon {
         options,
         driver,
         persistence,
         started: clock::now(),
         unknown_users: UnknownUsers::default(),
+        directories: Directories::default(),
+        importer,
+        endpoint: Endpoint::start(caller.clone()),
+        caller,
     };
     daemon.begin(stored, is_booting)?;
 
-    let mut inbox = Inbox { terminate, interrupt, hang_up, answers, news };
+    let mut inbox = Inbox { terminate, interrupt, hang_up, answers, news, imports, calls };
     let outcome = runtime.block_on(daemon.serve(server, &mut inbox));
     notify(&[NotifyState::Stopping]);
     daemon.save_at_exit(&mut inbox);
@@ -111,12 +124,12 @@ impl Daemon {
         self.persistence.mark_saved(self.driver.engine().learned());
         let config = &self.driver.engine().policy().config;
         config.model.kind.warning().into_iter().for_each(|warning| warn!("{warning}"));
-        self.unknown_users.await_any(self.driver.engine().policy().filter.unknown_users());
         let replays_boot = config.anticipate.enabled && config.anticipate.boot;
         if replays_boot && is_booting && self.options.cgroup.is_none() {
             self.driver.tell(Input::Boot);
         }
         self.driver.await_probes()?;
+        self.follow_policy();
         self.driver.observer().fallback().into_iter().for_each(|fallback| info!("{fallback}"));
         process::release_free_memory();
         let watched = match &self.options.cgroup {
@@ -134,8 +147,7 @@ impl Daemon {
         let mounts = watch(File::open(crate::sys::mounts::OWN_TABLE)?, Interest::PRIORITY)?;
         // Its filesystem may have been mounted before there was a watch.
         self.persistence.look_for_state();
-        let (caller, mut calls) = mpsc::channel(16);
-        tokio::spawn(server.serve(caller.clone()));
+        tokio::spawn(server.serve(self.caller.clone()));
         // On this thread, so that it falls silent if the loop hangs.
         tokio::spawn(feed_watchdog());
         let users = self.unknown_users.found();
@@ -157,7 +169,8 @@ impl Daemon {
                 Some(news) = inbox.news.recv() => {
                     self.persistence.take_news(news).into_iter().for_each(|found| self.merge(*found));
                 }
-                Some(call) = calls.recv() => self.answer(call, &caller, &mut inbox.answers),
+                Some(snapshot) = inbox.imports.recv() => self.import_from_directory(snapshot),
+                Some(call) = inbox.calls.recv() => self.answer(call, &mut inbox.answers),
                 () = users.notified() => self.look_up_users(),
                 () = sleep_until(deadlines.into_iter().flatten().min()) => {}
             }
@@ -165,24 +178,25 @@ impl Daemon {
     }
 
     /// The answer should reflect all that happened before the question, and what followed from it.
-    fn answer(
-        &mut self,
-        call: Call,
-        caller: &mpsc::Sender<Call>,
-        answers: &mut UnboundedReceiver<Input>,
-    ) {
+    fn answer(&mut self, call: Call, answers: &mut UnboundedReceiver<Input>) {
         std::iter::from_fn(|| answers.try_recv().ok()).for_each(|input| self.driver.tell(input));
         self.driver.turn();
         if self.driver.observer().is_attaching() {
-            let caller = caller.clone();
+            let caller = self.caller.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(Duration::from_millis(1)).await;
                 caller.send(call).await
             });
             return;
         }
+        let problems = self.problems();
         let Self { driver, persistence, started, .. } = self;
-        Responder { driver, persistence, started: *started }.answer(call);
+        Responder { driver, persistence, problems, started: *started }.answer(call);
+    }
+
+    fn problems(&self) -> Vec<String> {
+        let others = [self.directories.problem(), self.endpoint.problem()];
+        self.persistence.problems().into_iter().chain(others.into_iter().flatten()).collect()
     }
 
     /// Writes what is due.
@@ -192,7 +206,7 @@ impl Daemon {
         self.persistence.save_if_due(engine.learned(), now);
         let settings = &engine.policy().config.metrics;
         if self.persistence.metrics_are_due(settings, now) {
-            let text = status::status(&self.driver, &self.persistence, self.started).metrics();
+            let text = status::status(&self.driver, self.problems(), self.started).metrics();
             self.persistence.write_metrics(settings, text, now);
         }
     }
@@ -200,6 +214,25 @@ impl Daemon {
     fn merge(&mut self, snapshot: Snapshot) {
         self.driver.tell(Input::Merge(Box::new(snapshot)));
         self.purge_excluded();
+    }
+
+    /// The same file comes again at every start, so not even an exact profile may replace one that
+    /// has since been learned further here.
+    fn import_from_directory(&mut self, mut snapshot: Snapshot) {
+        let held = self.driver.engine().learned().profiles();
+        snapshot
+            .profiles
+            .retain(|(key, new)| held.get(*key).is_none_or(|it| it.launches <= new.launches));
+        self.merge(snapshot);
+        process::release_free_memory();
+    }
+
+    /// Brings the parts besides the driver in line with its policy.
+    fn follow_policy(&mut self) {
+        let policy = self.driver.engine().policy();
+        self.unknown_users.await_any(policy.filter.unknown_users());
+        self.endpoint.listen_on(policy.config.metrics.listen);
+        self.directories = Directories::follow(Arc::clone(policy), self.importer.clone());
     }
 
     fn reload(&mut self) {
@@ -213,9 +246,9 @@ impl Daemon {
         }
         policy.config.model = old.model.clone();
         policy.config.learn.ring_size = old.learn.ring_size;
-        self.unknown_users.await_any(policy.filter.unknown_users());
         self.driver.turn();
         self.driver.reconfigure(policy);
+        self.follow_policy();
         self.purge_excluded();
         info!("the configuration was reloaded");
     }
@@ -223,8 +256,8 @@ impl Daemon {
     fn look_up_users(&mut self) {
         match Policy::new(self.driver.engine().policy().config.clone()) {
             Ok(policy) => {
-                self.unknown_users.await_any(policy.filter.unknown_users());
                 self.driver.reconfigure(Policy { is_dry_run: self.options.dry_run, ..policy });
+                self.follow_policy();
                 self.purge_excluded();
             }
             Err(error) => error!("{error:#}; the old settings stay in force"),
@@ -232,7 +265,7 @@ impl Daemon {
     }
 
     fn purge_excluded(&mut self) {
-        let policy = std::sync::Arc::clone(self.driver.engine().policy());
+        let policy = Arc::clone(self.driver.engine().policy());
         let filter = &policy.filter;
         let learned = self.driver.engine().learned();
         let revision = learned.revision();

@@ -1,12 +1,13 @@
 //! The totals that anyone may ask for.
 
 use super::driver::Driver;
-use super::persistence::Persistence;
 use crate::control::{DeviceStatus, Statistics, Status};
 use crate::sys::clock;
 use crate::types::{Hooks, Timestamp};
 
-pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) -> Status {
+/// `problems` are those of the daemon's other parts. None may name a path or a user, since anyone
+/// may see them.
+pub fn status(driver: &Driver, mut problems: Vec<String>, started: Timestamp) -> Status {
     let now = clock::now();
     let engine = driver.engine();
     let policy = engine.policy();
@@ -19,7 +20,7 @@ pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) ->
     let probes = driver.observer().position();
     let reasons = engine.governor().reasons().iter().map(ToString::to_string);
     let probes_awake = probes.attached == Hooks::SystemCalls;
-    let problems = problems(driver, persistence);
+    problems.extend(problems_of(driver));
     Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         uptime_seconds: (now - started).as_secs(),
@@ -39,9 +40,8 @@ pub fn status(driver: &Driver, persistence: &Persistence, started: Timestamp) ->
     }
 }
 
-/// None of them names a path or a user, since anyone may see them.
-fn problems(driver: &Driver, persistence: &Persistence) -> Vec<String> {
-    let mut problems = persistence.problems();
+fn problems_of(driver: &Driver) -> Vec<String> {
+    let mut problems = Vec::new();
     problems.extend(
         driver.observer().position().failure.map(|why| format!("the probes cannot wake: {why}")),
     );
