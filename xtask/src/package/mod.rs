@@ -28,27 +28,37 @@ const FILES: [(&str, &str); 6] = [
     ("LICENSE-MIT", "usr/share/doc/prefetchd"),
 ];
 
+/// Packs a binary in a directory, and returns the package's path.
+type Format = fn(&Path, &Path) -> Result<PathBuf>;
+const FORMATS: [Format; 3] = [deb, rpm, tarball];
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Pack for this architecture only
     #[arg(long, conflicts_with = "binary")]
     architecture: Option<Architecture>,
+    /// Write only the .deb for this machine, which needs no cross compiler
+    #[arg(long, conflicts_with_all = ["architecture", "binary"])]
+    native: bool,
     #[command(flatten)]
     daemon: Daemon,
 }
 
 pub fn run(args: Args) -> Result<()> {
+    if args.native {
+        return pack(&cross::build_daemon(Architecture::host()?)?, &[deb]);
+    }
     if args.daemon.binary.is_some() {
-        return pack(&args.daemon.build()?);
+        return pack(&args.daemon.build()?, &FORMATS);
     }
     let architectures = args.architecture.map_or(Architecture::ALL.to_vec(), |one| vec![one]);
-    architectures.into_iter().try_for_each(|architecture| pack(&cross::build_daemon(architecture)?))
+    architectures.into_iter().try_for_each(|it| pack(&cross::build_daemon(it)?, &FORMATS))
 }
 
-fn pack(daemon: &Path) -> Result<()> {
+fn pack(daemon: &Path, formats: &[Format]) -> Result<()> {
     let directory = target_dir().join("package");
     fs::create_dir_all(&directory)?;
-    for format in [deb, rpm, tarball] {
+    for format in formats {
         let package = format(daemon, &directory)?;
         write_checksum(&package)?;
         step(format!("wrote {} and its checksum", package.display()));
