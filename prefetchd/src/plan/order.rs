@@ -26,6 +26,9 @@ impl WindowSize {
     }
 }
 
+// No window may cut a huge page, so one must fit into the largest.
+const _: () = assert!(WindowSize::LARGEST.0 >= Bytes::HUGE_PAGE.0);
+
 /// One opening of a file, or one look-up.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {
