@@ -41,6 +41,7 @@ first_boot() {
 	check_learning
 	check "all in one process" [ "$(property MainPID)" -eq "$pid" ]
 	check_sleep
+	check_endpoint
 
 	disk=$(basename "$(data_disk)")
 	check "a filesystem can be unmounted" umount $DATA
@@ -86,6 +87,31 @@ check_sleep() {
 	{ gauge await asleep awake && kill -KILL $daemon; } | { read -r _ && exec unknown use $DATA; }
 	check "nor does one that is killed while awake" eventually nothing_attached
 	systemctl start prefetchd.service
+}
+
+is_scraped() {
+	bash -c 'exec 3<>/dev/tcp/127.0.0.1/9750 && printf "GET /metrics HTTP/1.0\r\n\r\n" >&3 && cat <&3' \
+		2>/dev/null | grep -q '^prefetchd_healthy 1'
+}
+
+# What docs/operating.md says of the metrics over HTTP.
+check_endpoint() {
+	printf '%s\nmetrics.listen = "127.0.0.1:9750"\n' "$SETTINGS" | configure
+	systemctl reload prefetchd.service
+	check "it has no network, and says so" eventually not quietly prefetchd status --check
+	drop_ins=/run/systemd/system/prefetchd.service.d
+	mkdir -p $drop_ins
+	cat >$drop_ins/network.conf <<-END
+		[Service]
+		PrivateNetwork=no
+		RestrictAddressFamilies=AF_INET AF_INET6
+		IPAddressAllow=localhost
+	END
+	systemctl daemon-reload
+	systemctl restart prefetchd.service
+	check "with a drop-in, it can be scraped" eventually is_scraped
+	rm -r $drop_ins
+	echo "$SETTINGS" | configure
 }
 
 second_boot() {
