@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use super::protocol::{Request, Response};
@@ -37,7 +37,7 @@ impl Endpoint {
                 let address = *wanted.borrow_and_update();
                 tokio::select! {
                     changed = wanted.changed() => if changed.is_err() { return },
-                    () = listen(address, &reporter, &calls), if address.is_some() => {}
+                    () = listen(address, &reporter, &calls) => {}
                 }
             }
         });
@@ -53,19 +53,20 @@ impl Endpoint {
     }
 }
 
+/// Never returns.
 async fn listen(
     address: Option<SocketAddr>,
     failure: &watch::Sender<Option<String>>,
     calls: &mpsc::Sender<Call>,
 ) {
-    let Some(address) = address else { return };
+    let Some(address) = address else { return std::future::pending().await };
     let listener = loop {
         match TcpListener::bind(address).await {
             Ok(listener) => break listener,
             Err(error) if failure.send_replace(Some(error.to_string())).is_none() => {
                 tracing::warn!(
                     "cannot listen on {address}: {error}: check [metrics] listen, and under systemd \
-                 give the service a network"
+                     give the service a network"
                 )
             }
             Err(_) => {}
@@ -119,13 +120,10 @@ async fn read_request(input: impl AsyncRead + Unpin) -> Option<(String, String)>
 /// The status line's code, and the body.
 async fn page(path: &str, calls: &mpsc::Sender<Call>) -> (&'static str, String) {
     const UNAVAILABLE: &str = "503 Service Unavailable";
-    let (reply, answer) = oneshot::channel();
-    // If the daemon has gone, the call is dropped and the wait below ends.
-    let _ = calls.send(Call { request: Request::Status, reply }).await;
-    match answer.await {
-        Ok(Response::Status(status)) if path == "/metrics" => ("200 OK", status.metrics()),
-        Ok(Response::Status(status)) if status.healthy => ("200 OK", "good\n".to_owned()),
-        Ok(Response::Status(status)) => (UNAVAILABLE, status.problems.join("\n") + "\n"),
+    match Call::ask(Request::Status, calls).await {
+        Response::Status(status) if path == "/metrics" => ("200 OK", status.metrics()),
+        Response::Status(status) if status.healthy => ("200 OK", "good\n".to_owned()),
+        Response::Status(status) => (UNAVAILABLE, status.problems.join("\n") + "\n"),
         _ => (UNAVAILABLE, "the daemon is stopping\n".to_owned()),
     }
 }

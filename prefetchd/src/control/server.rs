@@ -28,6 +28,16 @@ pub struct Call {
     pub reply: oneshot::Sender<Response>,
 }
 
+impl Call {
+    /// Passes `request` to the daemon, and waits for its answer.
+    pub(super) async fn ask(request: Request, calls: &mpsc::Sender<Self>) -> Response {
+        let (reply, answer) = oneshot::channel();
+        // If the daemon has gone, the call is dropped and the wait below ends.
+        let _ = calls.send(Self { request, reply }).await;
+        answer.await.unwrap_or_else(|_| Response::Error("the daemon is stopping".into()))
+    }
+}
+
 pub(super) struct Limits {
     pub request_size: Bytes,
     pub connections_per_user: usize,
@@ -169,12 +179,7 @@ pub(super) async fn converse(
     let response = match read_request(&mut stream, limits(privileged).request_size).await {
         Err(why) => Response::Error(why),
         Ok(request) if !privileged && !request.is_public() => Response::Denied,
-        Ok(request) => {
-            let (reply, answer) = oneshot::channel();
-            // If the daemon has gone, the call is dropped and the wait below ends.
-            let _ = calls.send(Call { request, reply }).await;
-            answer.await.unwrap_or_else(|_| Response::Error("the daemon is stopping".into()))
-        }
+        Ok(request) => Call::ask(request, calls).await,
     };
     stream.write_all(&line(&response)?).await
 }
