@@ -11,7 +11,7 @@ use crate::types::{Bytes, FileName};
 const UNEVICTED_SHOWN: usize = 5;
 /// A cold wait under this share of the warm time is lost in the noise of so few runs.
 const LEAST_WAIT: f64 = 0.05;
-/// The medians of so few runs differ by this share for no reason, and by this time however short.
+/// The fastest of so few runs differ by this share for no reason, and by this time however short.
 const NOISE: f64 = 0.1;
 const NOISE_SECONDS: f64 = 0.1;
 
@@ -45,6 +45,8 @@ struct Median {
     read_bytes: Bytes,
     #[serde(skip)]
     missed: Bytes,
+    #[serde(skip)]
+    fastest_seconds: f64,
 }
 
 impl Median {
@@ -54,7 +56,9 @@ impl Median {
             values.sort_unstable();
             values.get(values.len() / 2).copied().unwrap_or_default()
         }
+        let fastest = samples.iter().map(|sample| sample.time).min();
         Self {
+            fastest_seconds: fastest.unwrap_or_default().as_secs_f64(),
             seconds: median(samples.iter().map(|sample| sample.time)).as_secs_f64(),
             read_bytes: median(samples.iter().map(|sample| sample.read)),
             missed: median(samples.iter().map(|sample| sample.missed)),
@@ -108,12 +112,13 @@ impl Report {
     }
 
     /// Decides whether the exact profile is kept. Each page that it lacks costs a wait for the disk.
+    /// The fastest runs are compared, since other load on the machine only ever adds time.
     pub fn beside_inexact(self, samples: &[Sample]) -> Self {
         let inexact = (!samples.is_empty()).then(|| Median::of(samples));
         let is_exact = inexact.as_ref().is_some_and(|inexact| {
             self.prefetched.missed <= inexact.missed
-                || self.prefetched.seconds - inexact.seconds
-                    <= NOISE_SECONDS.max(inexact.seconds * NOISE)
+                || self.prefetched.fastest_seconds - inexact.fastest_seconds
+                    <= NOISE_SECONDS.max(inexact.fastest_seconds * NOISE)
         });
         Self { inexact, is_exact, ..self }
     }
@@ -180,16 +185,16 @@ mod tests {
     fn an_exact_profile_is_dropped_just_if_its_holes_make_the_command_slower() {
         let sample = |ms, missed_mib| {
             let (time, missed) = (Duration::from_millis(ms), Bytes::mib(missed_mib));
-            [Sample { finish: Finish::Exit, time, read: missed, missed }]
+            Sample { finish: Finish::Exit, time, read: missed, missed }
         };
-        let is_kept = |exact: [Sample; 1]| {
+        let is_kept = |exact: &[Sample]| {
             let report =
-                Report::new(&sample(900, 50), &exact, &sample(100, 0), Eviction::default());
-            report.beside_inexact(&sample(300, 2)).is_exact
+                Report::new(&[sample(900, 50)], exact, &[sample(100, 0)], Eviction::default());
+            report.beside_inexact(&[sample(300, 2)]).is_exact
         };
-        assert_eq!(
-            [sample(600, 9), sample(600, 2), sample(280, 9)].map(is_kept),
-            [false, true, true]
-        );
+        assert!(!is_kept(&[sample(600, 9)]));
+        assert!(is_kept(&[sample(600, 2)]), "it misses no more, so the holes are not the cause");
+        assert!(is_kept(&[sample(280, 9)]));
+        assert!(is_kept(&[sample(600, 9), sample(290, 9), sample(600, 9)]), "a busy machine");
     }
 }
