@@ -1,15 +1,20 @@
 //! The order in which a device is asked for a plan.
 //!
-//! The plan is cut into windows by time of first use, so that the first file needed never waits
-//! for the last. Within a window all of a file's ranges go together, and gaps are joined where a
-//! request costs more than the bytes. The reader then orders what is missing by its place on the device.
+//! Pages that lie close together in a file form a group. The groups are cut into windows by time of
+//! first use, so that the first file needed never waits for the last. Within a window all of a file's
+//! ranges go together, and gaps are joined where a request costs more than the bytes. The reader then
+//! orders what is missing by its place on the device.
 
 use foldhash::HashMap;
 
 use super::pace::LEAST_REQUEST;
-use super::select;
 use crate::predict::RankedRange;
 use crate::types::{Bytes, DeviceClass, PageRange, PageSet, Probability, Rank};
+
+/// All that is planned of this much of a file, aligned, is read at the first use of any of it. That
+/// halves a browser's requests. From 1 MiB on, its launch is slower, since it can compute less
+/// while the device reads (measured).
+const GROUP: Bytes = Bytes::kib(256);
 
 #[derive(Clone, Copy)]
 pub struct WindowSize(pub Bytes);
@@ -25,9 +30,6 @@ impl WindowSize {
         Self((self.0 + self.0).min(Self::LARGEST))
     }
 }
-
-// No window may cut a huge page, so one must fit into the largest.
-const _: () = assert!(WindowSize::LARGEST.0 >= Bytes::HUGE_PAGE.0);
 
 /// One opening of a file, or one look-up.
 #[derive(Clone, Debug, PartialEq)]
@@ -78,58 +80,53 @@ pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
     (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
 }
 
-/// The same pages, with each huge page that is planned whole as one range, at its first use.
-pub fn unite_huge_pages(ranges: &[(usize, RankedRange)]) -> Vec<(usize, RankedRange)> {
+/// One step for each group of `ranges`, which are in order of first use. With `has_large_folios`, a
+/// huge page that is planned whole is one group.
+pub fn groups(ranges: &[(usize, RankedRange)], has_large_folios: bool) -> Vec<Step> {
     let mut planned = HashMap::<usize, PageSet>::default();
     ranges.iter().for_each(|&(item, range)| planned.entry(item).or_default().insert(range.pages));
-    let mut given = HashMap::<usize, PageSet>::default();
-    let mut united = Vec::new();
-    for &(item, range) in ranges {
-        let widened = |page: u32| {
-            let huge = PageRange::huge_page_of(page);
-            let is_planned = planned[&item].missing(huge).next().is_none();
-            if is_planned { huge } else { PageRange::new(page, page + 1) }
-        };
-        let pages =
-            PageRange::new(widened(range.pages.start).start, widened(range.pages.end - 1).end);
-        let given = given.entry(item).or_default();
-        united.extend(given.missing(pages).map(|pages| (item, RankedRange { pages, ..range })));
-        given.insert(pages);
-    }
-    united
-}
-
-/// Cuts `ranges`, which are in order of first use, into windows.
-pub fn windows(class: DeviceClass, ranges: &[(usize, RankedRange)]) -> Vec<Vec<Step>> {
-    // On a hard disk, the elevator orders the whole plan.
-    let is_whole = class == DeviceClass::Spinning;
-    let mut size = if is_whole { WindowSize(Bytes(u64::MAX)) } else { WindowSize::FIRST };
-    let (mut windows, mut window, mut room) = (Vec::new(), Vec::new(), size.0);
-    let mut places = HashMap::default();
+    let group_of = |item: usize, page: u32| {
+        let huge = PageRange::huge_page_of(page);
+        let is_huge = has_large_folios && planned[&item].missing(huge).next().is_none();
+        if is_huge { huge } else { PageRange::aligned(page, GROUP) }
+    };
+    let (mut groups, mut places) = (Vec::new(), HashMap::default());
     for &(item, range) in ranges {
         let mut rest = range.pages;
         while !rest.is_empty() {
-            if room == Bytes::ZERO {
-                windows.push(std::mem::take(&mut window));
-                places.clear();
-                size = size.next();
-                room = size.0;
-            }
-            let mut pages = select::spend(&mut room, rest);
-            if pages != rest {
-                // A huge page is read in one piece, so the window ends before it.
-                pages = PageRange::new(pages.start, PageRange::huge_page_of(pages.end).start);
-            }
-            if pages.is_empty() {
-                continue;
-            }
+            let group = group_of(item, rest.start);
+            let pages = rest.intersect(group);
             let rank = Rank(range.rank.0.saturating_add(pages.start - range.pages.start));
-            rest.start = pages.end;
-            let place = *places.entry(item).or_insert_with(|| {
-                window.push(Step { item, rank, ranges: Vec::new() });
-                window.len() - 1
+            let place = *places.entry((item, group.start)).or_insert_with(|| {
+                groups.push(Step { item, rank, ranges: Vec::new() });
+                groups.len() - 1
             });
-            window[place].ranges.push(RankedRange { pages, rank, ..range });
+            groups[place].ranges.push(RankedRange { pages, rank, ..range });
+            rest.start = pages.end;
+        }
+    }
+    groups
+}
+
+/// Cuts `groups` into windows, each with one step for each of its files.
+pub fn windows(class: DeviceClass, groups: Vec<Step>) -> Vec<Vec<Step>> {
+    // On a hard disk, the elevator orders the whole plan.
+    let is_whole = class == DeviceClass::Spinning;
+    let mut size = if is_whole { WindowSize(Bytes(u64::MAX)) } else { WindowSize::FIRST };
+    let (mut windows, mut window, mut room) = (Vec::new(), Vec::<Step>::new(), size.0);
+    let mut places = HashMap::default();
+    for group in groups {
+        if room == Bytes::ZERO {
+            windows.push(std::mem::take(&mut window));
+            places.clear();
+            size = size.next();
+            room = size.0;
+        }
+        room = room.saturating_sub(group.ranges.iter().map(|range| range.pages.bytes()).sum());
+        let place = *places.entry(group.item).or_insert(window.len());
+        match window.get_mut(place) {
+            Some(step) => step.ranges.extend(group.ranges),
+            None => window.push(group),
         }
     }
     windows.push(window);
@@ -142,6 +139,24 @@ mod tests {
 
     use super::*;
 
+    fn certain(start: u32, length: u32, rank: u32) -> RankedRange {
+        RankedRange {
+            pages: PageRange::new(start, start + length),
+            rank: Rank(rank),
+            chance: Probability::CERTAIN,
+            evidence: crate::predict::Evidence::History,
+        }
+    }
+
+    #[test]
+    fn a_range_brings_its_near_neighbours_forward_and_they_keep_their_chance() {
+        let doubtful = RankedRange { chance: Probability::new(0.4), ..certain(0, 2, 0) };
+        let (far, near) = (certain(640, 16, 2), certain(2, 14, 9000));
+        let groups = groups(&[(0, doubtful), (0, far), (0, near)], false);
+        let ranges: Vec<_> = groups.into_iter().map(|group| group.ranges).collect();
+        assert_eq!(ranges, [vec![doubtful, near], vec![far]]);
+    }
+
     proptest! {
         #![proptest_config(crate::testing::seeded())]
 
@@ -150,13 +165,10 @@ mod tests {
             order in Just((0..12u32).collect::<Vec<_>>()).prop_shuffle(),
             length in 1..900u32,
         ) {
-            let ranges: Vec<_> = order.iter().zip(0..).map(|(&place, rank)| (0, RankedRange {
-                pages: PageRange::new(place * length, (place + 1) * length),
-                rank: Rank(rank),
-                chance: Probability::CERTAIN,
-                evidence: crate::predict::Evidence::History,
-            })).collect();
-            let steps = windows(DeviceClass::Fast, &unite_huge_pages(&ranges)).concat();
+            let ranges: Vec<_> = order.iter().zip(0..)
+                .map(|(&place, rank)| (0, certain(place * length, length, rank)))
+                .collect();
+            let steps = windows(DeviceClass::Fast, groups(&ranges, true)).concat();
             let pieces: Vec<_> = steps.iter()
                 .flat_map(|step| step.pages_above(Probability::NEVER).ranges().to_vec())
                 .flat_map(PageRange::split_at_huge_pages)
@@ -167,17 +179,20 @@ mod tests {
         }
 
         #[test]
-        fn windows_hold_every_page_once_and_start_small(lengths in prop::collection::vec((0..5usize, 1..3000u32), 1..30)) {
-            let ranges: Vec<_> = lengths.iter().zip(0..).map(|(&(item, len), at)| (item, RankedRange {
-                pages: PageRange::new(at * 4000, at * 4000 + len),
-                rank: Rank(at),
-                chance: Probability::CERTAIN,
-                evidence: crate::predict::Evidence::History,
-            })).collect();
-            let size = |window: &Vec<Step>| window.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum();
-            let sizes: Vec<Bytes> = windows(DeviceClass::Limited, &ranges).iter().map(size).collect();
-            prop_assert!(sizes[0] <= WindowSize::FIRST.0);
-            prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), ranges.iter().map(|(_, range)| range.pages.bytes()).sum());
+        fn windows_hold_every_page_once_and_start_small(
+            lengths in prop::collection::vec((0..5usize, 1..3000u32), 1..30),
+        ) {
+            let ranges: Vec<_> = lengths.iter().zip(0..)
+                .map(|(&(item, length), at)| (item, certain(at * 4000, length, at)))
+                .collect();
+            let size = |window: &Vec<Step>| {
+                window.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum()
+            };
+            let windows = windows(DeviceClass::Limited, groups(&ranges, false));
+            let sizes: Vec<Bytes> = windows.iter().map(size).collect();
+            prop_assert!(sizes[0] < WindowSize::FIRST.0 + GROUP);
+            let planned: Bytes = ranges.iter().map(|(_, range)| range.pages.bytes()).sum();
+            prop_assert_eq!(sizes.into_iter().sum::<Bytes>(), planned);
         }
     }
 }

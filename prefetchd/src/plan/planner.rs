@@ -108,9 +108,8 @@ fn queue(
 ) -> Queue {
     let class = filesystem.speed.class;
     let (sweep, metadata) = sweep(job, filesystem);
-    let united = filesystem.has_large_folios.then(|| order::unite_huge_pages(ranges));
-    let ranges = united.as_deref().unwrap_or(ranges);
-    let mut steps: Vec<_> = order::windows(class, ranges).into_iter().flatten().collect();
+    let groups = order::groups(ranges, filesystem.has_large_folios);
+    let mut steps: Vec<_> = order::windows(class, groups).into_iter().flatten().collect();
     // Nothing tells whether a server's names are cached without asking it.
     if metadata != Metadata::Ready || filesystem.is_remote {
         steps.extend(names);

@@ -115,9 +115,14 @@ impl PageRange {
         Self::new(self.start.max(other.start), self.end.min(other.end))
     }
 
+    /// The range of `size` that holds `page`, and starts at a multiple of `size`.
+    pub fn aligned(page: u32, size: Bytes) -> Self {
+        let start = page - page % size.pages();
+        Self::new(start, start.saturating_add(size.pages()))
+    }
+
     pub fn huge_page_of(page: u32) -> Self {
-        let start = page - page % Bytes::HUGE_PAGE.pages();
-        Self::new(start, start.saturating_add(Bytes::HUGE_PAGE.pages()))
+        Self::aligned(page, Bytes::HUGE_PAGE)
     }
 
     pub fn is_huge_page(self) -> bool {
