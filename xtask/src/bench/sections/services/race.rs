@@ -122,7 +122,7 @@ impl Results {
             peak,
             " MB",
             Target::None,
-            "since its start, BPF maps included",
+            "after its start, BPF maps included",
         )
     }
 }
