@@ -104,6 +104,24 @@ impl Task {
         load(self.0, &OFFSETS.task_pid)
     }
 
+    /// In the pid namespace with this inode number, or 0 if it is neither in that nor below it.
+    #[inline(always)]
+    pub fn thread_id_in(self, namespace_inode: u64) -> u32 {
+        /// Of the namespace that is looked for. Each costs the verifier a round.
+        const DEEPEST_LEVEL: u64 = 4;
+        let pid = self.follow(&OFFSETS.task_thread_pid);
+        let own_level = read::<u32>(pid, &OFFSETS.pid_level).into();
+        for level in (1..=DEEPEST_LEVEL).take_while(|&level| level <= own_level) {
+            // A `struct upid`.
+            let [number, namespace] =
+                read::<[u64; 2]>(pid + level * size_of::<[u64; 2]>() as u64, &OFFSETS.pid_numbers);
+            if u64::from(read::<u32>(namespace, &OFFSETS.pid_namespace_inode)) == namespace_inode {
+                return number as u32;
+            }
+        }
+        0
+    }
+
     #[inline(always)]
     pub fn is_thread(self) -> bool {
         self.thread_id() != self.process_id()

@@ -16,12 +16,21 @@ static CGROUP: CgroupArray = CgroupArray::with_max_entries(1, 0);
 #[map]
 static PROCESSES: Array<ProcessSlot> = Array::with_max_entries(PROCESS_SLOTS, 0);
 
-/// The current process's pid as the daemon knows it, or 0 if it has none there.
+/// The pid of a process that has just executed, as the daemon knows it, or 0 if it has none there.
+/// It may be in a namespace below the daemon's, as a container is on a node that is one itself.
 #[inline(always)]
 pub fn pid_in_daemons_namespace(task: Task) -> u32 {
+    match loaded(&SETTINGS.pid_namespace_inode) {
+        0 => task.process_id(),
+        inode => task.thread_id_in(inode),
+    }
+}
+
+#[inline(always)]
+pub fn is_daemon(task: Task) -> bool {
     let inode = loaded(&SETTINGS.pid_namespace_inode);
     if inode == 0 {
-        return task.process_id();
+        return task.process_id() == loaded(&SETTINGS.daemon_pid);
     }
     let (device, mut info) =
         (loaded(&SETTINGS.pid_namespace_device), bpf_pidns_info { pid: 0, tgid: 0 });
@@ -34,12 +43,7 @@ pub fn pid_in_daemons_namespace(task: Task) -> u32 {
             size_of::<bpf_pidns_info>() as u32,
         )
     };
-    info.tgid
-}
-
-#[inline(always)]
-pub fn is_daemon(task: Task) -> bool {
-    pid_in_daemons_namespace(task) == loaded(&SETTINGS.daemon_pid)
+    info.tgid == loaded(&SETTINGS.daemon_pid)
 }
 
 #[inline(always)]
