@@ -42,7 +42,7 @@ fi
 
 %postun
 if [ "$1" -eq 0 ]; then
-	rm -rf --one-file-system /var/lib/prefetchd || :
+	rm -rf --one-file-system /var/lib/prefetchd /run/prefetchd-boot-replayed || :
 	if [ -d /run/systemd/system ]; then
 		systemctl daemon-reload || :
 	fi
@@ -53,6 +53,7 @@ fi
 %dir /etc/prefetchd/conf.d
 %config(noreplace) /etc/prefetchd/prefetchd.toml
 /usr/bin/prefetchd
+/usr/lib/dracut/modules.d/90prefetchd
 /usr/lib/systemd/system/prefetchd*.service
 /usr/share/bash-completion/completions/prefetchd
 /usr/share/fish/vendor_completions.d/prefetchd.fish

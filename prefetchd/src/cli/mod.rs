@@ -13,6 +13,7 @@ mod manual;
 mod pause;
 mod place;
 mod record;
+mod replay_boot;
 mod run;
 mod simulate;
 mod socket;
@@ -79,6 +80,9 @@ enum Command {
     /// Read from a network or FUSE filesystem for the daemon
     #[command(hide = true)]
     FetchRemote,
+    /// Read what the last boot has read, for the initramfs
+    #[command(hide = true)]
+    ReplayBoot,
     /// Keep read-ahead off for `try --exact`, until standard input closes
     #[command(hide = true)]
     HoldReadAhead {
@@ -102,6 +106,7 @@ impl Command {
             Self::Run(args) => run::run(args),
             Self::Try(args) => trial::run(args),
             Self::FetchRemote => crate::fetch::serve_remote(),
+            Self::ReplayBoot => replay_boot::run(),
             Self::HoldReadAhead { settings } => trial::hold_read_ahead(&settings),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),

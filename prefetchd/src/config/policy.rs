@@ -17,6 +17,10 @@ impl Policy {
         Ok(Self { filter: Filter::new(&config)?, config, is_dry_run: false })
     }
 
+    pub fn replays_boot(&self) -> bool {
+        self.config.anticipate.enabled && self.config.anticipate.boot
+    }
+
     pub fn anticipates(&self) -> bool {
         self.config.anticipate.enabled
             && self.config.model.kind != ModelKind::None

@@ -13,7 +13,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
@@ -97,6 +98,17 @@ impl Server {
         listener.set_nonblocking(true)?;
         fs::set_permissions(path, Permissions::from_mode(0o666))?;
         Ok(Self { listener, path: path.to_owned(), inode: fs::metadata(path)?.ino() })
+    }
+
+    /// Returns when someone has connected, and leaves them waiting.
+    pub async fn await_caller(&self) {
+        let watched = self.listener.try_clone().and_then(|listener| {
+            // SAFETY: the copy is owned, so it stays open and the same until it is dropped.
+            Ok(unsafe { AsyncFd::register_with_interest(listener, Interest::READABLE) }?)
+        });
+        if let Ok(watched) = watched {
+            let _ = watched.readable().await;
+        }
     }
 
     /// Passes requests on until it is dropped, which removes the socket.

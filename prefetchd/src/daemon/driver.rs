@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use super::boot::Boot;
 use super::process::release_free_memory;
 use super::stuck_jobs::StuckJobs;
 use crate::config::Policy;
@@ -41,6 +42,8 @@ pub struct Driver {
     /// What the engine has been told of so far.
     dropped: u64,
     suspended: Duration,
+    /// Until it has been learned.
+    boot: Option<Boot>,
 }
 
 impl Driver {
@@ -70,6 +73,7 @@ impl Driver {
             is_behind: false,
             dropped: 0,
             suspended: clock::time_suspended(),
+            boot: None,
         };
         Ok((driver, inputs))
     }
@@ -81,6 +85,11 @@ impl Driver {
         // Any so far went unseen.
         self.tell(Input::Evicted);
         Ok(())
+    }
+
+    pub fn begin_boot(&mut self, boot: Boot) {
+        self.boot = Some(boot);
+        self.tell(Input::Boot);
     }
 
     pub fn engine(&self) -> &Engine {
@@ -217,6 +226,7 @@ impl Driver {
             Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
             Command::SampleResidency(key, job, ours) => self.sample_residency(key, job, ours),
             Command::SampleWorkingSet(key, job) => self.sample_working_set(key, job),
+            Command::LearnBoot => self.learn_boot(),
         }
     }
 
@@ -258,6 +268,14 @@ impl Driver {
             });
             sampled.unwrap_or_else(|error| tracing::debug!("cannot sample a working set: {error}"));
         });
+    }
+
+    fn learn_boot(&mut self) {
+        let policy = Arc::clone(self.engine.policy());
+        if let Some(boot) = self.boot.take().filter(|_| policy.replays_boot() && !policy.is_dry_run)
+        {
+            self.inquire(move |_, _, _| boot.learn(&policy));
+        }
     }
 
     fn identify_volumes(&self, key: LaunchKey, missed: Vec<(DeviceNumber, PageSet)>) {

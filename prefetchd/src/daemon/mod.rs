@@ -1,5 +1,6 @@
 //! Runs the engine on a real machine.
 
+mod boot;
 mod directories;
 mod driver;
 mod explanation;
@@ -14,6 +15,7 @@ mod storage;
 mod stuck_jobs;
 mod users;
 
+pub use self::boot::replay_once;
 pub use self::driver::Driver;
 pub use self::offline::Offline;
 pub use self::service::{Options, run, watch};

@@ -1,21 +1,15 @@
-//! The daemon as a process: its privileges, its heap, and its place in the boot.
+//! The daemon as a process: its privileges, its heap and its limits.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::time::ClockId;
 
 /// Read any file; leave its atime alone and see its residency; see other processes' mounts.
 const KEPT: [Capability; 3] =
     [Capability::CAP_DAC_READ_SEARCH, Capability::CAP_FOWNER, Capability::CAP_SYS_PTRACE];
-
-const LATEST_BOOT_START: Duration = Duration::from_secs(300);
-/// systemd makes this when it first allows logins.
-const BOOT_IS_OVER: &str = "/run/systemd/units/invocation:systemd-user-sessions.service";
 
 /// Drops what only start-up needed. Capabilities belong to threads, so there must be no others yet
 /// but the one that attaches the probes, which then ends.
@@ -68,9 +62,4 @@ pub fn release_free_memory() {
     unsafe {
         libc::malloc_trim(0);
     }
-}
-
-pub fn is_booting() -> bool {
-    let uptime = ClockId::CLOCK_BOOTTIME.now().map_or(Duration::MAX, Duration::from);
-    uptime < LATEST_BOOT_START && Path::new(BOOT_IS_OVER).symlink_metadata().is_err()
 }

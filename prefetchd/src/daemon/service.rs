@@ -15,6 +15,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tracing::{error, info, warn};
 
+use super::boot::{self, Boot};
 use super::directories::Directories;
 use super::driver::Driver;
 use super::persistence::Persistence;
@@ -26,7 +27,7 @@ use crate::config::{self, Policy};
 use crate::control::{Call, Endpoint, Server};
 use crate::engine::Input;
 use crate::predict::{Keep, Snapshot};
-use crate::state::Store;
+use crate::state::{BootHintsFile, Store};
 use crate::sys::clock;
 use crate::types::Timestamp;
 
@@ -42,6 +43,10 @@ impl Options {
     fn policy(&self) -> Result<Policy> {
         let config = config::load(self.config_file.as_deref())?;
         Ok(Policy { is_dry_run: self.dry_run, ..Policy::new(config)? })
+    }
+
+    fn boot_hints(&self) -> BootHintsFile {
+        BootHintsFile::in_directory(&self.state_dir)
     }
 }
 
@@ -74,16 +79,33 @@ pub fn run(options: Options) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let context = runtime.enter();
     // From here on a signal waits for the loop, and so cannot cut start-up short.
-    let terminate = signal(SignalKind::terminate())?;
-    let interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let hang_up = signal(SignalKind::hangup())?;
 
     // Asked first, since a short boot can be over before the probes are in place.
-    let is_booting = process::is_booting();
+    let is_booting = boot::is_booting();
     let policy = options.policy()?;
     crate::observe::require_privileges()?;
     let mut store = Store::open(&options.state_dir)?;
     let server = Server::bind(&options.socket)?;
+    let follows_boot = is_booting && policy.replays_boot() && options.cgroup.is_none();
+    let boot = follows_boot.then(|| Boot::new(options.boot_hints()));
+    if let Some(boot) = boot.as_ref().filter(|boot| boot.has_hints() && !policy.is_dry_run) {
+        // systemd counts the boot as finished only once every unit is ready.
+        notify(&[NotifyState::Ready]);
+        let is_stopped = runtime.block_on(async {
+            tokio::select! {
+                () = boot.give_way() => false,
+                () = server.await_caller() => false,
+                _ = terminate.recv() => true,
+                _ = interrupt.recv() => true,
+            }
+        });
+        if is_stopped {
+            return Ok(());
+        }
+    }
     let (driver, answers) = Driver::start(policy, options.cgroup.as_deref())?;
     // Only now, so that it is not in memory beside the kernel's BTF.
     let stored = store.load();
@@ -106,7 +128,7 @@ pub fn run(options: Options) -> Result<()> {
         endpoint: Endpoint::start(caller.clone()),
         caller,
     };
-    daemon.begin(stored, is_booting)?;
+    daemon.begin(stored, boot)?;
 
     let mut inbox = Inbox { terminate, interrupt, hang_up, answers, news, imports, calls };
     let outcome = runtime.block_on(daemon.serve(server, &mut inbox));
@@ -119,15 +141,12 @@ pub fn run(options: Options) -> Result<()> {
 }
 
 impl Daemon {
-    fn begin(&mut self, stored: Option<Snapshot>, is_booting: bool) -> Result<()> {
+    fn begin(&mut self, stored: Option<Snapshot>, boot: Option<Boot>) -> Result<()> {
         stored.into_iter().for_each(|snapshot| self.merge(snapshot));
         self.persistence.mark_saved(self.driver.engine().learned());
         let config = &self.driver.engine().policy().config;
         config.model.kind.warning().into_iter().for_each(|warning| warn!("{warning}"));
-        let replays_boot = config.anticipate.enabled && config.anticipate.boot;
-        if replays_boot && is_booting && self.options.cgroup.is_none() {
-            self.driver.tell(Input::Boot);
-        }
+        boot.into_iter().for_each(|boot| self.driver.begin_boot(boot));
         self.driver.await_probes()?;
         self.follow_policy();
         self.driver.observer().fallback().into_iter().for_each(|fallback| info!("{fallback}"));
@@ -231,6 +250,10 @@ impl Daemon {
     fn follow_policy(&mut self) {
         let policy = self.driver.engine().policy();
         self.unknown_users.await_any(policy.filter.unknown_users());
+        if !policy.replays_boot() {
+            // The initramfs's hook reads no configuration. A failure shows when the state is saved.
+            let _ = self.options.boot_hints().remove();
+        }
         self.endpoint.listen_on(policy.config.metrics.listen);
         self.directories = Directories::follow(Arc::clone(policy), self.importer.clone());
     }

@@ -77,6 +77,11 @@ impl Anticipation {
         self.schedule(now + DELAY);
     }
 
+    /// Has no round begin before [`DELAY`] from now.
+    pub fn postpone(&mut self, now: Timestamp) {
+        (self.due, self.waiting_since) = (Some(now + DELAY), Some(now));
+    }
+
     /// The launch reads for itself from now on.
     pub fn note_start(&mut self, key: LaunchKey, now: Timestamp) {
         self.jobs.iter().filter(|(it, _)| *it == key).for_each(|(_, job)| job.control.cancel());

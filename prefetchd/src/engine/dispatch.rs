@@ -18,7 +18,7 @@ use super::services::Services;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
 use crate::plan::{Job, JobKind, JobReport};
-use crate::predict::{Ended, Forecast, Item, Keep, Learned, Notice, Predictor, Started};
+use crate::predict::{Ended, Forecast, Item, Keep, Learned, Notice, Predictor, Span, Started};
 use crate::types::{
     Action, Event, Hooks, LaunchId, LaunchKey, Pid, Probability, ProcessWatch, Reports, Timestamp,
 };
@@ -226,6 +226,10 @@ impl Engine {
         let served = self.services.tick(&mut self.predictor, &self.launches, &mut self.jobs, now);
         self.changed_processes.extend(served);
         self.commands.extend(self.services.take_looks(&self.predictor, &self.jobs, now));
+        if self.predictor.live().launches().any(|it| it.started.span == Span::Boot) {
+            // What it read would be taken for part of the boot.
+            self.anticipation.postpone(now);
+        }
         self.anticipation.tick(self.predictor.learned_mut(), &mut self.jobs, now);
         self.predictor.drop_transient_names();
 
@@ -408,6 +412,9 @@ impl Engine {
         let has_profile = self.learned().profiles().get(key).is_some();
         if !missed.is_empty() && has_profile && self.policy().config.prefetch.metadata_sweep {
             self.commands.push(Command::IdentifyVolumes(key, missed.clone().into_iter().collect()));
+        }
+        if ended.started.span == Span::Boot {
+            self.commands.push(Command::LearnBoot);
         }
         if !ended.unseen.is_empty() {
             self.sample_residency(&ended);

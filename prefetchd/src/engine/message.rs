@@ -92,4 +92,6 @@ pub enum Command {
     SampleResidency(LaunchKey, Job, HashMap<FileId, PageSet>),
     /// Find which chunks of each of the job's files are cached.
     SampleWorkingSet(LaunchKey, Job),
+    /// The boot is over, so what is cached now is what the next will need.
+    LearnBoot,
 }

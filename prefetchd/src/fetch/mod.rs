@@ -1,6 +1,7 @@
 //! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each
 //! job has a thread of its own.
 
+mod boot;
 mod device;
 mod fetcher;
 mod gather;
@@ -24,6 +25,8 @@ mod tests;
 mod threads;
 mod volume;
 
+pub use self::boot::{RootFilesystem, learn_boot, replay_boot};
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;
 pub use self::remote::serve as serve_remote;
+pub use self::threads::use_idle_io_priority;

@@ -30,7 +30,10 @@ impl Directory {
             TryLockError::Error(error) => error,
         })?;
         // A directory that holds other things, such as /tmp, is not ours to close.
-        let is_ours = |entry: fs::DirEntry| entry.file_name().as_bytes().starts_with(b"state");
+        let is_ours = |entry: fs::DirEntry| {
+            let name = entry.file_name();
+            ["state", super::boot::NAME].iter().any(|it| name.as_bytes().starts_with(it.as_bytes()))
+        };
         if fs::read_dir(path)?.flatten().all(is_ours) && handle.metadata()?.mode() & 0o1000 == 0 {
             // This fails on a read-only filesystem, and the files are private anyway.
             let _ = handle.set_permissions(Permissions::from_mode(0o700));

@@ -1,5 +1,6 @@
-//! What was learned, in its stored forms: the state directory, and exported profiles.
+//! What was learned, in its stored forms: the state directory with its boot hints, and exported profiles.
 
+mod boot;
 mod directory;
 mod export;
 mod format;
@@ -9,5 +10,6 @@ mod store;
 mod version_1;
 mod version_2;
 
+pub use self::boot::BootHintsFile;
 pub use self::export::{Document, LeftOut};
 pub use self::store::{Store, Unsaved};

@@ -18,3 +18,8 @@ pub fn time_suspended() -> Duration {
 fn read(clock: ClockId) -> Duration {
     clock.now().map_or(Duration::ZERO, Duration::from)
 }
+
+/// Since the boot, with any time that the machine was suspended.
+pub fn uptime() -> Duration {
+    read(ClockId::CLOCK_BOOTTIME)
+}

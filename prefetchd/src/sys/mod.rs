@@ -1,6 +1,7 @@
 //! What the kernel says of the machine. Readers take the root of the filesystem, so that a test can
 //! make one up, and return errors that name the file.
 
+pub mod activity;
 pub mod block;
 pub mod cgroups;
 pub mod clock;

@@ -1,5 +1,6 @@
 //! The vocabulary that every other module shares.
 
+mod boot;
 mod device;
 mod event;
 mod file;
@@ -16,6 +17,7 @@ mod sandbox;
 pub mod text;
 mod time;
 
+pub use boot::{BootFile, BootHints};
 pub use device::{Demand, DeviceClass, DeviceNumber, Extent, Layout, VolumeLayout};
 pub use event::{Action, Event, File, MissContext, SAME_READ};
 pub use file::{FileId, FileName, FileStamp, Scope};

@@ -18,8 +18,13 @@ use crate::workspace::{Daemon, root, target_dir};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+const DRACUT_MODULE: &str = "usr/lib/dracut/modules.d/90prefetchd";
+const INITRAMFS_TOOLS_SCRIPT: &str = "usr/share/initramfs-tools/scripts/init-bottom/prefetchd";
+
 /// Files of the checkout, and the directories that they are installed in.
-const FILES: [(&str, &str); 6] = [
+const FILES: [(&str, &str); 8] = [
+    ("config/initramfs/module-setup.sh", DRACUT_MODULE),
+    ("config/initramfs/prefetchd-replay-boot.sh", DRACUT_MODULE),
     ("config/prefetchd.toml", "etc/prefetchd"),
     ("config/prefetchd.service", "usr/lib/systemd/system"),
     ("config/prefetchd-shutdown.service", "usr/lib/systemd/system"),
@@ -82,9 +87,10 @@ pub fn deb(daemon: &Path, directory: &Path) -> Result<PathBuf> {
     let scratch = tempfile::tempdir_in(directory)?;
     let tree = scratch.path().join("debian/prefetchd");
     stage(daemon, &tree, "usr/share/zsh/vendor-completions")?;
+    copy(&root().join("config/initramfs/initramfs-tools"), &tree.join(INITRAMFS_TOOLS_SCRIPT))?;
     let documents = tree.join("usr/share/doc/prefetchd");
     fs::rename(documents.join("COPYRIGHT"), documents.join("copyright"))?;
-    for script in ["conffiles", "postinst", "prerm", "postrm"] {
+    for script in ["conffiles", "triggers", "postinst", "prerm", "postrm"] {
         copy(&root().join("config/deb").join(script), &tree.join("DEBIAN").join(script))?;
     }
     copy(&root().join("config/deb/control"), &scratch.path().join("debian/control"))?;

@@ -1,24 +1,27 @@
 //! `prefetchd bake`: teaches a machine that is about to become an image.
 
+mod boot;
+
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::unistd::User;
 
+use self::boot::BakedBoot;
 use super::exchange;
 use super::place::Place;
 use super::run::DEFAULT_STATE_DIR;
-use super::socket::Socket;
+use super::socket::{DEFAULT_SOCKET, Socket};
 use super::style::count;
 use super::trial::{Finish, Subject, Trial};
-use crate::config;
+use crate::config::{self, Policy};
 use crate::control::{Failure, Request};
 use crate::sys::invoker::Invoker;
 use crate::types::Uid;
 
-/// Learn commands exactly, so that clones of this machine start them fast from the first time
+/// Learn the boot and commands, so that clones of this machine are fast from the first time
 ///
 /// Each command is given to the shell, and run eight times as by `try --exact`, so it must be safe
 /// to repeat. What was learned goes to the daemon or, if none is running, into its state directory.
@@ -71,6 +74,10 @@ pub fn run(args: Args) -> Result<()> {
         // So that a mistake in it is noticed before the runs, and not after.
         config::load(args.config.as_deref())?;
     }
+    let is_the_service = args.state_dir == Path::new(DEFAULT_STATE_DIR)
+        && (is_offline || args.socket.path == Path::new(DEFAULT_SOCKET));
+    let policy = is_the_service.then(|| Policy::new(config::load(args.config.as_deref())?));
+    let mut boot = policy.transpose()?.and_then(BakedBoot::begin);
     let state_dir = is_offline.then_some(args.state_dir);
     let place = Place { socket: args.socket, root: None, state_dir, config: args.config };
     let user_name = place.user_name(user.as_ref().map_or(Uid::ROOT, |it| Uid(it.0.uid.as_raw())));
@@ -87,10 +94,11 @@ pub fn run(args: Args) -> Result<()> {
         let trial = Trial { subject, rounds: 1, is_exact: true };
         let (report, document) =
             trial.run(&place.socket.path).with_context(|| format!("cannot bake {shown}"))?;
+        boot.iter_mut().try_for_each(|boot| boot.include(document.clone()))?;
         let taken = exchange::taken(place.ask(Request::Import(document))?, &place)?;
         ensure!(taken > 0, "nothing of {shown} was kept");
         let kind = if report.is_exact { "exact profile" } else { "profile" };
         println!("Baked {shown} for {user_name}, as {}.", count(taken as u64, kind));
     }
-    Ok(())
+    boot.map_or(Ok(()), BakedBoot::finish)
 }

@@ -1,0 +1,50 @@
+//! Asks for all of a boot's hints at once. Whatever they say, that is only reading.
+
+use super::blocks::block_starts;
+use super::filesystem::RootFilesystem;
+use crate::fetch::device::SAFE_REQUEST;
+use crate::fetch::threads;
+use crate::sys::memory;
+use crate::sys::page_cache::PageCache;
+use crate::sys::pseudo_file::root;
+use crate::types::{BootFile, BootHints, Bytes, PageRange, PageSet};
+
+/// Look-ups that wait at once, where no sweep has read their metadata.
+const THREADS: usize = 16;
+/// The hints may be from a machine with more memory. The boot itself needs the rest.
+const SHARE_OF_FREE_MEMORY: f64 = 0.5;
+
+/// Returns once every read has been started.
+pub fn replay_boot(filesystem: &RootFilesystem, mut hints: BootHints) {
+    let free = memory::machine(root()).map_or(Bytes::ZERO, |pool| pool.free);
+    let room = free.scaled(SHARE_OF_FREE_MEMORY);
+    let mut excess = hints.bytes().saturating_sub(room);
+    while excess > Bytes::ZERO {
+        let Some(file) = hints.files.pop() else { return };
+        excess = excess.saturating_sub(file.pages.bytes());
+    }
+
+    let disk = filesystem.disk.as_ref();
+    let spins = disk.is_some_and(|disk| disk.claims_to_spin());
+    let largest = disk.and_then(|disk| disk.largest_request().ok()).unwrap_or(SAFE_REQUEST);
+    let request = |file: &PageCache, pages: &PageSet| {
+        let ranges = pages.within(PageRange::whole(file.size));
+        ranges.flat_map(|range| range.pieces(largest)).for_each(|piece| file.request(piece));
+    };
+    let uuid = filesystem.open_ext4().map(|volume| volume.uuid);
+    let layout = hints.layout.filter(|layout| Some(layout.uuid) == uuid);
+    let metadata = layout.map(|layout| layout.metadata).unwrap_or_default();
+    if let Some(device) = &filesystem.open_device() {
+        // Reads in the order of the disk would have a lazily restored volume fetch one block at a
+        // time. So each block is touched first. On a hard disk that would be a second pass.
+        if !spins {
+            request(device, &block_starts(&metadata));
+            request(device, &hints.block_starts);
+        }
+        request(device, &metadata);
+    }
+    let threads = if spins || !metadata.is_empty() { 1 } else { THREADS };
+    threads::filter_map(&hints.files, threads, |BootFile { path, pages }| {
+        filesystem.open_file(path).map(|file| request(&file, pages))
+    });
+}
