@@ -33,7 +33,9 @@ pub enum Initramfs {
     None,
     /// Loads those two drivers, and does nothing else.
     Drivers,
-    /// Debian's own, which also opens LUKS and LVM.
+    /// Debian's own, as a cloud image has it.
+    Tools,
+    /// The same, which also opens LUKS and LVM.
     Debian,
 }
 
@@ -43,6 +45,7 @@ impl Initramfs {
         match self {
             Self::None => &["tiny-initramfs"],
             Self::Drivers => &["tiny-initramfs", "busybox-static"],
+            Self::Tools => &["initramfs-tools", "zstd"],
             Self::Debian => &["initramfs-tools", "cryptsetup-initramfs", "lvm2", "zstd"],
         }
     }
@@ -52,7 +55,7 @@ impl Initramfs {
         match self {
             Self::None => "no_initramfs",
             Self::Drivers => "drivers_initramfs",
-            Self::Debian => "debian_initramfs",
+            Self::Tools | Self::Debian => "debian_initramfs",
         }
     }
 }
@@ -64,11 +67,6 @@ pub struct Base {
 }
 
 impl Base {
-    /// The x86-64 base that has `extra_packages`, and boots with no initramfs.
-    pub fn prepare(extra_packages: &[&str]) -> Result<Self> {
-        Self::prepare_for(Architecture::X86_64, Initramfs::None, extra_packages)
-    }
-
     /// The cached base, built first if there is none.
     pub fn prepare_for(
         architecture: Architecture,

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-pub use super::base::Base;
+pub use super::base::{Base, Initramfs};
 pub use super::kernel::Kernel;
 use crate::architecture::Architecture;
 use crate::shell::Run;
@@ -66,6 +66,18 @@ impl Guest {
         // debugfs always exits with 0. Past its banner, whatever it says is an error.
         let errors = String::from_utf8_lossy(&output.stderr);
         ensure!(errors.lines().count() == 1, "cannot put {destination} in the guest: {errors}");
+        Ok(())
+    }
+
+    /// From now on boots with the guest's own `/boot/guest-initramfs`, if it has made one.
+    pub fn adopt_initramfs(&mut self) -> Result<()> {
+        let copy = self.directory.join("initramfs");
+        let _ = fs::remove_file(&copy);
+        let request = format!("dump /boot/guest-initramfs \"{}\"", copy.display());
+        Command::new("/sbin/debugfs").args(["-R", &request]).arg(&self.disk).output()?;
+        if copy.exists() {
+            self.initramfs = Some(copy);
+        }
         Ok(())
     }
 

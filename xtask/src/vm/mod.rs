@@ -18,6 +18,7 @@ use self::base::Base;
 use self::guest::{ExtraDisk, Guest};
 use self::kernel::Kernel;
 use self::payload::Payload;
+pub use self::payload::compile;
 use self::scenario::Scenario;
 use crate::architecture::Architecture;
 use crate::cross;
@@ -169,9 +170,10 @@ impl Case {
         let mut guest = self.new_guest(base, directory)?;
         payload.put_into(&guest)?;
         for boot in self.scenario.boots() {
-            guest.kernel_arguments = vec![boot.kernel_arguments.to_owned()];
+            guest.kernel_arguments = vec![boot.kernel_arguments];
             let scripts = format!(". /root/common.sh; . /root/{}.sh", self.scenario);
             self.report(&guest.boot(&format!("{scripts}; {}", boot.function))?);
+            guest.adopt_initramfs()?;
         }
         self.report(&format!("passed in {} s", start.elapsed().as_secs()));
         Ok(fs::remove_dir_all(directory.join(self.name()))?)

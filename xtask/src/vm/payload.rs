@@ -75,7 +75,7 @@ fn checks() -> PathBuf {
 }
 
 /// `linking` is an option of gcc.
-fn compile(
+pub fn compile(
     name: &str,
     linking: &str,
     architecture: Architecture,

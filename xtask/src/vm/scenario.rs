@@ -9,10 +9,18 @@ use super::base::{Base, Initramfs};
 use super::kernel::Kernel;
 use crate::architecture::Architecture;
 
+const ROOT_ON_LUKS: &str =
+    "root=/dev/mapper/system-root cryptopts=target=encrypted,source=/dev/vda,key=/luks.key,luks";
+const MASKED: &str = "systemd.mask=prefetchd.service";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
     /// The service from installation to removal, as a .deb, an .rpm and a bare binary
     Service,
+    /// The hook of initramfs-tools: baked, damaged and foreign hints, LVM on LUKS, and removal
+    Boot,
+    /// The hook of dracut
+    Dracut,
     /// The system on LVM on LUKS, with separate /home, /var and /usr/local
     LvmOnLuks,
     /// A program's files on a thin volume
@@ -36,9 +44,10 @@ pub enum Scenario {
 }
 
 /// One function of a scenario's script, and the kernel arguments of the boot that runs it.
+#[derive(Clone)]
 pub struct Boot {
     pub function: &'static str,
-    pub kernel_arguments: &'static str,
+    pub kernel_arguments: String,
 }
 
 impl Scenario {
@@ -47,10 +56,15 @@ impl Scenario {
         match self {
             Self::Service => &[Kernel::V6_1, Kernel::V6_12],
             Self::Fexit => &[Kernel::V6_12, Kernel::Newest],
-            Self::LvmOnLuks | Self::Lockdown | Self::Container | Self::Upgrade => &[Kernel::V6_1],
-            Self::Thin | Self::Btrfs | Self::Mglru | Self::Limits | Self::Tarball => {
-                &[Kernel::V6_12]
+            Self::Boot | Self::LvmOnLuks | Self::Lockdown | Self::Container | Self::Upgrade => {
+                &[Kernel::V6_1]
             }
+            Self::Dracut
+            | Self::Thin
+            | Self::Btrfs
+            | Self::Mglru
+            | Self::Limits
+            | Self::Tarball => &[Kernel::V6_12],
         }
     }
 
@@ -69,7 +83,8 @@ impl Scenario {
         }
         let architecture = kernel.architecture();
         let (initramfs, packages): (_, &[&str]) = match (self, architecture) {
-            (Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
+            (Self::Dracut, _) => (Initramfs::None, &["jq", "dracut-core"]),
+            (Self::Boot | Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
                 (Initramfs::Debian, &["jq", "btrfs-progs", "thin-provisioning-tools"])
             }
             (_, Architecture::X86_64) => (Initramfs::None, &["jq", "rpm"]),
@@ -79,8 +94,11 @@ impl Scenario {
     }
 
     pub fn boots(self) -> Vec<Boot> {
-        let boots = |kernel_arguments, functions: &[&'static str]| -> Vec<Boot> {
-            functions.iter().map(|function| Boot { function, kernel_arguments }).collect()
+        let boots = |arguments: &str, functions: &[&'static str]| -> Vec<Boot> {
+            functions
+                .iter()
+                .map(|function| Boot { function, kernel_arguments: arguments.into() })
+                .collect()
         };
         let moved_to = |root| {
             let installation = boots("", &["move_in"]);
@@ -88,10 +106,18 @@ impl Scenario {
         };
         match self {
             Self::Service => boots("", &["first_boot", "second_boot", "third_boot", "last_boot"]),
-            Self::LvmOnLuks => moved_to(
-                "root=/dev/mapper/system-root \
-                 cryptopts=target=encrypted,source=/dev/vda,key=/luks.key,luks",
-            ),
+            Self::Boot => [
+                boots("", &["bake"]),
+                boots(MASKED, &["by_hook"]),
+                boots("", &["damaged"]),
+                boots(ROOT_ON_LUKS, &["foreign"]),
+                boots(&format!("{ROOT_ON_LUKS} {MASKED}"), &["by_hook_on_luks"]),
+                boots(&format!("{MASKED} prefetchd.replay=0"), &["remove"]),
+                boots("", &["with_old_initramfs", "with_new_initramfs"]),
+            ]
+            .concat(),
+            Self::Dracut => [boots("", &["bake"]), boots(MASKED, &["by_hook"])].concat(),
+            Self::LvmOnLuks => moved_to(ROOT_ON_LUKS),
             Self::Btrfs => moved_to("root=LABEL=system rootflags=subvol=root,compress=zstd:1"),
             Self::Thin | Self::Mglru | Self::Limits | Self::Container => {
                 boots("", &["learn", "prefetch"])

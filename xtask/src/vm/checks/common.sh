@@ -182,3 +182,39 @@ copy_system() {
 		--exclude=./usr/share/locale --exclude=./usr/share/man --exclude=./usr/lib/modules . \
 		"usr/lib/modules/$(uname -r)" | tar --extract --directory="$1"
 }
+
+# The volume group `system`, on LUKS on the first blank disk.
+make_encrypted_volumes() {
+	cryptsetup luksFormat --batch-mode --pbkdf=pbkdf2 --pbkdf-force-iterations=1000 \
+		"$(disk first)" /root/luks.key
+	cryptsetup open --key-file=/root/luks.key "$(disk first)" encrypted
+	vgcreate system /dev/mapper/encrypted >/dev/null
+}
+
+# add_volume NAME SIZE MOUNT_POINT
+add_volume() {
+	lvcreate --quiet --name "$1" --size "$2" system >/dev/null
+	format "/dev/system/$1"
+	mount --mkdir "/dev/system/$1" "/mnt$3"
+	echo "/dev/mapper/system-$1 $3 ext4 defaults 0 0" >>/run/fstab
+}
+
+move_to_volumes() {
+	copy_system /mnt
+	cp /run/fstab /mnt/etc/fstab
+	umount --recursive /mnt
+}
+
+encrypted_volume() {
+	[ "$(lsblk --inverse --noheadings --list --output TYPE \
+		"$(findmnt --noheadings --output SOURCE --mountpoint "$1")" | xargs)" = "lvm crypt disk" ]
+}
+
+has_booted() { systemctl --quiet is-active multi-user.target && ! systemctl --failed --no-legend | grep .; }
+
+# For a boot in which the service is masked.
+check_replay() {
+	check "with the hook alone it boots" has_booted
+	check "and the baked pages are cached" eventually used_pages_cached $DATA
+	check "and no others" other_pages_not_cached $DATA
+}

@@ -1,6 +1,7 @@
 /* The program that a guest's daemon learns.
  *
- *   subject use DIR   waits for the end of standard input, then uses DIR's files
+ *   subject use DIR [GATE]   waits for the end of the FIFO GATE or standard input, then uses DIR's files
+ *   subject pause            waits for a signal, as the first process of a pod does
  */
 #include <err.h>
 #include <fcntl.h>
@@ -58,8 +59,12 @@ static void use(const char *directory)
 
 int main(int argc, char **argv)
 {
-	if (argc != 3 || strcmp(argv[1], "use"))
-		errx(2, "usage: subject use DIR");
+	if (argc == 2 && !strcmp(argv[1], "pause"))
+		return pause();
+	if (argc < 3 || argc > 4 || strcmp(argv[1], "use"))
+		errx(2, "usage: subject use DIR [GATE]");
+	if (argc == 4 && !freopen(argv[3], "r", stdin))
+		err(1, "%s", argv[3]);
 	use(argv[2]);
 	return 0;
 }
