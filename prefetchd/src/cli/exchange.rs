@@ -30,7 +30,7 @@ Examples:
   sudo prefetchd export --output profiles.json
   sudo prefetchd export javac g++ | ssh root@runner prefetchd import -")]
 pub struct ExportArgs {
-    /// Names or paths of programs or scripts [default: all]
+    /// Names or paths of programs or scripts, or names of images or pods [default: all]
     #[arg(value_name = "PROGRAM")]
     programs: Vec<OsString>,
     /// Where to write [default: standard output]

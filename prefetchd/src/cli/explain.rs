@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::ffi::OsString;
 
-use super::launch_table::launch_table;
+use super::launch_table::{container, launch_table};
 use super::place::Place;
 use super::socket::wrong_answer;
 use super::style::{self, bold, count, print_json, shortened, wrapped};
@@ -67,7 +67,8 @@ fn describe(profile: &Profile, args: &Args) -> String {
     let command: Vec<_> = command.map(|path| shortened(path, columns)).collect();
     let mut lines = vec![bold(wrapped(&command.join(" "), 0))];
     let mut say = |sentence: String| lines.push(format!("  {}", wrapped(&sentence, 2)));
-    let place = profile.sandbox.as_ref().map_or(String::new(), |it| format!(", last in {it}"));
+    let place = profile.sandbox.as_ref().map(|label| container(label, &profile.names));
+    let place = place.map_or(String::new(), |it| format!(", last in {it}"));
     let launches = count(profile.launches.into(), "launch");
     say(format!("{launches} by {}{place}.", args.place.user_name(profile.user)));
     say(format!(

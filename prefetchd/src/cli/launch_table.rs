@@ -4,7 +4,7 @@ use textwrap::core::display_width;
 
 use super::style::{self, bold, seconds, shortened, wrapped};
 use crate::control::Launch;
-use crate::types::Bytes;
+use crate::types::{Bytes, Names};
 
 /// Of all columns but the program and the outcome, with the gaps.
 const FIGURES_WIDTH: usize = 48;
@@ -58,7 +58,13 @@ fn remark(launch: &Launch) -> String {
         outcome += &format!("; restored {}", launch.restored_bytes);
     }
     match &launch.sandbox {
-        Some(sandbox) => format!("{outcome}, in {sandbox}"),
+        Some(label) => format!("{outcome}, in {}", container(label, &launch.names)),
         None => outcome,
     }
+}
+
+/// By its pod and its image, as far as those are known.
+pub fn container(label: &str, names: &Names) -> String {
+    let place = names.pod.as_ref().map_or(label.to_owned(), |pod| format!("pod {pod}"));
+    names.image.iter().fold(place, |place, image| format!("{place} ({image})"))
 }

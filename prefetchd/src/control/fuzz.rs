@@ -18,7 +18,11 @@ pub fn requests() -> Vec<Vec<u8>> {
 
 /// One of each kind that only root may make.
 pub fn private_requests() -> Vec<Request> {
-    let target = || Target { given: "editor".into(), resolved: Some("/usr/bin/\\xffed".into()) };
+    let target = || Target {
+        given: "editor".into(),
+        resolved: Some("/usr/bin/\\xffed".into()),
+        relative: None,
+    };
     let predictor = taught();
     let learned = predictor.learned();
     vec![

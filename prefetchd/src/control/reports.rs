@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Bytes, Pid, Probability, Uid};
+use crate::types::{Bytes, Names, Pid, Probability, Uid};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Launch {
@@ -29,6 +29,8 @@ pub struct Launch {
     pub outcome: String,
     /// The container or sandbox that it ran in.
     pub sandbox: Option<String>,
+    #[serde(flatten)]
+    pub names: Names,
 }
 
 /// One command, in brief.
@@ -75,6 +77,8 @@ pub struct Profile {
     pub cut_short_by: Option<String>,
     /// The container or sandbox that its latest launch ran in.
     pub sandbox: Option<String>,
+    #[serde(flatten)]
+    pub names: Names,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

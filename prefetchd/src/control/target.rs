@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::predict::Learned;
 use crate::types::text::unescape;
-use crate::types::{FileName, LaunchKey};
+use crate::types::{FileName, LaunchKey, Sandbox};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Target {
@@ -17,6 +17,9 @@ pub struct Target {
     pub given: String,
     /// The real path that it has for the client, through `PATH` and symlinks.
     pub resolved: Option<String>,
+    /// As it was typed, if that was a relative path. It may be an image's or a pod's name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relative: Option<String>,
 }
 
 impl Target {
@@ -46,14 +49,28 @@ impl Target {
             || self.paths().iter().any(|path| **path == *name.bytes)
     }
 
+    /// Whether it is the name of the image or the pod of `sandbox`.
+    pub fn names(&self, sandbox: Option<&Sandbox>) -> bool {
+        sandbox.is_some_and(|it| it.names.include(self.relative.as_ref().unwrap_or(&self.given)))
+    }
+
     /// The profiles that it stands for, the latest first. A name stands for every program that has
-    /// it. A path stands for itself or, if that is not known, for the same path in any chroot.
+    /// it. A path stands for itself or, if that is not known, for the same path in any chroot. What is no
+    /// program stands for those that last ran in an image or a pod of that name.
     pub fn profiles(&self, learned: &Learned) -> Vec<LaunchKey> {
         let (exact, paths) = (learned.search(|name| self.is(name)), self.paths());
         if !exact.is_empty() {
             return exact;
         }
-        learned.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)))
+        let in_chroots = learned.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)));
+        if !in_chroots.is_empty() {
+            return in_chroots;
+        }
+        let mut keys = learned.search(|_| true);
+        keys.retain(|&key| {
+            learned.profiles().get(key).is_some_and(|it| self.names(it.sandbox.as_deref()))
+        });
+        keys
     }
 }
 
@@ -84,7 +101,8 @@ mod tests {
         launch(&mut predictor, b"/jail/usr/bin/editor", b"editor\0", &[]);
         launch(&mut predictor, b"/jail/usr/bin/cc", b"cc\0", &[]);
         let found = |given: &str, resolved: Option<&str>| -> Vec<_> {
-            let target = Target { given: given.into(), resolved: resolved.map(Into::into) };
+            let target =
+                Target { given: given.into(), resolved: resolved.map(Into::into), relative: None };
             let name =
                 |key: LaunchKey| predictor.learned().name(key.program.0).unwrap().to_string();
             target.profiles(predictor.learned()).into_iter().map(name).collect()

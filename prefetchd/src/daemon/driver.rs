@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::boot::Boot;
+use super::image_profile;
 use super::process::release_free_memory;
 use super::stuck_jobs::StuckJobs;
 use crate::config::Policy;
@@ -16,8 +17,8 @@ use crate::engine::{Command, Engine, Host, Input, JobId};
 use crate::fetch::{Fetcher, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
-use crate::predict::Keep;
 use crate::predict::learned::{CHUNK, CachedChunks};
+use crate::predict::{Keep, Started};
 use crate::sys::mounts::{Mount, Mounts};
 use crate::sys::{clock, cpus, memory, page_cache, pseudo_file};
 use crate::types::{
@@ -226,6 +227,7 @@ impl Driver {
             Command::IdentifyVolumes(key, missed) => self.identify_volumes(key, missed),
             Command::SampleResidency(key, job, ours) => self.sample_residency(key, job, ours),
             Command::SampleWorkingSet(key, job) => self.sample_working_set(key, job),
+            Command::ReadImageProfile(started) => self.read_image_profile(*started),
             Command::LearnBoot => self.learn_boot(),
         }
     }
@@ -267,6 +269,25 @@ impl Driver {
                 answer(Input::CachedChunks(key, item.file, cached));
             });
             sampled.unwrap_or_else(|error| tracing::debug!("cannot sample a working set: {error}"));
+        });
+    }
+
+    fn read_image_profile(&self, started: Started) {
+        let Some(process) = self.observer.local_pid(started.pid) else { return };
+        let policy = Arc::clone(self.engine.policy());
+        self.inquire(move |_, mounts, answer| {
+            let command = (&started.program, started.key.invocation);
+            match image_profile::read(process, command, &mounts, &policy) {
+                Ok(Some(forecast)) => answer(Input::ImageProfile(started.launch, forecast.into())),
+                Ok(None) => {}
+                Err(error) => {
+                    let (path, program) = (image_profile::PATH, &started.program);
+                    let error = format!("{error:#}");
+                    let error: String =
+                        error.chars().take(300).flat_map(char::escape_debug).collect();
+                    tracing::warn!("{path} in the image of {program} is not used: {error}");
+                }
+            }
         });
     }
 

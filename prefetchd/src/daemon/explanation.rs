@@ -35,6 +35,7 @@ impl Explainer<'_> {
             restored_bytes: record.data.restored,
             outcome: record.outcome.to_string(),
             sandbox: record.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
+            names: record.sandbox.as_ref().map(|it| it.names.clone()).unwrap_or_default(),
         };
         records.map(describe).collect()
     }
@@ -67,8 +68,11 @@ impl Explainer<'_> {
 
     pub fn explain(&self, target: &Target) -> Explanation {
         let keys = target.profiles(self.engine.learned());
-        let is_meant =
-            |record: &LaunchRecord| keys.contains(&record.key) || target.is(&record.program);
+        let is_meant = |record: &LaunchRecord| {
+            keys.contains(&record.key)
+                || target.is(&record.program)
+                || target.names(record.sandbox.as_deref())
+        };
         let has_met = |reason: &Holdback| {
             let mut records = self.engine.ledger().recent().filter(|record| is_meant(record));
             records.any(|record| record.holdbacks().contains(reason))
@@ -119,6 +123,7 @@ impl Explainer<'_> {
             lookups: lookups.iter().map(|item| item.names.max(1) as usize).sum(),
             cut_short_by: profile.limit.map(|limit| limit.to_string()),
             sandbox: profile.sandbox.as_ref().map(|sandbox| sandbox.label.clone()),
+            names: profile.sandbox.as_ref().map(|it| it.names.clone()).unwrap_or_default(),
             anticipation: self.anticipation_of(key),
         })
     }

@@ -13,7 +13,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bstr::ByteSlice;
 use caps::CapSet;
 use nix::errno::Errno;
@@ -47,7 +47,8 @@ pub fn must_join_host(watches_a_cgroup: bool) -> Result<bool> {
     // The containers of a pod can share a pid namespace, whose process 1 is then `pause`.
     let lacks_host_pids = namespace("1").ok() == namespace("self").ok()
         || fs::read("/proc/1/comm").is_ok_and(|name| name == b"pause\n");
-    let is_pod = bound.iter().any(|mount| POD_DIRECTORIES.iter().any(|it| mount.root.contains_str(it)));
+    let is_pod =
+        bound.iter().any(|mount| POD_DIRECTORIES.iter().any(|it| mount.root.contains_str(it)));
     if lacks_host_pids && (is_pod || !watches_a_cgroup) {
         bail!(
             "this container lacks the host's pid namespace: set `hostPID: true` in the pod's spec, \
@@ -59,19 +60,24 @@ pub fn must_join_host(watches_a_cgroup: bool) -> Result<bool> {
 
 /// This process must have no other thread.
 pub fn join_host() -> Result<()> {
-    for (name, kind) in [("cgroup", CloneFlags::CLONE_NEWCGROUP), ("mnt", CloneFlags::CLONE_NEWNS)] {
+    for (name, kind) in [("cgroup", CloneFlags::CLONE_NEWCGROUP), ("mnt", CloneFlags::CLONE_NEWNS)]
+    {
         File::open(format!("/proc/1/ns/{name}"))
             .and_then(|namespace| Ok(setns(namespace, kind)?))
-            .with_context(|| format!("cannot join the host's {name} namespace ({NEEDS_PRIVILEGE})"))?;
+            .with_context(|| {
+                format!("cannot join the host's {name} namespace ({NEEDS_PRIVILEGE})")
+            })?;
     }
     let mounts = Mounts::read(mounts::OWN_TABLE)?;
-    let mut disks = mounts.iter().filter_map(|it| Disk::under(root(), it.device, &|_| None).ok());
-    match disks.next().map(|disk| disk.open(0)) {
-        Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => {
-            Err(error).with_context(|| format!("cannot read the host's disks ({NEEDS_PRIVILEGE})"))
-        }
-        _ => Ok(()),
-    }
+    let disks = mounts.iter().filter_map(|it| Disk::under(root(), it.device, &|_| None).ok());
+    let errors: Vec<_> = disks.map(|disk| disk.open(0).err().map(|error| error.kind())).collect();
+    // A container's device cgroup refuses them all. The health tells of any single one.
+    let are_all_refused = errors.iter().all(|&error| error == Some(ErrorKind::PermissionDenied));
+    ensure!(
+        errors.is_empty() || !are_all_refused,
+        "cannot read the host's disks: {NEEDS_PRIVILEGE}"
+    );
+    Ok(())
 }
 
 /// Where a daemon that has joined the host finds the pod's file at `path`.
@@ -92,16 +98,19 @@ pub fn supervise(daemon: &mut Command, config_directory: &Path) -> Result<i32> {
         SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGCHLD]);
     awaited.thread_block()?;
     let signals = SignalFd::with_flags(&awaited, SfdFlags::SFD_NONBLOCK)?;
-    let changes = Inotify::init(InitFlags::IN_NONBLOCK).context("cannot watch the configuration")?;
+    let changes =
+        Inotify::init(InitFlags::IN_NONBLOCK).context("cannot watch the configuration")?;
     for directory in [config_directory, &config_directory.join("conf.d")] {
         // The kubelet renames a symlink into place, and an editor closes or renames a file.
-        let _ = changes.add_watch(directory, AddWatchFlags::IN_MOVED_TO | AddWatchFlags::IN_CLOSE_WRITE);
+        let _ = changes
+            .add_watch(directory, AddWatchFlags::IN_MOVED_TO | AddWatchFlags::IN_CLOSE_WRITE);
     }
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status.code().unwrap_or(128 + status.signal().unwrap_or(0)));
         }
-        let mut sources = [signals.as_fd(), changes.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+        let mut sources =
+            [signals.as_fd(), changes.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
         match poll(&mut sources, PollTimeout::NONE) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(errno) => return Err(errno.into()),
@@ -109,7 +118,8 @@ pub fn supervise(daemon: &mut Command, config_directory: &Path) -> Result<i32> {
         if changes.read_events().is_ok() {
             kill(pid, Signal::SIGHUP)?;
         }
-        let received = signals.read_signal()?.map(|it| Signal::try_from(it.ssi_signo.cast_signed()));
+        let received =
+            signals.read_signal()?.map(|it| Signal::try_from(it.ssi_signo.cast_signed()));
         if let Some(signal) = received.transpose()?.filter(|&it| it != Signal::SIGCHLD) {
             kill(pid, signal)?;
         }

@@ -22,7 +22,7 @@ use super::persistence::Persistence;
 use super::requests::Responder;
 use super::storage::{News, Storage};
 use super::users::UnknownUsers;
-use super::{process, status};
+use super::{pod, process, status};
 use crate::config::{self, Policy};
 use crate::control::{Call, Endpoint, Server};
 use crate::engine::Input;
@@ -37,11 +37,22 @@ pub struct Options {
     pub socket: PathBuf,
     pub cgroup: Option<PathBuf>,
     pub dry_run: bool,
+    /// The root of the pod that the daemon has left. The files above lie in it already.
+    pub pod_root: Option<PathBuf>,
 }
 
 impl Options {
     fn policy(&self) -> Result<Policy> {
-        let config = config::load(self.config_file.as_deref())?;
+        let mut config = match (&self.config_file, &self.pod_root) {
+            (None, Some(root)) => {
+                config::load_if_present(&pod::path_in(root, Path::new(config::DEFAULT_FILE)))?
+            }
+            (file, _) => config::load(file.as_deref())?,
+        };
+        if let Some(root) = &self.pod_root {
+            let own_files = config.import.directories.iter_mut().chain(&mut config.metrics.file);
+            own_files.for_each(|path| *path = pod::path_in(root, path));
+        }
         Ok(Policy { is_dry_run: self.dry_run, ..Policy::new(config)? })
     }
 

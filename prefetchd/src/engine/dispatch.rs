@@ -89,6 +89,12 @@ impl Engine {
             Input::CachedChunks(key, file, cached) => {
                 learned.note_cached_chunks(key, file, &cached)
             }
+            Input::ImageProfile(id, forecast) => {
+                if let Some(recording) = self.predictor.launch_mut(id) {
+                    recording.borrow(Arc::from(forecast));
+                    self.serve(id, JobKind::Launch);
+                }
+            }
             Input::Boot => self.predictor.begin_boot(now),
             Input::Pause(duration) => {
                 self.jobs.paused_until = Some(now + duration.unwrap_or(Duration::MAX));
@@ -309,6 +315,9 @@ impl Engine {
         self.anticipation.note_start(key, started.time);
         self.services.note_start(started, &self.predictor, &self.jobs.policy);
         self.launches.insert(id, launch);
+        if self.predictor.is_first_start_of_an_image(id) {
+            self.commands.push(Command::ReadImageProfile(Box::new(started.clone())));
+        }
         self.serve(id, JobKind::Launch);
         // A warm program's execs are heard of late. By the tick it is known which still run.
         if !self.jobs.cache.is_warm_program(key.program) {

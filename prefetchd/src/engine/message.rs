@@ -6,11 +6,11 @@ use foldhash::HashMap;
 
 use crate::config::Policy;
 use crate::plan::{Job, JobReport};
-use crate::predict::Snapshot;
 use crate::predict::learned::CachedChunks;
+use crate::predict::{Forecast, Snapshot, Started};
 use crate::types::{
-    Bytes, DeviceNumber, Event, FileId, Hooks, LaunchKey, PageSet, Pid, ProcessWatch, ProgramId,
-    Timestamp, VolumeLayout,
+    Bytes, DeviceNumber, Event, FileId, Hooks, LaunchId, LaunchKey, PageSet, Pid, ProcessWatch,
+    ProgramId, Timestamp, VolumeLayout,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,6 +63,8 @@ pub enum Input {
     CachedChunks(LaunchKey, FileId, CachedChunks),
     /// Answers [`Command::IdentifyVolumes`], once for each.
     MissedMetadata(LaunchKey, VolumeLayout),
+    /// Answers [`Command::ReadImageProfile`], if the image has one.
+    ImageProfile(LaunchId, Box<Forecast>),
     /// The machine is booting.
     Boot,
     /// Stops reading, for a time or until [`Input::Resume`]. Learning goes on.
@@ -92,6 +94,8 @@ pub enum Command {
     SampleResidency(LaunchKey, Job, HashMap<FileId, PageSet>),
     /// Find which chunks of each of the job's files are cached.
     SampleWorkingSet(LaunchKey, Job),
+    /// Find what the image of the launch's container says that it will use.
+    ReadImageProfile(Box<Started>),
     /// The boot is over, so what is cached now is what the next will need.
     LearnBoot,
 }

@@ -58,6 +58,16 @@ impl Predictor {
         self.live.launch_mut(id)
     }
 
+    /// Whether the launch begins a container that root has mounted, and has no profile in that image.
+    pub fn is_first_start_of_an_image(&self, id: LaunchId) -> bool {
+        self.live.launch(id).is_some_and(|launch| {
+            let Started { sandbox, key, .. } = &launch.started;
+            sandbox.as_ref().is_some_and(|it| !it.trusted_layers().is_empty())
+                && self.learned.profiles().get(*key).is_none()
+                && self.live.enclosing(launch).all(|outer| outer.started.sandbox != *sandbox)
+        })
+    }
+
     pub fn set_full_stream(&mut self, is_full: bool) {
         self.has_full_stream = is_full;
     }

@@ -3,6 +3,7 @@
 //! The document says what a launch is expected to use and how likely that is, not how the models
 //! came to think so. It therefore outlives changes to them. `docs/formats.md` describes it.
 
+mod image;
 mod name;
 mod services;
 #[cfg(test)]

@@ -91,7 +91,7 @@ impl Sandbox {
         let Self { label, chroot, layers, binds } = self;
         let is_trusted = user == Uid::ROOT && !layers.is_empty();
         let image = is_trusted.then(|| types::Sandbox::digest_of(&layers));
-        types::Sandbox { label, chroot, layers, binds, image }
+        types::Sandbox { label, chroot, layers, binds, image, names: types::Names::default() }
     }
 }
 

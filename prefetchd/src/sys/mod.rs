@@ -3,6 +3,7 @@
 
 pub mod activity;
 pub mod block;
+mod bundle;
 pub mod cgroups;
 pub mod clock;
 pub mod cpus;

@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStringExt;
 use nix::errno::Errno;
 use nix::fcntl::AT_FDCWD;
 
+use super::bundle;
 use super::cgroups::Membership;
 use super::image::Image;
 use super::mounts::{Mount, Mounts, Storage};
@@ -69,7 +70,9 @@ pub fn sandbox_of(process: Pid, host: &Mounts) -> io::Result<Sandbox> {
     };
     let Image { layers, digest } = Image::under(&mounts, host);
     let binds = if chroot.is_some() { Vec::new() } else { binds(&mounts, host) };
-    Ok(Sandbox { label, chroot, layers, binds, image: digest })
+    let root = mounts.holding(b"/").filter(|_| !layers.is_empty());
+    let names = root.map(|root| bundle::names(root, host)).unwrap_or_default();
+    Ok(Sandbox { label, chroot, layers, binds, image: digest, names })
 }
 
 /// The innermost first, so that a move of one goes before a move of the tree around it.

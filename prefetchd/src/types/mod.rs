@@ -30,5 +30,5 @@ pub use pages::{Bytes, PageRange, PageSet};
 pub use probability::Probability;
 pub use process::{Invocation, Pid, ProgramId, Uid};
 pub use reach::{Reach, Unopened};
-pub use sandbox::{Bind, Sandbox};
+pub use sandbox::{Bind, Names, Sandbox};
 pub use time::Timestamp;

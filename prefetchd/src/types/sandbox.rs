@@ -17,6 +17,31 @@ pub struct Sandbox {
     pub binds: Vec<Bind>,
     /// Tells its image from others on this machine, if its root is an overlay.
     pub image: Option<u16>,
+    pub names: Names,
+}
+
+/// What its runtime calls a container, escaped for printing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Names {
+    /// With its registry, and its tag or digest.
+    pub image: Option<String>,
+    /// As `NAMESPACE/NAME`.
+    pub pod: Option<String>,
+}
+
+impl Names {
+    /// Whether `name` is the image's or the pod's. It may lack leading components, and the tag or digest.
+    pub fn include(&self, name: &str) -> bool {
+        let untagged = self.image.as_deref().map(|image| {
+            let last = image.rfind('/').unwrap_or(0);
+            &image[..image[last..].find([':', '@']).map_or(image.len(), |at| last + at)]
+        });
+        let mut wholes =
+            [self.image.as_deref(), untagged, self.pod.as_deref()].into_iter().flatten();
+        wholes.any(|it| {
+            it.strip_suffix(name).is_some_and(|rest| rest.is_empty() || rest.ends_with('/'))
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,5 +90,23 @@ impl Sandbox {
         let binds = self.binds.iter().flat_map(|bind| [&bind.point, &bind.source]);
         let paths = self.layers.iter().chain(binds).map(|path| path.len() + size_of_val(path));
         size_of::<Self>() + paths.sum::<usize>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_image_and_a_pod_are_known_by_their_short_names_too() {
+        let names =
+            Names { image: Some("host:5000/shop/web:1.2".into()), pod: Some("shop/web-0".into()) };
+        for name in ["host:5000/shop/web:1.2", "shop/web", "web:1.2", "web", "web-0", "shop/web-0"]
+        {
+            assert!(names.include(name), "{name}");
+        }
+        for name in ["host", "shop", "eb", "web:1", "1.2", ""] {
+            assert!(!names.include(name), "{name}");
+        }
     }
 }

@@ -174,6 +174,13 @@ impl Recording {
         self.is_waiting = false;
     }
 
+    /// Takes the forecast that the same command has had on another machine.
+    pub fn borrow(&mut self, forecast: Arc<Forecast>) {
+        (self.started.forecast, self.started.source) = (Some(forecast), Source::SameCommand);
+        self.started.predecessor = None;
+        self.started.moves.clear();
+    }
+
     /// The forecast, unless it is only that of other commands.
     pub fn trusted_forecast(&self) -> Option<&Arc<Forecast>> {
         self.started.forecast.as_ref().filter(|_| self.started.source != Source::OtherCommands)

@@ -27,6 +27,8 @@ impl Document {
         });
         self.profiles.truncate(1);
         self.services.clear();
+        // The profile that this machine learns would inherit exact pages.
+        self.profiles.iter_mut().flat_map(|it| &mut it.files).for_each(|file| file.exact = false);
         let snapshot = self.into_snapshot(&policy.filter)?;
         let key: Option<LaunchKey> = snapshot.keys().pop_first();
         let mut learned = Learned::new(&policy.config);
@@ -71,7 +73,8 @@ mod tests {
 
     #[test]
     fn it_can_name_only_the_images_own_files() {
-        let lookup = json!({"path": "/a/", "private": 0, "lookup": true, "rank": 1, "chance": 0.97});
+        let lookup =
+            json!({"path": "/a/", "private": 0, "lookup": true, "rank": 1, "chance": 0.97});
         let (hosts, volumes) = (file("/etc/shadow", None), file("/volume/secret", Some(7)));
         let files = json!([file("/own", Some(7)), hosts, volumes, lookup]);
         let forecast = forecast_for("/app", &[profile("/app", files)]);
