@@ -9,6 +9,7 @@ mod fuzz;
 mod layers;
 mod package;
 mod run;
+mod runtimes;
 mod shell;
 mod test;
 mod vm;
@@ -32,8 +33,10 @@ enum Task {
     Fuzz(fuzz::Args),
     /// Measure the daemon against its targets
     Bench(Box<bench::Args>),
-    /// Build a .deb, an .rpm and a tarball for each architecture into target/package
+    /// Build a .deb, an .rpm, a tarball and an OCI image for each architecture into target/package
     Package(package::Args),
+    /// Test the daemon beside containerd and podman, and in a pod
+    Runtimes(runtimes::Args),
     /// Test the packaged service in Debian guests
     Vm(vm::Args),
 }
@@ -47,6 +50,7 @@ fn main() -> anyhow::Result<()> {
         Task::Fuzz(args) => fuzz::run(args),
         Task::Bench(args) => bench::run(*args),
         Task::Package(args) => package::run(args),
+        Task::Runtimes(args) => runtimes::run(args),
         Task::Vm(args) => vm::run(args),
     }
 }

@@ -7,8 +7,8 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 
 use crate::shell::{Run, is_root, step};
-use crate::workspace::{cargo, root, target_dir};
-use crate::{debian, ebpf, layers, vm};
+use crate::workspace::{Daemon, cargo, root, target_dir};
+use crate::{debian, ebpf, layers, runtimes, vm};
 
 /// What the tests start.
 const PACKAGES: [&str; 8] = [
@@ -42,6 +42,7 @@ pub fn run(args: Args) -> Result<()> {
 
     // The tests have built this binary already; a release build would add minutes.
     let daemon = target_dir().join("debug/prefetchd");
+    runtimes::run(runtimes::Args { daemon: Daemon { binary: Some(daemon.clone()) } })?;
     if args.no_vm {
         step("passed, but the VM tests, which test the packages, were skipped (--no-vm)");
     } else {

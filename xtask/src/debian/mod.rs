@@ -58,7 +58,12 @@ fn apt_get() -> Command {
 /// Unpacks `package` of `architecture` into `tree`, without adding that architecture to dpkg's.
 pub fn unpack(architecture: Architecture, package: &str, tree: &Path) -> Result<()> {
     step(format!("unpacking {package} for {}", architecture.debian_name()));
-    Archive::open(architecture, sources()?)?.unpack(package, tree)
+    stable(architecture)?.unpack(package, tree)
+}
+
+/// The packages of Debian 12.
+pub fn stable(architecture: Architecture) -> Result<Archive> {
+    Archive::open(architecture, sources()?)
 }
 
 /// The packages of Debian unstable.

@@ -1,6 +1,7 @@
-//! `cargo xtask package`: a .deb, an .rpm and a tarball. `config/` holds the packages' scripts.
+//! `cargo xtask package`: a .deb, an .rpm, a tarball and an OCI image. `config/` holds the packages' scripts.
 
 mod binary;
+mod image;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -10,6 +11,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 pub use self::binary::Binary;
+pub use self::image::image;
 use crate::architecture::Architecture;
 use crate::cross;
 use crate::debian;
@@ -50,24 +52,25 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    if args.native {
-        return pack(&cross::build_daemon(Architecture::host()?)?, &[deb]);
-    }
-    if args.daemon.binary.is_some() {
-        return pack(&args.daemon.build()?, &FORMATS);
-    }
-    let architectures = args.architecture.map_or(Architecture::ALL.to_vec(), |one| vec![one]);
-    architectures.into_iter().try_for_each(|it| pack(&cross::build_daemon(it)?, &FORMATS))
-}
-
-fn pack(daemon: &Path, formats: &[Format]) -> Result<()> {
     let directory = target_dir().join("package");
     fs::create_dir_all(&directory)?;
-    for format in formats {
-        let package = format(daemon, &directory)?;
-        write_checksum(&package)?;
-        step(format!("wrote {} and its checksum", package.display()));
+    if args.native {
+        return announce(&deb(&cross::build_daemon(Architecture::host()?)?, &directory)?);
     }
+    let daemons = match args.architecture {
+        _ if args.daemon.binary.is_some() => vec![args.daemon.build()?],
+        Some(one) => vec![cross::build_daemon(one)?],
+        None => Architecture::ALL.into_iter().map(cross::build_daemon).collect::<Result<_>>()?,
+    };
+    for daemon in &daemons {
+        FORMATS.iter().try_for_each(|format| announce(&format(daemon, &directory)?))?;
+    }
+    announce(&image(&daemons, &directory)?)
+}
+
+fn announce(package: &Path) -> Result<()> {
+    write_checksum(package)?;
+    step(format!("wrote {} and its checksum", package.display()));
     Ok(())
 }
 
