@@ -2,5 +2,5 @@ apiVersion: v2
 name: prefetchd
 description: Makes cold containers start like warm ones
 type: application
-version: 0.2.0
-appVersion: 0.2.0
+version: 0.3.0
+appVersion: 0.3.0
