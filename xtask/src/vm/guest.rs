@@ -14,6 +14,10 @@ pub use super::kernel::Kernel;
 use crate::architecture::Architecture;
 use crate::shell::Run;
 
+/// About what emulation takes, so that a disk does as much beside a computation as in the host's
+/// time. It must be a power of two.
+const INSTRUCTION_NS: u32 = 4;
+
 /// A disk on virtio. The guest finds it as `/dev/disk/by-id/virtio-SERIAL`.
 pub struct ExtraDisk {
     pub image: PathBuf,
@@ -34,6 +38,9 @@ pub struct Guest {
     pub direct_io: bool,
     /// Keeps the guest's writes out of the root disk, which may then be read-only.
     pub discard_writes: bool,
+    /// Has the guest's clock count instructions while it computes, so that its CPU has one speed
+    /// however busy the host is. While it waits, its clock is the host's.
+    pub counts_instructions: bool,
     directory: PathBuf,
 }
 
@@ -52,6 +59,7 @@ impl Guest {
             kernel_arguments: Vec::new(),
             direct_io: false,
             discard_writes: false,
+            counts_instructions: false,
             directory: directory.to_owned(),
         })
     }
@@ -112,6 +120,9 @@ impl Guest {
             .args(["-drive", &drive(&self.disk, &root), "-device", "nvme,drive=root,serial=root"])
             .args(["-append", &arguments, "-kernel"])
             .arg(&self.kernel);
+        if self.counts_instructions {
+            qemu.args(["-icount", &format!("shift={}", INSTRUCTION_NS.ilog2())]);
+        }
         if let Some(initramfs) = &self.initramfs {
             qemu.arg("-initrd").arg(initramfs);
         }

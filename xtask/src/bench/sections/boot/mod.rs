@@ -37,6 +37,7 @@ struct Case {
 pub fn run(rig: &Rig, report: &mut Report) -> Result<()> {
     let (images, mut guest) = Images::build(rig)?;
     guest.discard_writes = true;
+    guest.counts_instructions = true;
     for kind in chosen(&rig.options.disk, &[DiskKind::Lazy, DiskKind::Hdd, DiskKind::Ssd]) {
         report.heading(&format!("Boot from {}, on an emulated CPU", name_of(kind)))?;
         report.attempt(&name_of(kind), |report| {
