@@ -10,7 +10,7 @@ use crate::sys::walk::{self, Node, Shape, Walker};
 use crate::types::{Bytes, DeviceNumber, Layout, PageRange, PageSet, Reach, VolumeLayout};
 
 /// A directory is taken whole up to this size. A larger one is mostly skipped by its index.
-const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);
+pub const WHOLE_DIRECTORY: Bytes = Bytes::kib(512);
 
 /// `None` if the launch ends first, since its filesystems may then be on their way out.
 pub fn survey(task: &Task) -> Option<Layout> {
@@ -64,13 +64,6 @@ fn directory_blocks(view: &View, path: &[u8], node: &Node, names: u32) -> Vec<Pa
         return Vec::new();
     }
     let Ok((directory, size)) = view.open_directory(path) else { return Vec::new() };
-    let span = PageRange::whole(if size <= WHOLE_DIRECTORY || names >= size.pages() {
-        size
-    } else {
-        Bytes::PAGE
-    });
-    let extents = extents::of(directory, span).into_iter();
-    extents
-        .map(|extent| PageRange::covering(extent.position, extent.pages.intersect(span).bytes()))
-        .collect()
+    let is_whole = size <= WHOLE_DIRECTORY || names >= size.pages();
+    extents::device_pages(directory, if is_whole { size } else { Bytes::PAGE })
 }

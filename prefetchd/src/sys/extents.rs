@@ -69,3 +69,10 @@ pub fn of(file: impl AsFd, span: PageRange) -> Vec<Extent> {
     }
     extents
 }
+
+/// The pages of the device that hold the first `length` bytes of `file`.
+pub fn device_pages(file: impl AsFd, length: Bytes) -> Vec<PageRange> {
+    let span = PageRange::whole(length);
+    let extents = of(file, span).into_iter();
+    extents.map(|it| PageRange::covering(it.position, it.pages.intersect(span).bytes())).collect()
+}

@@ -1,6 +1,6 @@
 //! The root filesystem: its files, its device, and where each file lies.
 
-use std::io::{self, Seek, SeekFrom};
+use std::io;
 use std::sync::Arc;
 
 use super::blocks::block_starts;
@@ -45,16 +45,11 @@ impl RootFilesystem {
     }
 
     pub(super) fn open_device(&self) -> Option<PageCache> {
-        let mut file = self.disk.as_ref()?.open(0).ok()?;
-        let size = Bytes(file.seek(SeekFrom::End(0)).ok()?);
-        let device = PageCache { file, size, is_stacked: false };
-        device.stop_reading_ahead();
-        Some(device)
+        self.disk.as_ref()?.open_cache().ok()
     }
 
     pub(super) fn open_ext4(&self) -> Option<ext4::Volume> {
-        let is_ext4 = matches!(&*self.mount.fs_type, "ext4" | "ext3");
-        ext4::Volume::read(is_ext4.then(|| self.open_device())??).ok()
+        ext4::Volume::open(self.disk.as_ref(), &self.mount).ok()?
     }
 
     /// Puts the files of `hints` in the order of the disk, and finds their blocks. Those that are

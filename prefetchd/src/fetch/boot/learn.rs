@@ -2,7 +2,6 @@
 //!
 //! Nothing shows who has used a cached file, so only those that anyone may read are taken.
 
-use std::fs::File;
 use std::time::{Duration, SystemTime};
 
 use nix::sys::stat::FileStat;
@@ -10,16 +9,15 @@ use twox_hash::XxHash3_64;
 
 use super::filesystem::RootFilesystem;
 use crate::config::{Filter, Policy};
+use crate::fetch::survey::WHOLE_DIRECTORY;
 use crate::sys::{clock, ext4, extents, walk};
-use crate::types::{BootFile, BootHints, Bytes, PageRange, PageSet, Reach, Uid, VolumeLayout};
+use crate::types::{BootFile, BootHints, Bytes, PageSet, Reach, Uid, VolumeLayout};
 
 /// What was replayed is cached whether it was used or not. So each boot leaves out one file in this
 /// many, which comes back only if the boot reads it for itself.
 const GENERATIONS: u32 = 16;
 /// Of one directory. Each entry costs a few system calls, and perhaps a read of its inode.
 const MOST_ENTRIES: usize = 8192;
-/// Of one directory. A larger one is mostly skipped by its index.
-const MOST_BLOCKS: Bytes = Bytes::kib(512);
 /// A quarter of a million inodes. More names are cached only after a walk of the filesystem.
 const MOST_METADATA: Bytes = Bytes::mib(64);
 
@@ -86,7 +84,7 @@ impl Search<'_> {
         let Ok((listed, size)) = self.root.view.open_directory(&directory.path) else {
             return Vec::new();
         };
-        let blocks = blocks_of(&listed, size);
+        let blocks = extents::device_pages(&listed, size.min(WHOLE_DIRECTORY));
         let entries = walk::list(listed, MOST_ENTRIES);
         let files_before = self.files.len();
         let paths = entries.iter().map(|entry| [&directory.path, &b"/"[..], &entry.name].concat());
@@ -127,13 +125,6 @@ impl Search<'_> {
         }
         None
     }
-}
-
-/// As pages of the device.
-fn blocks_of(directory: &File, size: Bytes) -> Vec<PageRange> {
-    let span = PageRange::whole(size.min(MOST_BLOCKS));
-    let extents = extents::of(directory, span).into_iter();
-    extents.map(|it| PageRange::covering(it.position, it.pages.intersect(span).bytes())).collect()
 }
 
 /// Such a file is cached because it was written.

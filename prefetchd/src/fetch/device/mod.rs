@@ -6,15 +6,13 @@ mod timing;
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{self, Seek, SeekFrom};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::fcntl::{
-    AT_FDCWD, OFlag, OpenHow, PosixFadviseAdvice, ResolveFlag, openat2, posix_fadvise,
-};
+use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
 use parking_lot::Mutex;
 
 use self::timing::Measurement;
@@ -171,12 +169,7 @@ impl Device {
 
     /// The metadata of the filesystem, or `None` if it is not ext4.
     pub fn ext4(&self, mount: &Mount) -> io::Result<Option<Volume>> {
-        let is_ext4 = matches!(&*mount.fs_type, "ext4" | "ext3");
-        let Some(disk) = self.disk.as_ref().filter(|_| is_ext4) else { return Ok(None) };
-        let mut file = disk.open(0)?;
-        let size = Bytes(file.seek(SeekFrom::End(0))?);
-        posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?;
-        Volume::read(PageCache { file, size, is_stacked: false }).map(Some)
+        Volume::open(self.disk.as_ref(), mount)
     }
 }
 

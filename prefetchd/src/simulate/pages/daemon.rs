@@ -42,8 +42,7 @@ pub struct ModelledDaemon<'a> {
 impl<'a> ModelledDaemon<'a> {
     pub fn start(policy: Policy, kernel: SharedKernel<'a>, now: Timestamp) -> Self {
         let machine = kernel.lock().machine;
-        let anticipate = &policy.config.anticipate;
-        let replays_boot = machine.is_booting && anticipate.enabled && anticipate.boot;
+        let replays_boot = machine.is_booting && policy.replays_boot();
         let mut daemon = Self {
             probes: ModelledProbes::new(&policy.config),
             engine: Engine::new(policy, Host { memory_total: machine.memory, ..Host::default() }),

@@ -5,12 +5,13 @@ mod drive;
 pub mod made_up;
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use self::drive::Drive;
+use super::page_cache::PageCache;
 use super::pseudo_file::{self, malformed, naming};
 use crate::types::{Bytes, DeviceNumber};
 
@@ -126,6 +127,15 @@ impl Disk {
             return Err(named(io::Error::other(format!("it is not device {}", self.filesystem))));
         }
         File::options().read(true).custom_flags(flags).open(&self.node).map_err(named)
+    }
+
+    /// The page cache of the filesystem's own device, with no read-ahead.
+    pub fn open_cache(&self) -> io::Result<PageCache> {
+        let mut file = self.open(0)?;
+        let size = Bytes(file.seek(SeekFrom::End(0))?);
+        let cache = PageCache { file, size, is_stacked: false };
+        cache.stop_reading_ahead();
+        Ok(cache)
     }
 }
 

@@ -13,6 +13,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use self::geometry::Geometry;
+use super::block::Disk;
+use super::mounts::Mount;
 use super::page_cache::PageCache;
 use crate::types::PageRange;
 
@@ -23,8 +25,14 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// The one that `mount` has on `disk`, or `None` if that is not ext4.
+    pub fn open(disk: Option<&Disk>, mount: &Mount) -> io::Result<Option<Self>> {
+        let disk = disk.filter(|_| matches!(&*mount.fs_type, "ext4" | "ext3"));
+        disk.map(|disk| Self::read(disk.open_cache()?)).transpose()
+    }
+
     /// The superblock and the group descriptors stay cached while it is mounted, so this is no I/O.
-    pub fn read(device: PageCache) -> io::Result<Self> {
+    fn read(device: PageCache) -> io::Result<Self> {
         let geometry = Geometry::read(|buffer, at| device.file.read_exact_at(buffer, at))?;
         Ok(Self { device, uuid: geometry.uuid, geometry })
     }
