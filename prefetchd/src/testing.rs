@@ -97,7 +97,7 @@ pub fn taught() -> Predictor {
     }
     let metadata = PageSet::from(PageRange::new(100, 108));
     let layout = Layout { volumes: vec![VolumeLayout { uuid: [0x0a; 16], metadata }] };
-    let editor = predictor.learned().search(|name| name.bytes.ends_with(b"/editor"))[0];
+    let editor = predictor.learned().catalogue().search(|name| name.bytes.ends_with(b"/editor"))[0];
     predictor.learned_mut().amend(editor, |profile| profile.adopt_survey(layout));
     predictor
 }

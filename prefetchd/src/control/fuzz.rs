@@ -34,7 +34,7 @@ pub fn private_requests() -> Vec<Request> {
         Request::Forget(target()),
         Request::ForgetAll,
         Request::Export(vec![target()]),
-        Request::Import(Document::export(learned, &learned.search(|_| true))),
+        Request::Import(Document::export(learned, &learned.catalogue().search(|_| true))),
     ]
 }
 

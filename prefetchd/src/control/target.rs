@@ -58,15 +58,16 @@ impl Target {
     /// it. A path stands for itself or, if that is not known, for the same path in any chroot. What is no
     /// program stands for those that last ran in an image or a pod of that name.
     pub fn profiles(&self, learned: &Learned) -> Vec<LaunchKey> {
-        let (exact, paths) = (learned.search(|name| self.is(name)), self.paths());
+        let (exact, paths) = (learned.catalogue().search(|name| self.is(name)), self.paths());
         if !exact.is_empty() {
             return exact;
         }
-        let in_chroots = learned.search(|name| paths.iter().any(|path| name.bytes.ends_with(path)));
+        let in_chroots =
+            learned.catalogue().search(|name| paths.iter().any(|path| name.bytes.ends_with(path)));
         if !in_chroots.is_empty() {
             return in_chroots;
         }
-        let mut keys = learned.search(|_| true);
+        let mut keys = learned.catalogue().search(|_| true);
         keys.retain(|&key| {
             learned.profiles().get(key).is_some_and(|it| self.names(it.sandbox.as_deref()))
         });
@@ -83,7 +84,7 @@ pub fn select(learned: &Learned, targets: &[Target]) -> anyhow::Result<Vec<Launc
         keys.extend(found);
     }
     if targets.is_empty() {
-        keys.extend(learned.commands());
+        keys.extend(learned.catalogue().commands());
     }
     keys.sort_unstable();
     keys.dedup();

@@ -51,7 +51,7 @@ impl Explainer<'_> {
             let restored = working_set.map(|it| it.bytes_above(Probability::NEVER));
             Listing {
                 program: self.program_name(key),
-                subject: learned.subject(key).map(ToString::to_string),
+                subject: learned.catalogue().subject(key).map(ToString::to_string),
                 user: key.user,
                 launches: profile.map_or(0, |it| it.launches),
                 planned_bytes: planned.unwrap_or_default(),
@@ -59,7 +59,8 @@ impl Explainer<'_> {
                 exact: profile.is_some_and(|it| it.is_exact()),
             }
         };
-        let mut listings: Vec<_> = learned.commands().into_iter().map(describe).collect();
+        let mut listings: Vec<_> =
+            learned.catalogue().commands().into_iter().map(describe).collect();
         listings.sort_by(|a, b| {
             (&a.program, &a.subject, a.user).cmp(&(&b.program, &b.subject, b.user))
         });
@@ -116,7 +117,7 @@ impl Explainer<'_> {
         });
         Some(Profile {
             program: self.program_name(key),
-            subject: self.engine.learned().subject(key).map(ToString::to_string),
+            subject: self.engine.learned().catalogue().subject(key).map(ToString::to_string),
             user: key.user,
             launches: profile.launches,
             files: files.collect(),

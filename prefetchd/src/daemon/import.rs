@@ -28,7 +28,7 @@ impl Import {
 
     /// `learned` is as the merge has left it.
     pub fn response(self, learned: &Learned) -> Response {
-        let (Self { mut offered, mut left_out }, held) = (self, learned.commands());
+        let (Self { mut offered, mut left_out }, held) = (self, learned.catalogue().commands());
         for (key, program) in offered.extract_if(.., |(key, _)| !held.contains(key)) {
             let reason = "it is beyond the limits under [learn]".to_owned();
             left_out.push(LeftOut { program, user: key.user, reason });

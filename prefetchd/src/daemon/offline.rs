@@ -28,7 +28,7 @@ impl Offline {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.engine.learned().commands().is_empty()
+        self.engine.learned().catalogue().commands().is_empty()
     }
 
     pub fn answer(&mut self, request: Request) -> Result<Response> {

@@ -77,11 +77,11 @@ impl Responder<'_> {
 
     /// Replies only once no copy is left on disk.
     fn forget(&mut self, keys: &[LaunchKey], keep: &Keep, reply: Sender<Response>) {
-        let profiles_before = self.learned().commands().len();
+        let profiles_before = self.learned().catalogue().commands().len();
         let files_before = self.learned().files().len();
         self.driver.forget(keys, keep);
         let forgotten = Response::Forgotten {
-            profiles: profiles_before - self.learned().commands().len(),
+            profiles: profiles_before - self.learned().catalogue().commands().len(),
             files: files_before - self.learned().files().len(),
         };
         self.persistence.save_purging(self.driver.engine().learned(), move |saved| {

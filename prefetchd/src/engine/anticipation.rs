@@ -148,7 +148,7 @@ impl Anticipation {
     ) {
         if jobs.policy.anticipates()
             && !jobs.is_paused(now)
-            && let Some(key) = learned.usual_launch_in(layers)
+            && let Some(key) = learned.catalogue().usual_launch_in(layers)
             && let Some(forecast) = learned.forecast(key)
             && learned
                 .name(key.program.0)

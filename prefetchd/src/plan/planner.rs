@@ -162,7 +162,8 @@ mod tests {
     /// The editor's launch: two files of ten pages, a look-up, and a layout.
     fn job(kind: JobKind) -> Job {
         let mut predictor = taught();
-        let key = predictor.learned().search(|name| name.bytes.ends_with(b"/editor"))[0];
+        let key =
+            predictor.learned().catalogue().search(|name| name.bytes.ends_with(b"/editor"))[0];
         let forecast = predictor.learned_mut().forecast(key).unwrap();
         Job::new(kind, forecast, Uid::ROOT, &Arc::new(Policy::default()))
     }

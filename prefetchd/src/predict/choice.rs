@@ -61,7 +61,7 @@ impl Choice {
         program: &File,
         is_in_image: bool,
     ) -> Option<Self> {
-        let older = *learned.namesakes_of(&program.name).first()?;
+        let older = *learned.catalogue().namesakes_of(&program.name).first()?;
         let old = learned.files().get(older.program.0)?.clone();
         let choice =
             Self::borrowed(learned, LaunchKey { program: older.program, ..key }, is_in_image)?;

@@ -47,7 +47,7 @@ pub fn check_document(input: &[u8]) -> bool {
     let learned = predictor.learned();
     assert_eq!(
         exported(&predictor).profile_count(),
-        learned.commands().intersection(&keys).count()
+        learned.catalogue().commands().intersection(&keys).count()
     );
     for (_, profile) in learned.profiles().iter() {
         for item in profile.forecast(learned.files()).items() {
@@ -71,5 +71,5 @@ fn saved(predictor: &Predictor) -> Vec<u8> {
 }
 
 fn exported(predictor: &Predictor) -> Document {
-    Document::export(predictor.learned(), &predictor.learned().search(|_| true))
+    Document::export(predictor.learned(), &predictor.learned().catalogue().search(|_| true))
 }

@@ -197,7 +197,7 @@ impl Rig {
 
     pub fn export(&self) -> Document {
         let learned = self.events.driver.engine().learned();
-        Document::export(learned, &Vec::from_iter(learned.commands()))
+        Document::export(learned, &Vec::from_iter(learned.catalogue().commands()))
     }
 
     /// Evicts every file that the command has been seen to read.

@@ -123,7 +123,7 @@ fn a_backup_leaves_nothing_to_read_at_its_next_start() {
         });
     }
     machine.exit(pid);
-    assert!(machine.engine.learned().commands().is_empty());
+    assert!(machine.engine.learned().catalogue().commands().is_empty());
 }
 
 #[test]

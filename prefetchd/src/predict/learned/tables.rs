@@ -1,31 +1,29 @@
 //! The tables of what was learned, kept consistent with each other and within their limits.
 
-use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
+use super::catalogue::Catalogue;
 use super::files::{Files, Known};
 use super::habits::{Expectation, Habits};
+use super::keep::Keep;
 use super::large_files::{LargeFiles, SMALL_FILE};
 use super::profile::Profile;
 use super::profiles::Profiles;
 use super::services::Services;
 use super::snapshot::Snapshot;
 use super::working_set::{CachedChunks, DataFile};
+use super::worth::Worths;
 use crate::config::Config;
-use crate::predict::forecast::{Forecast, Item, Kind};
+use crate::predict::forecast::{Forecast, Item};
 use crate::predict::live::{Recording, Source, Started};
 use crate::predict::sequence::{self, Access, Model, Prediction};
 use crate::types::{
-    Bytes, File, FileId, FileName, Hooks, Invocation, LaunchKey, Move, PageRange, ProgramId, Rank,
-    Sandbox, Timestamp, Uid, below,
+    Bytes, File, FileId, FileName, Hooks, LaunchKey, Move, PageRange, ProgramId, Rank, Sandbox,
+    Timestamp, Uid, below,
 };
-
-/// A script is opened early. Among thousands of files, one would share its short digest by chance.
-const SUBJECT_WITHIN_FILES: usize = 128;
 
 /// Programs of one name that are kept though each was launched once, and warm. A build that tests
 /// a new copy each time would otherwise fill the tables.
@@ -38,15 +36,6 @@ const LEAST_FILES_PER_LAUNCH: usize = 16_384;
 
 /// A command's first launch leaves no profile if it reads more than this, and than a plan may hold.
 const BULK: Bytes = Bytes::mib(1024);
-
-/// What may stay when something is forgotten or excluded.
-pub struct Keep<'a> {
-    pub file: &'a dyn Fn(&FileName) -> bool,
-    /// A directory that a profile names, as a layer or a bind.
-    pub tree: &'a dyn Fn(&[u8]) -> bool,
-    pub program: &'a dyn Fn(&FileName) -> bool,
-    pub user: &'a dyn Fn(Uid) -> bool,
-}
 
 pub struct Learned {
     config: Config,
@@ -109,39 +98,13 @@ impl Learned {
         &self.services
     }
 
-    /// Every command that has a profile or is known as a service.
-    pub fn commands(&self) -> BTreeSet<LaunchKey> {
-        let services = self.services.iter().map(|(key, _)| key);
-        self.profiles.iter().map(|(key, _)| key).chain(services).collect()
+    pub fn catalogue(&self) -> Catalogue<'_> {
+        let Self { files, profiles, services, habits, .. } = self;
+        Catalogue { files, profiles, services, habits }
     }
 
     pub fn name(&self, file: FileId) -> Option<&FileName> {
         self.files.get(file).map(|known| &known.name)
-    }
-
-    /// The profiles of the programs that `is_meant` picks, and of the launches that were given
-    /// such a file to run, as `python3` is given a script. The latest come first.
-    pub fn search(&self, is_meant: impl Fn(&FileName) -> bool) -> Vec<LaunchKey> {
-        let found = self.commands().into_iter().filter(|&key| {
-            self.name(key.program.0).is_some_and(&is_meant)
-                || self.subject(key).is_some_and(&is_meant)
-        });
-        let mut found: Vec<_> = found
-            .map(|key| (Reverse(self.profiles.get(key).map(|it| it.last_launch)), key))
-            .collect();
-        found.sort_unstable();
-        found.into_iter().map(|(_, key)| key).collect()
-    }
-
-    /// The file that the launch's first operand names. Arguments are kept only as digests, so it is
-    /// recognised among the files that the launch opens.
-    pub fn subject(&self, key: LaunchKey) -> Option<&FileName> {
-        let entries = self.profiles.get(key)?.entries.iter();
-        entries
-            .filter(|entry| entry.kind == Kind::File)
-            .take(SUBJECT_WITHIN_FILES)
-            .filter_map(|entry| self.name(entry.file))
-            .find(|name| Invocation::subject_of(&name.bytes) == key.invocation.subject)
     }
 
     /// The forecast from the profile of `key`.
@@ -157,34 +120,6 @@ impl Learned {
     /// What the profiles `relatives` have in common.
     pub fn common_forecast(&mut self, relatives: &[LaunchKey]) -> Option<Arc<Forecast>> {
         self.profiles.common_forecast(relatives, &self.files)
-    }
-
-    /// The latest launch of each other program with the same last component, the latest first.
-    pub fn namesakes_of(&self, program: &FileName) -> Vec<LaunchKey> {
-        self.profiles.latest_of(|other| {
-            self.name(other.0).is_some_and(|other| {
-                other.last_component() == program.last_component()
-                    && other.is_private() == program.is_private()
-                    && other != program
-            })
-        })
-    }
-
-    /// What is nearly always started in the image of these layers, which may have one more on top.
-    pub fn usual_launch_in(&self, layers: &[Vec<u8>]) -> Option<LaunchKey> {
-        let is_image = |sandbox: &Arc<Sandbox>| {
-            !sandbox.layers.is_empty()
-                && layers.ends_with(&sandbox.layers)
-                && layers.len() <= sandbox.layers.len() + 1
-        };
-        let launches = self.profiles.iter().filter(|&(key, profile)| {
-            profile.sandbox.as_ref().is_some_and(is_image) && self.habits.has(key)
-        });
-        let counts: Vec<_> =
-            launches.map(|(key, profile)| (u64::from(profile.launches), key)).collect();
-        let &(most, key) = counts.iter().max()?;
-        (most > 1 && 5 * most >= 4 * counts.iter().map(|(count, _)| count).sum::<u64>())
-            .then_some(key)
     }
 
     /// The launches that may come next, in no order.
@@ -323,7 +258,7 @@ impl Learned {
         }
         self.revision += 1;
         if !self.profiles.knows(key.program) {
-            let versions = self.namesakes_of(&launch.started.program).into_iter();
+            let versions = self.catalogue().namesakes_of(&launch.started.program).into_iter();
             let surplus = versions.skip(MAX_ONE_OFF_VERSIONS - 1);
             surplus.for_each(|old| self.profiles.release_warm_one_off(old));
         }
@@ -402,8 +337,8 @@ impl Learned {
     pub fn drop_transient_names(&mut self, running: &dyn Fn() -> Vec<ProgramId>) {
         self.files.suspect(self.profiles.take_released());
         let Some(mut transient) = self.files.take_transient() else { return };
-        let in_use = self.worth_of_files(&running());
-        transient.retain(|file| !in_use.contains_key(file));
+        let worths = self.worths(&running());
+        transient.retain(|&file| !worths.is_in_use(file));
         if !transient.is_empty() {
             let gone = self.files.retain(|file, _| !transient.contains(&file));
             self.drop_files(&gone);
@@ -475,8 +410,8 @@ impl Learned {
         while self.files.len() > limits.max_files
             || (self.size() > limits.max_memory && self.files.len() > 0)
         {
-            let worth = self.worth_of_files(&running());
-            let evicted = self.files.evict(|file| worth.get(&file).copied().unwrap_or(0));
+            let worths = self.worths(&running());
+            let evicted = self.files.evict(|file| worths.of(file));
             self.drop_files(&evicted);
         }
         // Profiles also leave one by one, and their habits follow in bulk.
@@ -488,31 +423,21 @@ impl Learned {
     /// Forgets the profiles `keys`, and all that fails `keep`. That changes the revision if there
     /// was any.
     pub fn forget(&mut self, keys: &[LaunchKey], keep: &Keep, running: &[ProgramId]) {
-        let is_barred_program = |known: &Known| known.executed && !(keep.program)(&known.name);
-        let is_barred = |file| self.files.get(file).is_some_and(is_barred_program);
-        // A parent's profile holds its children's files, with nothing to tell them from its own.
-        let profiles = self.profiles.iter().filter(|(key, profile)| {
-            keys.contains(key)
-                || !(keep.user)(key.user)
-                || is_barred(key.program.0)
-                || profile.entries.iter().any(|entry| is_barred(entry.file))
-                || profile.trees().any(|tree| !(keep.tree)(tree))
-        });
-        let doomed: Vec<_> = profiles.map(|(key, _)| key).collect();
-        let services = self.services.iter().count();
-        self.services.retain(|key, _| {
-            !keys.contains(&key) && (keep.user)(key.user) && !is_barred(key.program.0)
-        });
-        let loses_a_program = self.services.iter().count() < services
-            || !doomed.is_empty()
-            || self.files.iter().any(|(file, _)| is_barred(file));
+        let stays = |key| !keys.contains(&key) && keep.allows_command(key, &self.files);
+        let profiles = self.profiles.iter();
+        let doomed =
+            profiles.filter(|&(key, it)| !stays(key) || !keep.allows_profile(it, &self.files));
+        let doomed: Vec<_> = doomed.map(|(key, _)| key).collect();
+        let loses_a_program = !doomed.is_empty()
+            || self.services.iter().any(|(key, _)| !stays(key))
+            || self.files.iter().any(|(_, known)| keep.bars(known));
+        self.services.retain(|key, _| stays(key));
         doomed.into_iter().for_each(|key| self.profiles.remove(key));
 
         // Nothing says who used a file outside a launch, so all of those go with any program.
-        let mut in_profiles = self.worth_of_files(running);
-        in_profiles.retain(|&file, _| !is_barred(file));
+        let worths = self.worths(running);
         let gone = self.files.retain(|file, known| {
-            let is_in_a_profile = in_profiles.contains_key(&file);
+            let is_in_a_profile = worths.is_in_use(file) && !keep.bars(known);
             (keep.file)(&known.name)
                 && (is_in_a_profile || (!loses_a_program && (keep.user)(known.owner)))
         });
@@ -521,20 +446,8 @@ impl Learned {
         }
     }
 
-    /// 1 for a file of a launch seen once, 2 for one of a repeated launch, a service or a running program.
-    fn worth_of_files(&self, running: &[ProgramId]) -> HashMap<FileId, u8> {
-        let mut worth = HashMap::default();
-        for (key, profile) in self.profiles.iter() {
-            for file in profile.entries.iter().map(|entry| entry.file).chain([key.program.0]) {
-                let held = worth.entry(file).or_insert(1);
-                *held = if profile.launches > 1 { 2 } else { *held };
-            }
-        }
-        for (key, service) in self.services.iter() {
-            worth.extend(service.files().chain([key.program.0]).map(|file| (file, 2)));
-        }
-        worth.extend(running.iter().map(|program| (program.0, 2)));
-        worth
+    fn worths(&self, running: &[ProgramId]) -> Worths {
+        Worths::new(&self.profiles, &self.services, running)
     }
 
     /// Takes files that have lost their names out of all that refers to them.

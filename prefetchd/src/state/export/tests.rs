@@ -12,7 +12,7 @@ fn import(predictor: &mut Predictor, json: &str, config: &str) -> Result<usize, 
     let snapshot = snapshot.map_err(|error| format!("{error:#}"))?;
     let keys = snapshot.keys();
     predictor.learned_mut().merge(snapshot, Timestamp::default());
-    Ok(predictor.learned().commands().intersection(&keys).count())
+    Ok(predictor.learned().catalogue().commands().intersection(&keys).count())
 }
 
 fn fresh() -> Predictor {
@@ -20,7 +20,7 @@ fn fresh() -> Predictor {
 }
 
 fn export_all(predictor: &Predictor) -> Document {
-    Document::export(predictor.learned(), &predictor.learned().search(|_| true))
+    Document::export(predictor.learned(), &predictor.learned().catalogue().search(|_| true))
 }
 
 #[test]
