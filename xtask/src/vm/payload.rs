@@ -45,6 +45,9 @@ impl Payload {
             payload
                 .add(compile("subject", "-pie", architecture, directory)?, "/root/dynamic-subject");
         }
+        if scenarios.contains(&Scenario::Recipes) {
+            payload.add_to_home(root().join("docs/recipes.md"));
+        }
         if scenarios.contains(&Scenario::Upgrade) {
             payload.add(released_deb()?, "/root/released.deb");
         }

@@ -41,6 +41,8 @@ pub enum Scenario {
     Upgrade,
     /// The tarball's binary on a slow disk, with no build tools
     Tarball,
+    /// The recipes of the manual, as they are written
+    Recipes,
 }
 
 /// One function of a scenario's script, and the kernel arguments of the boot that runs it.
@@ -64,7 +66,8 @@ impl Scenario {
             | Self::Btrfs
             | Self::Mglru
             | Self::Limits
-            | Self::Tarball => &[Kernel::V6_12],
+            | Self::Tarball
+            | Self::Recipes => &[Kernel::V6_12],
         }
     }
 
@@ -84,6 +87,9 @@ impl Scenario {
         let architecture = kernel.architecture();
         let (initramfs, packages): (_, &[&str]) = match (self, architecture) {
             (Self::Dracut, _) => (Initramfs::None, &["jq", "dracut-core"]),
+            (Self::Recipes, _) => {
+                (Initramfs::None, &["curl", "git", "postgresql-15", "python3", "sudo"])
+            }
             (Self::Boot | Self::LvmOnLuks | Self::Thin | Self::Btrfs, _) => {
                 (Initramfs::Debian, &["jq", "btrfs-progs", "thin-provisioning-tools"])
             }
@@ -134,6 +140,7 @@ impl Scenario {
             ),
             Self::Fexit => boots("", &["learn_in_succession"]),
             Self::Tarball => boots("", &["learn", "speed_up"]),
+            Self::Recipes => boots("systemd.mask=postgresql.service", &["follow_all"]),
         }
     }
 
