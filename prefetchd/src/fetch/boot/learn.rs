@@ -74,7 +74,7 @@ struct Search<'a> {
     volume: Option<ext4::Volume>,
     files: Vec<BootFile>,
     /// What ext4 has read of its device does not show in `mincore`. So this has the blocks of each
-    /// directory that was used, and the inodes of all its entries.
+    /// directory that is looked into, and the inodes of all entries of those that were used.
     metadata: PageSet,
 }
 
@@ -89,14 +89,14 @@ impl Search<'_> {
         let files_before = self.files.len();
         let paths = entries.iter().map(|entry| [&directory.path, &b"/"[..], &entry.name].concat());
         let inner = paths.filter_map(|path| self.look_at(path)).collect();
-        if !directory.is_name_cached && self.files.len() == files_before {
-            return Vec::new();
-        }
+        let is_used = directory.is_name_cached || self.files.len() > files_before;
         if let Some(volume) = &self.volume {
+            // A directory that was only listed, such as one of symlinks, shows no use.
             self.metadata.extend(blocks);
-            self.metadata.extend(entries.iter().filter_map(|it| volume.locate_inode(it.inode)));
+            let inodes = entries.iter().filter(|_| is_used).map(|entry| entry.inode);
+            self.metadata.extend(inodes.filter_map(|inode| volume.locate_inode(inode)));
         }
-        inner
+        if is_used { inner } else { Vec::new() }
     }
 
     /// Takes a file's cached pages, and returns a directory.
