@@ -185,23 +185,30 @@ fn an_excluded_layer_leaves_the_state_and_stays_out() {
 
 #[test]
 fn reads_for_a_program_keep_to_its_cgroups_limit() {
-    let lab = Lab::new();
-    let (disk, daemon, app) = (lab.disk(), lab.daemon(), lab.subject("app"));
-    let [first, second] = ["first", "second"].map(|name| disk.file(name));
-    app.run(Orders::reading([&first, &second]));
-    daemon.settle();
+    for class in ["fast", "limited", "spinning"] {
+        let lab = Lab::new();
+        let (disk, app) = (lab.disk(), lab.subject("app"));
+        let settings = format!("{NO_ANTICIPATION}[devices]\n{} = \"{class}\"\n", disk.name());
+        let daemon = Daemon::start(&lab, &settings);
+        let [first, second] = ["first", "second"].map(|name| disk.file(name));
+        // Less than a batch, which must not be held back while the next read awaits its turn.
+        let pages = USED.start..USED.start + 4;
+        let read = |orders: Orders, file| orders.with("read", file).pages(pages.clone());
+        app.run([&first, &second].into_iter().fold(Orders::default(), read));
+        daemon.settle();
 
-    [&first, &second].into_iter().for_each(evict);
-    // After its first read, the next is due in a quarter of an hour or later.
-    let limited = lab.cgroup.with_read_limit(&disk, 100);
-    let mut command = app.command();
-    limited.admit(&mut command);
-    let launch = app.start_by(&mut command);
-    assert_cached(&first, USED.start..USED.start + 1);
-    assert_eq!(daemon.figure("active_prefetches"), 1);
-    drop(launch);
-    daemon.settle();
-    assert_cold(second);
+        [&first, &second].into_iter().for_each(evict);
+        // After its first read, the next is due in a quarter of an hour or later.
+        let limited = lab.cgroup.with_read_limit(&disk, 4);
+        let mut command = app.command();
+        limited.admit(&mut command);
+        let launch = app.start_by(&mut command);
+        assert_cached(&first, pages);
+        assert_eq!(daemon.figure("active_prefetches"), 1, "{class}");
+        drop(launch);
+        daemon.settle();
+        assert_cold(second);
+    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -12,7 +12,6 @@ use super::leases::Leased;
 use super::task::Task;
 use super::{links, remote, survey, threads};
 use crate::plan::cold::Found;
-use crate::plan::pace::RECHECK;
 use crate::plan::{Conditions, Job, JobReport, Machine, MemoryState, Queue, Read};
 use crate::predict::Item;
 use crate::sys::page_cache::PageCache;
@@ -79,13 +78,8 @@ impl Machine for Task {
         self.shared.leased()
     }
 
-    fn await_quota(&self, source: &Source, size: Bytes) {
-        let turn = self.shared.quotas.reserve(&source.io_limits, size);
-        while self.goes_on()
-            && let Some(left) = turn.checked_duration_since(Instant::now())
-        {
-            sleep(left.min(RECHECK));
-        }
+    fn reserve_quota(&self, source: &Source, size: Bytes) -> Duration {
+        self.shared.quotas.reserve(&source.io_limits, size)
     }
 
     fn note_read(&self, source: &Source) {

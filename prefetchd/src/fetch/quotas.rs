@@ -2,7 +2,7 @@
 //! to the daemon.
 
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -15,8 +15,8 @@ use crate::types::{Bytes, DeviceNumber};
 pub struct Quotas(Mutex<HashMap<(PathBuf, DeviceNumber), Instant>>);
 
 impl Quotas {
-    /// When a read of `size` may be made.
-    pub fn reserve(&self, limits: &[IoLimit], size: Bytes) -> Instant {
+    /// How long a read of `size` has to wait.
+    pub fn reserve(&self, limits: &[IoLimit], size: Bytes) -> Duration {
         let now = Instant::now();
         let mut taken = self.0.lock();
         taken.retain(|_, until| *until > now);
@@ -24,6 +24,6 @@ impl Quotas {
             let until = taken.entry((limit.cgroup.clone(), limit.disk)).or_insert(now);
             std::mem::replace(until, *until + limit.time_for(size))
         });
-        turns.max().unwrap_or(now)
+        turns.max().map_or(Duration::ZERO, |turn| turn - now)
     }
 }

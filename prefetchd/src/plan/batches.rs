@@ -3,7 +3,7 @@
 use std::mem::take;
 
 use super::gate::Gate;
-use super::pace::{Await, Depth};
+use super::pace::{Await, Depth, RECHECK};
 use super::{Machine, Queue, READS_PER_SUBMISSION, Read};
 use crate::types::{Bytes, PageRange, Timestamp};
 
@@ -36,10 +36,10 @@ impl<'a, M: Machine> Batches<'a, M> {
 
     /// Adds `read` in pieces of at most `device_limit`, unless the queue has stopped.
     pub async fn add(&mut self, read: Read<M::File>, device_limit: Bytes) {
-        let Gate { machine, source, .. } = *self.gate;
+        let machine = self.gate.machine;
         let largest = self.depth.largest_request(device_limit);
         for pages in read.pages.pieces(if read.is_huge { Bytes::HUGE_PAGE } else { largest }) {
-            machine.await_quota(source, pages.bytes());
+            self.await_quota(pages.bytes()).await;
             if self.gate.limits().await.is_none() {
                 return self.unsubmitted.clear();
             }
@@ -57,6 +57,20 @@ impl<'a, M: Machine> Batches<'a, M> {
                 Await::Nothing | Await::PreviousBatch => self.end_batch().await,
                 Await::ThisBatch => self.drain().await,
             }
+        }
+    }
+
+    async fn await_quota(&mut self, size: Bytes) {
+        let Gate { machine, source, .. } = *self.gate;
+        let wait = machine.reserve_quota(source, size);
+        if wait.is_zero() {
+            return;
+        }
+        let turn = machine.now() + wait;
+        // These have had their turn.
+        self.submit().await;
+        while machine.now() < turn && machine.job().control.goes_on() {
+            machine.sleep((turn - machine.now()).min(RECHECK)).await;
         }
     }
 

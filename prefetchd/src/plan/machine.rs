@@ -54,8 +54,8 @@ pub trait Machine: Sync {
     /// The share of time that others keep the device busy.
     fn load(&self, source: &Self::Source) -> Probability;
     fn leased(&self) -> Self::Leased;
-    /// Waits until the program's cgroups allow a read of `size`.
-    fn await_quota(&self, source: &Self::Source, size: Bytes);
+    /// How long it is until the program's cgroups allow a read of `size`.
+    fn reserve_quota(&self, source: &Self::Source, size: Bytes) -> Duration;
     fn note_read(&self, source: &Self::Source);
     /// Notes whether a page that was just read has stayed in the page cache.
     fn note_kept(&self, source: &Self::Source, was_kept: bool);

@@ -196,7 +196,9 @@ impl Machine for ModelledTask<'_> {
 
     fn leased(&self) {}
 
-    fn await_quota(&self, (): &(), _: Bytes) {}
+    fn reserve_quota(&self, (): &(), _: Bytes) -> Duration {
+        Duration::ZERO
+    }
 
     fn note_read(&self, (): &()) {}
 
