@@ -27,12 +27,22 @@ fn cold_files<const N: usize>(disk: &Disk, names: [&str; N], mib: usize) -> [Pat
     files
 }
 
-/// A mebibyte at a time, and no faster than the daemon, as a reader that has work to do.
-fn stream(launch: &mut Launch, daemon: &Daemon, order: &str, file: &Path, mib: Range<usize>) {
-    for at in mib {
-        launch.tell(Orders::default().with(order, file).pages(at * MIB..(at + 1) * MIB));
+/// A mebibyte at a time, and no faster than the daemon, as a reader that has work to do. Returns
+/// how many bytes the machine had reclaimed before the reader came to them.
+fn stream(
+    launch: &mut Launch,
+    daemon: &Daemon,
+    order: &str,
+    file: &Path,
+    mib: Range<usize>,
+) -> u64 {
+    let mut lost_pages = 0;
+    for pages in mib.map(|at| at * MIB..(at + 1) * MIB) {
+        lost_pages += reclaimed(file, &pages);
+        launch.tell(Orders::default().with(order, file).pages(pages));
         daemon.settle();
     }
+    (lost_pages * PAGE_BYTES) as u64
 }
 
 fn cached_mib(file: &Path, mib: Range<usize>) -> usize {
@@ -46,14 +56,15 @@ fn a_window_stays_ahead_of_a_reader_and_the_counts_add_up() {
         let disk = lab.disk();
         let (daemon, [file]) = (start(&lab, &disk, ""), cold_files(&disk, ["weights"], 96));
         let mut launch = lab.subject("app").hold(&daemon);
-        stream(&mut launch, &daemon, order, &file, 0..24);
+        let mut lost = stream(&mut launch, &daemon, order, &file, 0..24);
         assert_eq!(cached_mib(&file, 24..32), 8, "{order}");
         assert_eq!(cached_mib(&file, 88..96), 0, "{order}");
 
-        stream(&mut launch, &daemon, order, &file, 24..96);
+        lost += stream(&mut launch, &daemon, order, &file, 24..96);
         let streamed = daemon.figure("streamed_bytes");
         assert!((80 << 20..=96 << 20).contains(&streamed), "{order}: {streamed}");
-        assert_eq!(daemon.figure("streamed_used_bytes"), streamed);
+        let used = daemon.figure("streamed_used_bytes");
+        assert!((streamed - lost..=streamed).contains(&used), "{used} of {streamed}, {lost} lost");
         assert_eq!(daemon.explain("app")["recent_launches"][0]["streamed_bytes"], streamed);
     }
 }

@@ -29,7 +29,7 @@ pub fn write_pages(path: PathBuf, pages: usize) -> PathBuf {
 /// How many of `pages` are cached, or were until the machine reclaimed them. Some machines reclaim
 /// untouched pages at any time, however much memory is free.
 pub fn cached(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
-    reclaimed(&open_unnoticed(&path), &pages) + resident(path, pages)
+    reclaimed(&path, &pages) + resident(path, pages)
 }
 
 fn open_unnoticed(path: impl AsRef<Path>) -> File {
@@ -51,8 +51,9 @@ pub fn resident(path: impl AsRef<Path>, pages: Range<usize>) -> usize {
 }
 
 /// Reclaim leaves a mark in a page's place, which [`evict`] clears. Before Linux 6.5 this sees none.
-fn reclaimed(file: &File, pages: &Range<usize>) -> usize {
+pub fn reclaimed(path: impl AsRef<Path>, pages: &Range<usize>) -> usize {
     const SYS_CACHESTAT: libc::c_long = 451;
+    let file = open_unnoticed(path);
     let range = [pages.start, pages.len()].map(|pages| (pages * PAGE_BYTES) as u64);
     let mut counts = [0u64; 5];
     // SAFETY: the arrays have the layouts of `struct cachestat_range` and `struct cachestat`.
