@@ -1,4 +1,4 @@
-//! The README's chart: seconds to launch each program, in one panel for each disk.
+//! The README's chart: seconds to launch each of the five programs, in one panel for each disk.
 
 use std::fmt::Write;
 use std::fs;
@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 use super::cache::Cache;
 use super::disk::DiskKind;
 use super::programs::FIVE;
-use super::programs::Program::{self, Chromium, Firefox, Gxx, Javac, Python, Writer};
 use super::report::geometric_mean;
 use super::rig::name_of;
 use super::saved::{self, Medians};
@@ -18,7 +17,6 @@ use crate::workspace;
 
 const DISKS: [(DiskKind, &str); 3] =
     [(DiskKind::Hdd, "Hard disk"), (DiskKind::Cloud, "Cloud volume"), (DiskKind::Ssd, "SATA SSD")];
-const PROGRAMS: [Program; 6] = [Python, Javac, Gxx, Chromium, Writer, Firefox];
 /// Strategy, legend and colour.
 const BARS: [(Strategy, &str, &str); 5] = [
     (Strategy::None, "no prefetching", "#59636e"),
@@ -54,7 +52,7 @@ pub fn draw(args: &Args) -> Result<()> {
 }
 
 fn render(medians: &Medians) -> Result<String> {
-    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * PROGRAMS.len());
+    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * FIVE.len());
     let mut svg = String::new();
     writeln!(
         svg,
@@ -68,13 +66,9 @@ fn render(medians: &Medians) -> Result<String> {
         writeln!(svg, r#"<text x="{}" y="47">{legend}</text>"#, x + 16)?;
         x += 40 + 7 * legend.len();
     }
-    for (row, program) in PROGRAMS.into_iter().enumerate() {
+    for (row, program) in FIVE.into_iter().enumerate() {
         let (x, y) = (LEFT - 8, TOP + row * GROUP_HEIGHT + BAR_HEIGHT * BARS.len() / 2 + 4);
         writeln!(svg, r#"<text x="{x}" y="{y}" text-anchor="end">{}</text>"#, name_of(program))?;
-        if program.has_window() {
-            let style = r#"text-anchor="end" font-size="10""#;
-            writeln!(svg, r#"<text x="{x}" y="{}" {style}>to its window</text>"#, y + 13)?;
-        }
     }
     for (column, disk) in DISKS.into_iter().enumerate() {
         panel(&mut svg, medians, disk, LEFT + column * PANEL_WIDTH)?;
@@ -83,7 +77,7 @@ fn render(medians: &Medians) -> Result<String> {
 }
 
 fn is_measured(medians: &Medians, strategy: Strategy) -> bool {
-    let on = |disk| PROGRAMS.into_iter().any(|it| medians.seconds(disk, it, strategy).is_some());
+    let on = |disk| FIVE.into_iter().any(|it| medians.seconds(disk, it, strategy).is_some());
     DISKS.into_iter().any(|(disk, _)| on(disk))
 }
 
@@ -102,7 +96,7 @@ fn panel(
     writeln!(svg, r#"<text x="{x}" y="{}" font-weight="bold">{title}{gain}</text>"#, TOP - 12)?;
 
     let mut bars = Vec::new();
-    for (row, program) in PROGRAMS.into_iter().enumerate() {
+    for (row, program) in FIVE.into_iter().enumerate() {
         for (slot, (strategy, _, colour)) in BARS.into_iter().enumerate() {
             let y = TOP + row * GROUP_HEIGHT + slot * BAR_HEIGHT;
             bars.extend(seconds(program, strategy).map(|seconds| (y, colour, seconds)));
