@@ -80,6 +80,23 @@ pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
     (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
 }
 
+/// How many of `files` to read before `sweep`. A program that walks a tree, by looking up `names`,
+/// needs far more metadata than its own files do. With those files first, it walks while the sweep is
+/// read. On a hard disk, its misses would pull the head away from the sweep.
+pub fn files_before_sweep(
+    class: DeviceClass,
+    sweep: &PageSet,
+    files: &[Step],
+    names: &[Step],
+) -> usize {
+    /// A look-up without the sweep takes about two requests, so the files add an eighth at most.
+    const SWEPT_RANGES_PER_FILE: usize = 16;
+    let Some(mid_walk) = names.get(names.len() / 2) else { return 0 };
+    let earlier = files.iter().take_while(|file| file.rank < mid_walk.rank).count();
+    let are_few = earlier * SWEPT_RANGES_PER_FILE <= sweep.ranges().len();
+    if are_few && class != DeviceClass::Spinning { earlier } else { 0 }
+}
+
 /// One step for each group of `ranges`, which are in order of first use. With `has_large_folios`, a
 /// huge page that is planned whole is one group.
 pub fn groups(ranges: &[(usize, RankedRange)], has_large_folios: bool) -> Vec<Step> {
@@ -155,6 +172,19 @@ mod tests {
         let groups = groups(&[(0, doubtful), (0, far), (0, near)], false);
         let ranges: Vec<_> = groups.into_iter().map(|group| group.ranges).collect();
         assert_eq!(ranges, [vec![doubtful, near], vec![far]]);
+    }
+
+    #[test]
+    fn only_the_few_files_before_a_long_walk_overtake_the_sweep_and_none_on_a_hard_disk() {
+        let steps = |ranks: &[u32]| -> Vec<_> {
+            ranks.iter().map(|&it| Step { item: 0, rank: Rank(it), ranges: Vec::new() }).collect()
+        };
+        let sweep = |ranges| (0..ranges).map(|it| PageRange::new(9 * it, 9 * it + 1)).collect();
+        let (files, names) = (steps(&[0, 10, 900]), steps(&[5, 100, 200]));
+        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(32), &files, &names), 2);
+        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(31), &files, &names), 0);
+        assert_eq!(files_before_sweep(DeviceClass::Spinning, &sweep(32), &files, &names), 0);
+        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(32), &files, &[]), 0);
     }
 
     proptest! {

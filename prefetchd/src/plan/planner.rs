@@ -23,7 +23,9 @@ pub struct Plan {
 pub struct Queue {
     /// An index into the conditions' filesystems.
     pub filesystem: usize,
-    /// Pages of the block device that hold inodes and directories. They are read first.
+    /// The files that a program needs before it walks a tree.
+    pub steps_before_sweep: Vec<Step>,
+    /// Pages of the block device that hold inodes and directories, or of the filesystem's image.
     pub sweep: PageSet,
     pub metadata: Metadata,
     /// In order of first use.
@@ -110,6 +112,9 @@ fn queue(
     let (sweep, metadata) = sweep(job, filesystem);
     let groups = order::groups(ranges, filesystem.has_large_folios);
     let mut steps: Vec<_> = order::windows(class, groups).into_iter().flatten().collect();
+    let has_program = job.kind.is_urgent() && job.process.is_some();
+    let early = order::files_before_sweep(class, &sweep, &steps, &names);
+    let steps_before_sweep: Vec<_> = steps.drain(..if has_program { early } else { 0 }).collect();
     // Nothing tells whether a server's names are cached without asking it.
     if metadata != Metadata::Ready || filesystem.is_remote {
         steps.extend(names);
@@ -121,11 +126,14 @@ fn queue(
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
     let most = job.policy.config.prefetch.threads;
     let threads = match job.kind {
+        // The program makes the same look-ups meanwhile, and more threads would take its CPUs.
+        _ if !steps_before_sweep.is_empty() => 1,
         kind if kind.is_urgent() && metadata == Metadata::Ready => most.min(2),
         kind if kind.is_urgent() || kind == JobKind::Speculation => most,
         _ => 1,
     };
-    Queue { filesystem: index, sweep, metadata, steps, threads, activates: false }
+    let activates = false;
+    Queue { filesystem: index, steps_before_sweep, sweep, metadata, steps, threads, activates }
 }
 
 /// What to read of the block device, and what that leaves to look-ups.

@@ -45,14 +45,14 @@ impl<'a, M: Machine> Reader<'a, M> {
             batches: Mutex::new(Batches::new(gate, queue)),
             slow_opens: AtomicUsize::new(0),
         };
+        reader.take_steps(&queue.steps_before_sweep, reader.most_threads()).await;
         reader.sweep(&queue.sweep).await;
         // After the sweep, since that reads the symlinks too.
         machine.check_links(Probability::NEVER, reader.job.reach());
         if queue.metadata != Metadata::Ready {
             machine.report().first_read.get_or_insert_with(|| machine.now());
         }
-        reader.take_steps(queue).await;
-        reader.read_window(reader.window.lock()).await;
+        reader.take_steps(&queue.steps, queue.threads).await;
         reader.batches.into_inner().finish().await;
     }
 
@@ -67,18 +67,21 @@ impl<'a, M: Machine> Reader<'a, M> {
         batches.submit().await;
     }
 
-    /// Looks up each step's name, from several threads.
-    async fn take_steps(&self, queue: &Queue) {
+    /// Looks up each step's name, from several threads, and asks for its pages.
+    async fn take_steps(&self, steps: &[Step], threads: usize) {
+        if steps.is_empty() {
+            return;
+        }
         let next = AtomicUsize::new(0);
-        let worthwhile = queue.steps.len().div_ceil(STEPS_PER_THREAD);
-        let most = self.job.policy.config.prefetch.threads;
-        let may_widen = self.job.kind.is_urgent() && queue.threads < most;
+        let worthwhile = steps.len().div_ceil(STEPS_PER_THREAD);
+        let most = self.most_threads();
+        let may_widen = self.job.kind.is_urgent() && threads < most;
         let must_widen = || may_widen && self.slow_opens.load(Relaxed) >= SLOW_OPENS;
         let work = async |is_wide: bool| {
             let mut walk = M::Walk::default();
             while (is_wide || !must_widen())
                 && self.job.control.claimed() <= self.job.budget
-                && let Some(step) = queue.steps.get(next.fetch_add(1, Relaxed))
+                && let Some(step) = steps.get(next.fetch_add(1, Relaxed))
                 && let Some(limits) = self.gate.limits().await
             {
                 match self.item(step.item) {
@@ -90,10 +93,15 @@ impl<'a, M: Machine> Reader<'a, M> {
                 }
             }
         };
-        self.machine.run(queue.threads.min(worthwhile), async || work(false).await).await;
+        self.machine.run(threads.min(worthwhile), async || work(false).await).await;
         if must_widen() {
             self.machine.run(most.min(worthwhile), async || work(true).await).await;
         }
+        self.read_window(self.window.lock()).await;
+    }
+
+    fn most_threads(&self) -> usize {
+        self.job.policy.config.prefetch.threads
     }
 
     async fn take_step(&self, step: &Step, limits: &Limits<M>) {
