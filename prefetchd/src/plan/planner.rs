@@ -13,13 +13,16 @@ const MAX_SWEEP: Bytes = Bytes::mib(256);
 
 #[derive(Debug, Default)]
 pub struct Plan {
+    /// The sweeps of squashfs images, which have the disk to themselves before any other queue starts.
+    /// Decompression takes longer than all the reading, and cannot begin without them.
+    pub image_sweeps: Vec<Queue>,
     pub queues: Vec<Queue>,
     /// Why it holds less than the forecast.
     pub holdbacks: Vec<Holdback>,
 }
 
 /// The part of a plan that lies on one filesystem.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Queue {
     /// An index into the conditions' filesystems.
     pub filesystem: usize,
@@ -35,9 +38,17 @@ pub struct Queue {
     pub activates: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl Queue {
+    fn split_off_sweep(&mut self) -> Self {
+        let sweep = std::mem::take(&mut self.sweep);
+        Self { filesystem: self.filesystem, sweep, ..Self::default() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Metadata {
     /// Cached already, or swept by a layout that covers the whole plan.
+    #[default]
     Ready,
     NeedsLookups,
     /// Needs look-ups, which a survey would spare the next launch.
@@ -45,7 +56,7 @@ pub enum Metadata {
 }
 
 pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
-    let refusal = |reason| Plan { queues: Vec::new(), holdbacks: vec![reason] };
+    let refusal = |reason| Plan { holdbacks: vec![reason], ..Plan::default() };
     let may_drain = !job.kind.is_anticipation() || job.policy.config.anticipate.on_battery;
     if conditions.is_on_battery && !may_drain {
         return refusal(Holdback::Battery);
@@ -95,7 +106,11 @@ pub fn plan(job: &Job, conditions: &Conditions) -> Plan {
         } else if !filesystem.keeps_pages {
             plan.holdbacks.push(Holdback::Uncaching(filesystem.fs_type.clone()));
         } else {
-            plan.queues.push(Queue { activates, ..queue(job, index, filesystem, &ranges, names) });
+            let mut queue = Queue { activates, ..queue(job, index, filesystem, &ranges, names) };
+            if filesystem.fs_type == "squashfs" && !queue.sweep.is_empty() {
+                plan.image_sweeps.push(queue.split_off_sweep());
+            }
+            plan.queues.push(queue);
         }
     }
     plan
@@ -203,6 +218,21 @@ mod tests {
         let other = queue(Some([0x0b; 16]));
         assert_eq!((other.metadata, other.sweep), (Metadata::NeedsSurvey, PageSet::default()));
         assert_eq!(queue(None).metadata, Metadata::NeedsLookups);
+    }
+
+    #[test]
+    fn only_the_sweep_of_an_image_comes_before_the_queues() {
+        let job = job(JobKind::Launch);
+        let swept_pages = |fs_type: &str| {
+            let (fs_type, volume) = (fs_type.to_owned(), Some([0x0a; 16]));
+            let plan =
+                plan(&job, &on(&job, Filesystem { fs_type, volume, ..Filesystem::default() }));
+            assert_eq!(pages(&plan), 20);
+            [plan.image_sweeps, plan.queues]
+                .map(|queues| queues.iter().map(|it| it.sweep.bytes().pages()).sum::<u32>())
+        };
+        assert_eq!(swept_pages("squashfs"), [8, 0]);
+        assert_eq!(swept_pages("ext4"), [0, 8]);
     }
 
     #[test]

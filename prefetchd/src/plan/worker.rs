@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::gate::Gate;
 use super::reader::Reader;
-use super::{JobKind, JobReport, Machine, Metadata, Plan, cold, memory, plan};
+use super::{Conditions, JobKind, JobReport, Machine, Metadata, Plan, Queue, cold, memory, plan};
 use crate::types::Probability;
 use crate::types::Reach;
 
@@ -34,7 +34,7 @@ pub async fn perform(machine: &impl Machine) -> JobReport {
     JobReport { is_finished, elapsed, layout, ..std::mem::take(&mut machine.report()) }
 }
 
-/// Makes a plan and carries it out, each filesystem on a thread of its own.
+/// Makes a plan and carries it out.
 async fn fetch<M: Machine>(machine: &M) -> Plan {
     let job = machine.job();
     let urgent = usize::from(job.kind.is_urgent());
@@ -49,21 +49,37 @@ async fn fetch<M: Machine>(machine: &M) -> Plan {
         let local = conditions.filesystems.iter().filter(|it| !it.is_remote);
         local.for_each(|it| machine.report().note_speed(it.speed));
     }
+    if !plan.image_sweeps.is_empty() {
+        // First, since the image may be that of a revision which is no longer current.
+        machine.check_links(Probability::NEVER, job.reach());
+        read_queues(machine, &plan.image_sweeps, &conditions, &sources).await;
+    }
+    read_queues(machine, &plan.queues, &conditions, &sources).await;
+    let images = plan.queues.iter().filter_map(|it| M::image_pages_read(&sources[it.filesystem]));
+    let images = images.collect();
+    machine.report().image_pages = images;
+    machine.urgent_jobs().fetch_sub(urgent, Relaxed);
+    plan
+}
+
+/// Each on a thread of its own.
+async fn read_queues<M: Machine>(
+    machine: &M,
+    queues: &[Queue],
+    conditions: &Conditions,
+    sources: &[M::Source],
+) {
     let next = AtomicUsize::new(0);
     let work = async || {
-        while let Some(queue) = plan.queues.get(next.fetch_add(1, Relaxed)) {
+        while let Some(queue) = queues.get(next.fetch_add(1, Relaxed)) {
             let (filesystem, source) =
                 (&conditions.filesystems[queue.filesystem], &sources[queue.filesystem]);
             if filesystem.is_remote {
                 machine.read_remote(source, queue);
             } else {
                 Reader::read(&Gate::new(machine, source, filesystem), queue).await;
-                let image_pages = M::image_pages_read(source);
-                machine.report().image_pages.extend(image_pages);
             }
         }
     };
-    machine.run(plan.queues.len(), work).await;
-    machine.urgent_jobs().fetch_sub(urgent, Relaxed);
-    plan
+    machine.run(queues.len(), work).await;
 }
