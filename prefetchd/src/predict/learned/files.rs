@@ -10,7 +10,6 @@ use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::fairness::{self, Claim};
-use super::worth::Worth;
 use crate::types::{Bytes, File, FileId, FileName, FileStamp, Uid};
 
 /// The owner of a file that several users have used. No single user can flood this account.
@@ -143,7 +142,7 @@ impl Files {
     /// Drops files and returns them: those of least `worth`, then those unused for longest.
     ///
     /// A quarter goes at once, because every table is swept afterwards.
-    pub fn evict(&mut self, worth: impl Fn(FileId) -> Worth) -> HashSet<FileId> {
+    pub fn evict<W: Ord + Copy>(&mut self, worth: impl Fn(FileId) -> W) -> HashSet<FileId> {
         let claims = self.iter().map(|(id, known)| Claim {
             owner: known.owner,
             size_bytes: known.size_bytes(),
