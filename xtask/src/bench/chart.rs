@@ -18,7 +18,8 @@ use crate::workspace;
 const DISKS: [(DiskKind, &str); 3] =
     [(DiskKind::Hdd, "Hard disk"), (DiskKind::Cloud, "Cloud volume"), (DiskKind::Ssd, "SATA SSD")];
 /// Strategy, legend and colour.
-const BARS: [(Strategy, &str, &str); 5] = [
+type Bar = (Strategy, &'static str, &'static str);
+const BARS: [Bar; 5] = [
     (Strategy::None, "no prefetching", "#59636e"),
     (Strategy::Preload, "preload", "#a5adb6"),
     (Strategy::Vmtouch, "vmtouch", "#d9b26f"),
@@ -30,7 +31,7 @@ const TOP: usize = 96;
 const PANEL_WIDTH: usize = 264;
 const LONGEST_BAR: f64 = 210.0;
 const BAR_HEIGHT: usize = 12;
-const GROUP_HEIGHT: usize = BAR_HEIGHT * BARS.len() + 14;
+const GROUP_GAP: usize = 14;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,7 +53,8 @@ pub fn draw(args: &Args) -> Result<()> {
 }
 
 fn render(medians: &Medians) -> Result<String> {
-    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), TOP + GROUP_HEIGHT * FIVE.len());
+    let shown: Vec<_> = BARS.into_iter().filter(|bar| is_measured(medians, bar.0)).collect();
+    let (width, height) = (LEFT + PANEL_WIDTH * DISKS.len(), top_of_row(FIVE.len(), &shown));
     let mut svg = String::new();
     writeln!(
         svg,
@@ -61,19 +63,23 @@ fn render(medians: &Medians) -> Result<String> {
 <text x="12" y="24" font-size="15" font-weight="bold">Seconds to start from a cold cache, on modelled disks (shorter is better)</text>"##
     )?;
     let mut x = 12;
-    for (_, legend, colour) in BARS.into_iter().filter(|bar| is_measured(medians, bar.0)) {
+    for (_, legend, colour) in &shown {
         writeln!(svg, r#"<rect x="{x}" y="37" width="11" height="11" fill="{colour}"/>"#)?;
         writeln!(svg, r#"<text x="{}" y="47">{legend}</text>"#, x + 16)?;
         x += 40 + 7 * legend.len();
     }
     for (row, program) in FIVE.into_iter().enumerate() {
-        let (x, y) = (LEFT - 8, TOP + row * GROUP_HEIGHT + BAR_HEIGHT * BARS.len() / 2 + 4);
+        let (x, y) = (LEFT - 8, top_of_row(row, &shown) + BAR_HEIGHT * shown.len() / 2 + 4);
         writeln!(svg, r#"<text x="{x}" y="{y}" text-anchor="end">{}</text>"#, name_of(program))?;
     }
     for (column, disk) in DISKS.into_iter().enumerate() {
-        panel(&mut svg, medians, disk, LEFT + column * PANEL_WIDTH)?;
+        panel(&mut svg, medians, &shown, disk, LEFT + column * PANEL_WIDTH)?;
     }
     Ok(svg + "</svg>\n")
+}
+
+fn top_of_row(row: usize, shown: &[Bar]) -> usize {
+    TOP + row * (BAR_HEIGHT * shown.len() + GROUP_GAP)
 }
 
 fn is_measured(medians: &Medians, strategy: Strategy) -> bool {
@@ -85,6 +91,7 @@ fn is_measured(medians: &Medians, strategy: Strategy) -> bool {
 fn panel(
     svg: &mut String,
     medians: &Medians,
+    shown: &[Bar],
     (disk, title): (DiskKind, &str),
     x: usize,
 ) -> Result<()> {
@@ -97,8 +104,8 @@ fn panel(
 
     let mut bars = Vec::new();
     for (row, program) in FIVE.into_iter().enumerate() {
-        for (slot, (strategy, _, colour)) in BARS.into_iter().enumerate() {
-            let y = TOP + row * GROUP_HEIGHT + slot * BAR_HEIGHT;
+        for (slot, &(strategy, _, colour)) in shown.iter().enumerate() {
+            let y = top_of_row(row, shown) + slot * BAR_HEIGHT;
             bars.extend(seconds(program, strategy).map(|seconds| (y, colour, seconds)));
         }
     }
