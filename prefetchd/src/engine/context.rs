@@ -72,7 +72,6 @@ impl Context {
     pub fn offer_credit(&self, launch: &Launch, thread: MissingThread) -> Option<(Owner, Bytes)> {
         let owner = Owner {
             priority: Some(thread.priority),
-            command: Some(launch.started.key),
             launch: Some(launch.id()),
             ..self.owner_for(thread.process).filter(|_| launch.is_traced())?
         };

@@ -229,7 +229,8 @@ impl Engine {
             }
             _ => {}
         }
-        if !self.follow.observe(event, context) && !self.recall.observe(event, context) {
+        self.recall.observe(event, context);
+        if !self.follow.observe(event, context) && !self.recall.claim_miss(event, context) {
             self.follow.note_stray_miss(event, context);
         }
     }

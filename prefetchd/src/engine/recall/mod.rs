@@ -31,7 +31,7 @@ use super::hooks::{HookRequest, WarmPrograms};
 use super::ledger::Figures;
 use crate::plan::Job;
 use crate::predict::Notice;
-use crate::types::{Action, Event, LaunchId, LaunchKey, Pid, Timestamp};
+use crate::types::{Event, LaunchId, LaunchKey, Pid, Timestamp};
 
 #[derive(Default)]
 pub struct Recall {
@@ -42,12 +42,14 @@ pub struct Recall {
 }
 
 impl Recall {
-    /// Follows an event that the predictor has taken. Returns whether it is a miss in pages that
-    /// are about to be read.
-    pub fn observe(&mut self, event: &Event, context: &mut Context) -> bool {
+    /// Follows an event that the predictor has taken.
+    pub fn observe(&mut self, event: &Event, context: &Context) {
         self.guesses.observe(event, context.now);
-        let Action::Miss { file, .. } = event.action else { return false };
-        self.replays.note_miss(event, file, context);
+        self.replays.note_miss(event, context);
+    }
+
+    /// Takes a miss that is not a stream's. Returns whether its pages are about to be read.
+    pub fn claim_miss(&mut self, event: &Event, context: &mut Context) -> bool {
         self.working_sets.note_miss(event, context);
         self.borrowing.note_miss(event, context)
     }

@@ -10,7 +10,7 @@ use crate::plan::{
     Bound, Heading, Holdback, Job, JobHandle, Look, Manner, Owner, Survey, Yielding, select,
 };
 use crate::predict::{Notice, Provenance, Span};
-use crate::types::{Event, FileId, Generation, LaunchId, LaunchKey};
+use crate::types::{Action, Event, Generation, LaunchId, LaunchKey};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pass {
@@ -88,7 +88,8 @@ impl Replays {
     }
 
     /// A miss in a foreseen file shows that a sample has wrongly passed for cached.
-    pub fn note_miss(&mut self, event: &Event, file: FileId, context: &Context) {
+    pub fn note_miss(&mut self, event: &Event, context: &Context) {
+        let Action::Miss { file, .. } = event.action else { return };
         for launch in context.predictor.live().launches_with(event.pid, event.user) {
             if let Some(replay) = self.0.get_mut(&launch.id())
                 && replay.job.is_none()

@@ -210,3 +210,33 @@ fn the_next_window_begins_once_the_last_has_been_requested_and_both_are_counted(
     let read = machine.answer(true);
     assert_eq!(machine.engine.ledger().totals.data.streamed, before + read);
 }
+
+#[test]
+fn a_miss_that_continues_a_stream_still_shows_that_a_sample_has_wrongly_passed_for_cached() {
+    let (mut machine, mut data) = (Machine::new(NO_ANTICIPATION), Data::new("/weights", 128));
+    let pid = machine.exec(Pid(1), "/app");
+    data.miss(&mut machine, pid, PageRange::new(0, MIB), false);
+    machine.exit(pid);
+    machine.answer(false);
+
+    let backup = machine.exec(Pid(1), "/backup");
+    data.stream(&mut machine, backup, 0..9);
+    let pid = machine.exec(Pid(1), "/app");
+    machine.answer(false);
+    let marker = data.cached.missing(PageRange::whole(data.file.size)).next().unwrap();
+    data.miss(&mut machine, pid, marker, false);
+    assert!(machine.is_reading("/weights"));
+}
+
+#[test]
+fn a_job_on_a_parents_credit_reads_for_the_command_that_missed() {
+    let mut machine = Machine::new(NO_ANTICIPATION);
+    let parent = machine.exec(Pid(1), "/parent");
+    let child = machine.exec(parent, "/child");
+    Data::new("/table", 64).look_up(&mut machine, child, 0..2);
+    let live = machine.engine.predictor().live();
+    // The limits that the job finds are the child's, and are remembered under this command.
+    let owner = &machine.jobs[0].1.owner;
+    assert_eq!(owner.launch, live.launches().next().map(|outermost| outermost.id()));
+    assert_eq!(owner.command, live.process(child).map(|it| it.command()));
+}
