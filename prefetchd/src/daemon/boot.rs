@@ -43,8 +43,7 @@ pub fn replay_once(hints: BootHints) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
         other => other.context(REPLAYED)?,
     };
-    replay_boot(&RootFilesystem::open()?, hints);
-    Ok(())
+    Ok(replay_boot(&RootFilesystem::open()?, hints)?)
 }
 
 /// A boot that is in progress.

@@ -16,7 +16,7 @@ use super::process::release_free_memory;
 use super::stuck_jobs::StuckJobs;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Host, Input, JobId};
-use crate::fetch::{Fetcher, Milestone, Monitor};
+use crate::fetch::{Fetcher, Monitor};
 use crate::observe::{Maps, Observation, Observer, Repeats};
 use crate::plan::{Holdback, Job, JobReport};
 use crate::predict::learned::{CHUNK, CachedChunks};
@@ -246,12 +246,7 @@ impl Driver {
         // Nobody is listening any more only if the daemon is on its way out.
         let done = move |report| drop(answers.send(Input::Fetched(id, Box::new(report))));
         let answers = self.answers.clone();
-        let tell = move |milestone| {
-            drop(answers.send(match milestone {
-                Milestone::Reading => Input::Reading(id),
-                Milestone::Requested => Input::Requested(id),
-            }));
-        };
+        let tell = move |milestone| drop(answers.send(Input::Reached(id, milestone)));
         let mounts = Arc::clone(self.observer.mounts());
         if !self.stuck_jobs.admit(id, &job, clock::now()) {
             done(held_back(Holdback::Stuck));

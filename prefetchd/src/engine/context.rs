@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::admit::{self, Admission};
+use super::hooks::{Governor, WarmPrograms};
 use super::ledger::{Delivery, Ledger};
 use super::message::{Command, Host};
 use super::warmth::Warmth;
@@ -19,6 +20,8 @@ pub struct Context {
     pub predictor: Predictor,
     pub admission: Admission,
     pub warmth: Warmth,
+    pub warm_programs: WarmPrograms,
+    pub governor: Governor,
     pub ledger: Ledger,
     /// What has followed from the input so far.
     pub commands: Vec<Command>,
@@ -47,11 +50,13 @@ impl Context {
         predictor.set_full_stream(policy.config.wants_full_stream());
         Self {
             now: Timestamp::default(),
+            governor: Governor::new(&policy.config, host),
             policy: Arc::new(policy),
             host,
             predictor,
             admission: Admission::default(),
             warmth: Warmth::default(),
+            warm_programs: WarmPrograms::default(),
             ledger: Ledger::default(),
             commands: Vec::new(),
             changed_processes: Vec::new(),

@@ -4,55 +4,49 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::admit::Holdbacks;
+use super::closing::Closing;
 use super::context::{Context, Finished};
 use super::follow::Follow;
-use super::hooks::{self, Governor, WarmPrograms};
+use super::hooks::{self, Governor};
 use super::ledger::{Delivery, Figures, Ledger, Outcome};
 use super::message::{Command, Host, Input, JobId};
 use super::recall::Recall;
 use super::refill::Refill;
 use crate::config::Policy;
 use crate::plan::threshold::Threshold;
-use crate::plan::{Heading, Job, JobReport, Manner, Owner};
-use crate::predict::{Ended, Forecast, Item, Keep, Launch, Learned, Notice, Span, Started};
-use crate::types::{
-    Action, Event, Hooks, LaunchId, LaunchKey, Pid, Probability, ProcessWatch, Reports, Timestamp,
-};
+use crate::plan::{Job, JobReport, Milestone};
+use crate::predict::{Keep, Launch, Learned, Notice, Started};
+use crate::types::{Action, Event, LaunchKey, Pid, Probability, ProcessWatch, Reports, Timestamp};
 
 pub struct Engine {
     context: Context,
     recall: Recall,
     follow: Follow,
     refill: Refill,
-    governor: Governor,
-    warm_programs: WarmPrograms,
-    /// The launches that have ended, and are counted once their last job has reported.
-    closing: Vec<Ended>,
+    closing: Closing,
 }
 
 impl Engine {
     pub fn new(policy: Policy, host: Host) -> Self {
         Self {
-            governor: Governor::new(&policy.config, host),
             context: Context::new(policy, host),
             recall: Recall::default(),
             follow: Follow::default(),
             refill: Refill::default(),
-            warm_programs: WarmPrograms::default(),
-            closing: Vec::new(),
+            closing: Closing::default(),
         }
     }
 
     pub fn handle(&mut self, input: Input, now: Timestamp) -> Vec<Command> {
         self.context.now = now;
-        let Context { predictor, admission, warmth, .. } = &mut self.context;
+        let Context { predictor, admission, warmth, warm_programs, .. } = &mut self.context;
         let learned = predictor.learned_mut();
         match input {
             Input::Event(event) => self.observe(&event),
             Input::Tick => self.tick(),
             Input::Evicted(watch) => {
                 warmth.note_eviction(watch);
-                self.warm_programs.note_eviction();
+                warm_programs.note_eviction();
                 self.refill.note_eviction(now);
             }
             Input::MountsChanged(points) => {
@@ -61,8 +55,8 @@ impl Engine {
                 self.refill.reconsider(now);
             }
             Input::ImageMounted(layers) => {
-                self.refill.note_image(&layers, &self.context);
-                self.admit_jobs(|engine| engine.refill.next_container_job(&mut engine.context));
+                let mut layers = Some(layers);
+                self.admit_jobs(|it| it.refill.job_for_image(&layers.take()?, &mut it.context));
             }
             Input::ProbesAttached => {
                 warmth.doubt_everything();
@@ -79,14 +73,14 @@ impl Engine {
                 admission.paused_until = admission.paused_until.map(shortened);
                 self.refill.reconsider(now);
             }
-            Input::Reading(job) => {
+            Input::Reached(job, Milestone::Reading) => {
                 let launch = admission.job(job).and_then(|job| job.owner.launch);
                 launch
                     .and_then(|id| predictor.launch_mut(id))
                     .into_iter()
                     .for_each(Launch::note_cold);
             }
-            Input::Requested(job) => {
+            Input::Reached(job, Milestone::Requested) => {
                 admission.job(job).into_iter().for_each(|job| self.follow.note_requested(job));
             }
             Input::Fetched(id, report) => self.take_report(id, *report),
@@ -149,7 +143,7 @@ impl Engine {
             hooks::next_deadline(&self.context),
             self.recall.next_deadline(self.context.now),
             self.refill.next_deadline(&self.context),
-            self.governor.next_deadline(),
+            self.context.governor.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -184,7 +178,7 @@ impl Engine {
     }
 
     pub fn governor(&self) -> &Governor {
-        &self.governor
+        &self.context.governor
     }
 
     pub fn active_jobs(&self) -> usize {
@@ -245,8 +239,8 @@ impl Engine {
         // Before the jobs, since only a launch that is traced gets credit.
         self.govern();
         let jobs_before = self.active_jobs();
-        self.admit_jobs(|Self { recall, follow, refill, warm_programs, context, .. }| {
-            (recall.next_job(warm_programs, context))
+        self.admit_jobs(|Self { recall, follow, refill, context, .. }| {
+            (recall.next_job(context))
                 .or_else(|| follow.next_job(context))
                 .or_else(|| refill.next_job(context))
         });
@@ -265,7 +259,7 @@ impl Engine {
     }
 
     /// Starts the jobs that have waited for a place, and then those that `next_job` has.
-    fn admit_jobs(&mut self, next_job: impl Fn(&mut Self) -> Option<Job>) {
+    fn admit_jobs(&mut self, mut next_job: impl FnMut(&mut Self) -> Option<Job>) {
         let now = self.context.now;
         while !self.is_paused(now) {
             while let Some((id, job)) = self.context.admission.take_admitted(now) {
@@ -278,13 +272,11 @@ impl Engine {
     }
 
     fn admit_replays(&mut self) {
-        self.admit_jobs(|it| it.recall.next_replay(&it.warm_programs, &mut it.context));
+        self.admit_jobs(|it| it.recall.next_replay(&mut it.context));
     }
 
     fn govern(&mut self) {
-        let requests = hooks::requests(&self.context).chain(self.recall.hook_request());
-        let change = self.governor.decide(requests, self.context.now);
-        self.context.commands.extend(change.map(Command::SetHooks));
+        hooks::govern(self.recall.hook_request(), &mut self.context);
         self.apply_hooks();
     }
 
@@ -294,7 +286,7 @@ impl Engine {
             launch.lacks_a_profile()
                 && (self.recall.acts_on_misses_of(id) || self.follow.acts_on_misses_of(id))
         };
-        hooks::apply(self.governor.attached(), acts_on_misses, &mut self.context);
+        hooks::apply(acts_on_misses, &mut self.context);
     }
 
     /// `None` if the process has gone.
@@ -321,10 +313,10 @@ impl Engine {
         }
         context.predictor.learned_mut().reconfigure(&policy.config);
         context.predictor.set_full_stream(policy.config.wants_full_stream());
-        self.governor.reconfigure(&policy.config);
+        context.governor.reconfigure(&policy.config);
         context.policy = Arc::new(policy);
         context.warmth.doubt_everything();
-        self.refill.reconsider(context.now);
+        self.refill.reconfigure(context);
     }
 
     fn act_on_notices(&mut self) {
@@ -341,17 +333,20 @@ impl Engine {
                     self.begin_launch(started);
                     begun.push((started.launch, started.key.program));
                 }
-                &Notice::Moved(id) | &Notice::Changed(id) => self.trace_again(id),
+                &Notice::Moved(id) | &Notice::Changed(id) => {
+                    hooks::trace_again(id, &mut self.context)
+                }
                 Notice::Diverged(_) | Notice::Returned(_) | Notice::Ended(_) => {}
             }
             self.refill.note(&notice, self.context.now);
             if let Notice::Ended(ended) = notice {
-                self.end_launch(*ended);
+                self.closing.add(*ended, &mut self.context);
+                self.close_launches();
             }
         }
         self.admit_replays();
         // A marked program's execs are heard of late. By the tick it is known which still run.
-        if begun.iter().any(|&(_, program)| !self.warm_programs.is_marked(program)) {
+        if begun.iter().any(|&(_, program)| !self.context.warm_programs.is_marked(program)) {
             self.govern();
         } else if !begun.is_empty() {
             self.apply_hooks();
@@ -376,27 +371,7 @@ impl Engine {
         if context.predictor.is_first_start_of_an_image(id) {
             context.commands.push(Command::ReadImageProfile(Box::new(started.clone())));
         }
-        let Some(launch) = context.predictor.launch_mut(id) else { return };
-        if context.policy.config.wants_full_stream()
-            || (started.is_worth_tracing && self.governor.take_turn(key.program, context.now))
-        {
-            launch.trace(Hooks::SystemCalls);
-        } else if self.refill.has_read_for(key) {
-            // Only tracing can tell whether anticipated pages were used.
-            launch.trace(Hooks::PageCache);
-        }
-    }
-
-    /// The launch's files are not as they were learned.
-    fn trace_again(&mut self, id: LaunchId) {
-        let Context { predictor, now, .. } = &mut self.context;
-        let Some(key) = predictor.live().launch(id).map(|it| it.started.key) else { return };
-        predictor.learned_mut().trace_again(key);
-        if predictor.learned().profiles().get(key).is_some()
-            && self.governor.take_turn(key.program, *now)
-        {
-            predictor.launch_mut(id).into_iter().for_each(|it| it.trace(Hooks::SystemCalls));
-        }
+        hooks::note_start(started, self.refill.has_read_for(key), context);
     }
 
     fn take_report(&mut self, id: JobId, report: JobReport) {
@@ -426,58 +401,9 @@ impl Engine {
         self.close_launches();
     }
 
-    fn end_launch(&mut self, ended: Ended) {
-        let Context { predictor, policy, commands, changed_processes, .. } = &mut self.context;
-        let key = ended.started.key;
-        changed_processes.extend(predictor.live().processes_of(&ended.started));
-        let missed = ended.usage.missed_metadata();
-        let has_profile = predictor.learned().profiles().get(key).is_some();
-        if !missed.is_empty() && has_profile && policy.config.prefetch.metadata_sweep {
-            commands.push(Command::IdentifyVolumes(key, missed.clone().into_iter().collect()));
-        }
-        if ended.started.span == Span::Boot {
-            commands.push(Command::LearnBoot);
-        }
-        if !ended.unseen.is_empty() {
-            self.sample_residency(&ended);
-        }
-        self.closing.push(ended);
-        self.close_launches();
-    }
-
     fn close_launches(&mut self) {
-        let context = &mut self.context;
-        let has_reported =
-            |it: &mut Ended| context.admission.jobs_for(it.started.launch).next().is_none();
-        for ended in self.closing.extract_if(.., has_reported).collect::<Vec<_>>() {
-            let key = ended.started.key;
-            context
-                .commands
-                .extend(self.warm_programs.note_launch(key.program, !ended.asked_for_hooks));
-            if ended.asked_for_hooks {
-                // What it has taught may hold names that no job has looked at.
-                context.warmth.doubt_names(key);
-            }
-            self.refill.note_closed(&ended, context);
-            let learned = context.predictor.learned_mut();
-            let unaided = learned.profiles().get(key).and_then(|profile| profile.unaided);
-            if let Some(unaided) = context.ledger.close(&ended, unaided) {
-                learned.amend(key, |it| it.adopt_unaided(unaided));
-            }
+        while let Some(ended) = self.closing.close_next(&mut self.context) {
+            self.refill.note_closed(&ended, &mut self.context);
         }
-    }
-
-    /// Where faults go unreported, what is cached of a mapped file stands for what was used of it,
-    /// less what the daemon put there.
-    fn sample_residency(&mut self, ended: &Ended) {
-        let Started { launch, key, ref sandbox, .. } = ended.started;
-        let Some(account) = self.ledger().account(launch) else { return };
-        let forecast = Forecast::new(ended.unseen.iter().cloned().map(Item::named).collect());
-        let delivered = |file| account.prefetched.pages.get(file).cloned().unwrap_or_default();
-        let ours = forecast.items().iter().map(|item| (item.file, delivered(&item.file))).collect();
-        // A container may have gone by now, but its image's layers have not.
-        let owner = Owner { sandbox: sandbox.clone(), ..Owner::command(key) };
-        let job = Job::new(forecast.into(), Manner::PLAIN, owner, Heading::Profile, self.policy());
-        self.context.commands.push(Command::SampleResidency(key, job, ours));
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::config::Policy;
-use crate::plan::{Job, JobReport};
+use crate::plan::{Job, JobReport, Milestone};
 use crate::predict::learned::CachedChunks;
 use crate::predict::{Forecast, Snapshot, Started};
 use crate::types::{
@@ -57,10 +57,7 @@ pub enum Input {
     EventsDropped,
     /// The machine has been suspended for this long, during which the time stood still.
     Suspended(Duration),
-    /// A job has found enough that is cold to make its launch wait.
-    Reading(JobId),
-    /// A rolling job has made its last request, and waits for it.
-    Requested(JobId),
+    Reached(JobId, Milestone),
     /// Answers [`Command::Start`], whether the job was cancelled or not.
     Fetched(JobId, Box<JobReport>),
     /// Answers [`Command::SampleResidency`], once for each file.

@@ -6,6 +6,7 @@
 //! [`admit`], and goes to the reader in [`crate::plan`].
 
 mod admit;
+mod closing;
 mod context;
 mod dispatch;
 mod follow;

@@ -1,7 +1,6 @@
 //! Starts jobs, and answers questions about devices.
 
-use std::sync::{Arc, Once};
-use std::time::Instant;
+use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
 use super::limits::OwnerLimits;
@@ -9,9 +8,9 @@ use super::monitor::Monitor;
 use super::places::Places;
 use super::shared::Shared;
 use super::siblings;
-use super::task::{Milestone, Task};
+use super::task::Task;
 use crate::config::Config;
-use crate::plan::{self, Job, JobReport, Speed};
+use crate::plan::{self, Job, JobReport, Milestone, Speed};
 use crate::predict::Item;
 use crate::sys::mounts::Mounts;
 use crate::sys::page_cache::PageCache;
@@ -49,18 +48,7 @@ impl Fetcher {
         tell: impl Fn(Milestone) + Send + Sync + 'static,
         done: impl FnOnce(JobReport) + Send + 'static,
     ) -> io::Result<()> {
-        let mut task = Task {
-            places: Places::new(&job, View::own(mounts)?),
-            job,
-            shared: Arc::clone(&self.0),
-            limits: OwnerLimits::default(),
-            start: Instant::now(),
-            report: Default::default(),
-            links_checked: Once::new(),
-            reading: Default::default(),
-            announced: Once::new(),
-            tell: Box::new(tell),
-        };
+        let mut task = Task::new(job, Arc::clone(&self.0), View::own(mounts)?, Box::new(tell));
         let work = move || {
             io_priority::lower_to(OwnerLimits::priority(&task.job));
             task.claim_own_files();
@@ -73,6 +61,13 @@ impl Fetcher {
             done(report);
         };
         thread::Builder::new().name("fetch".to_owned()).spawn(work).map(drop)
+    }
+
+    /// The same, for a caller that waits for the report.
+    pub fn perform(&self, job: Job, mounts: Arc<Mounts>) -> io::Result<JobReport> {
+        let (sender, reports) = mpsc::channel();
+        self.start(job, mounts, drop, move |report| drop(sender.send(report)))?;
+        reports.recv().map_err(io::Error::other)
     }
 
     /// Each device whose speed is known.

@@ -2,24 +2,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::device::Device;
-use super::leases::Leased;
+use super::lending;
 use super::limits::Limits;
+use super::pages::Receipt;
 use super::submitter::Submitter;
 use super::task::Task;
 use super::volume::Volume;
-use crate::plan::cold::{self, Found};
-use crate::plan::{Conditions, Filesystem, Machine, Speed};
+use crate::plan::{Conditions, Filesystem, Gauges, Machine, MemoryState, Read, Speed, cold};
 use crate::predict::Item;
 use crate::sys::io_limits::IoLimit;
 use crate::sys::mounts::{Mount, Storage};
 use crate::sys::numa::Placement;
+use crate::sys::page_cache::PageCache;
 use crate::sys::power;
 use crate::sys::pseudo_file::root;
-use crate::types::{DeviceClass, PageSet, Reach, Unopened};
+use crate::types::{Bytes, DeviceClass, Probability, Reach};
 
 /// The means to read from one of the filesystems of some [`Conditions`].
 pub struct Medium {
@@ -39,31 +41,38 @@ impl Medium {
     }
 }
 
-pub fn look(
-    task: &Task,
-    item: &Item,
-    wanted: &PageSet,
-    leased: &Leased,
-) -> Result<Found, Unopened> {
-    let mount = task.places.mount_of(item)?;
-    if mount.storage == Storage::Remote {
-        return Ok(Found::Remote);
+impl Gauges for Task {
+    fn conditions(&self) -> (Conditions, Vec<Medium>) {
+        self.reading.get_or_init(|| self.shared.memory.begin_reading(&self.job.control));
+        conditions(self)
     }
-    if wanted.is_empty() {
-        return if has_cold_name(task, item) {
-            Err(Unopened::NameNotCached)
-        } else {
-            Ok(Found::Name)
-        };
+
+    fn memory(&self) -> MemoryState {
+        self.shared.memory.machine()
     }
-    let (opened, watch) = task.watch(item, Reach::CachedOnly, leased)?;
-    let lacks_pages = || opened.cache.lacks_any(&item.adapt(wanted.clone(), opened.cache.size));
-    let lacks_pages = (!mount.has_own_cache()).then(lacks_pages);
-    Ok(Found::File { stamp: Some(opened.stamp), lacks_pages, watch })
+
+    fn load(&self, medium: &Medium) -> Probability {
+        medium.device.utilisation(medium.speed, &*self.shared.monitor)
+    }
+
+    fn join_readers(&self, medium: &Medium) -> impl Sized {
+        self.shared.readers.join(&self.job, &medium.mount, &medium.device)
+    }
+
+    fn has_urgent_reader(&self, medium: &Medium) -> bool {
+        self.shared.readers.has_urgent_on(&medium.device)
+    }
+
+    fn reserve_quota(&self, medium: &Medium, size: Bytes) -> Duration {
+        self.shared.quotas.reserve(medium.io_limits(&self.limits.current(&self.job)), size)
+    }
+
+    fn charge(&self, read: &Read<Arc<PageCache>>, receipt: Receipt) -> bool {
+        lending::charge(self, read, receipt)
+    }
 }
 
-/// The conditions, and a medium for each of their filesystems.
-pub fn conditions(task: &Task) -> (Conditions, Vec<Medium>) {
+fn conditions(task: &Task) -> (Conditions, Vec<Medium>) {
     let job = &task.job;
     let mut places = vec![None; job.forecast.items().len()];
     let mut mounts: Vec<(&Arc<Mount>, Vec<&Item>)> = Vec::new();
@@ -101,15 +110,16 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
     let is_hung = shared.readers.is_hung(&device);
     let _reader = shared.readers.join(job, mount, &device);
     let may_touch = !is_remote && !may_be_asleep && !is_hung && !job.policy.is_dry_run;
-    let has_cold_names = may_touch
-        && cold::has_cold_names(job, items, |item| has_cold_name(task, item), || task.announce());
+    let has_cold_names =
+        may_touch && cold::has_cold_names(task, items, |item| task.places.is_cold(&item.name));
     let may_sweep = has_cold_names && config.prefetch.metadata_sweep && job.manner.reads_names;
     let stored = task.places.host.mounts.storing(mount);
     let volume = if may_sweep { open_volume(task, &device, stored) } else { None };
     let speed = if may_touch {
-        let files = items.iter().filter(|item| !item.ranges.is_empty()).filter_map(|item| {
-            task.places.open(item, Reach::Device, &shared.leased()).ok().map(|opened| opened.cache)
-        });
+        let files = items
+            .iter()
+            .filter(|item| !item.ranges.is_empty())
+            .filter_map(|item| task.open_file(item, Reach::Device).ok().map(|opened| opened.cache));
         device.speed(&config.devices, files)
     } else {
         device.known_speed(&config.devices).unwrap_or(Speed::typical(DeviceClass::Limited))
@@ -119,6 +129,7 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         disk: device.name.clone(),
         speed,
         largest_request: device.largest_request_on(stored),
+        files_per_stretch: shared.files_per_stretch,
         // On a hard disk they made large programs' cold launches 8% slower (measured). The fault
         // that reads one holds its file, so a disk of mere data, which may be unmounted at any time, gets none.
         has_large_folios: shared.has_huge_pages
@@ -149,11 +160,4 @@ fn open_volume(task: &Task, device: &Device, mount: &Mount) -> Option<Volume> {
         }
     }
     volume.ok().flatten()
-}
-
-fn has_cold_name(task: &Task, item: &Item) -> bool {
-    let routes = task.places.routes(&item.name, Reach::CachedOnly);
-    let mut held =
-        routes.iter().map(|(view, name)| view.hold(&name.bytes, Reach::CachedOnly).err());
-    held.find(|error| *error != Some(Unopened::Gone)) == Some(Some(Unopened::NameNotCached))
 }

@@ -48,7 +48,7 @@ fn reclaim(task: &Task, file: &LentFile, pages: &PageSet, is_awaited: bool) -> R
         PageState::Absent | PageState::Arriving | PageState::Foreign | PageState::InUse => false,
     });
     if !spare.is_empty() {
-        let opened = task.places.open_again(&file.name, file.is_guess, &task.shared.leased());
+        let opened = task.places.open_again(&file.name, file.is_guess, &task.leased());
         match opened.ok().filter(|it| monitor.cache_of(&it.cache.file) == Some(file.cache)) {
             Some(opened) => spare.ranges().iter().for_each(|&it| opened.cache.drop_pages(it)),
             None => return Remainder::OutOfReach,

@@ -1,7 +1,6 @@
 //! Gathers the conditions for a plan, and makes its system calls. Everything here blocks, so each
 //! job has a thread of its own.
 
-mod arrivals;
 mod boot;
 mod device;
 mod fetcher;
@@ -9,11 +8,11 @@ mod gather;
 mod leases;
 mod lending;
 mod limits;
-mod links;
 mod loans;
-mod machine;
 mod memory;
 mod monitor;
+mod names;
+mod pages;
 mod places;
 mod quotas;
 mod readers;
@@ -36,4 +35,3 @@ pub use self::boot::{
 pub use self::fetcher::Fetcher;
 pub use self::monitor::Monitor;
 pub use self::remote::serve as serve_remote;
-pub use self::task::Milestone;

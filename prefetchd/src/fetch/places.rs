@@ -134,6 +134,14 @@ impl Places {
         is_allowed.then_some(mount).ok_or(Unopened::Excluded)
     }
 
+    /// Whether resolving `name` would have to read a directory or an inode.
+    pub fn is_cold(&self, name: &FileName) -> bool {
+        let routes = self.routes(name, Reach::CachedOnly);
+        let mut held =
+            routes.iter().map(|(view, name)| view.hold(&name.bytes, Reach::CachedOnly).err());
+        held.find(|error| *error != Some(Unopened::Gone)) == Some(Some(Unopened::NameNotCached))
+    }
+
     /// Whether nothing shows that the job's program has used `item`, as its user.
     pub fn is_guess(&self, item: &Item) -> bool {
         (self.has_guessed_names && !self.missed.contains(&item.file))

@@ -50,7 +50,7 @@ fn is_worth_listing(task: &Task, name: &FileName, device: &Device) -> bool {
 }
 
 fn open(task: &Task, name: &FileName) -> Option<Opened> {
-    task.places.open(&Item::named(name.clone()), Reach::Device, &task.shared.leased()).ok()
+    task.open_file(&Item::named(name.clone()), Reach::Device).ok()
 }
 
 fn siblings(task: &Task, of: &FileName) -> Vec<Item> {

@@ -1,9 +1,8 @@
 //! Whole jobs on real files, under a made-up mount table.
 
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use tempfile::NamedTempFile;
 
@@ -14,8 +13,8 @@ use crate::predict::{Forecast, Item};
 use crate::sys::mounts::Mounts;
 use crate::testing::job_of;
 use crate::types::{
-    Bytes, CacheId, Demand, DeviceClass, DeviceNumber, FileName, FileStamp, PageRange, PageSet,
-    PageState, Pid, Probability, Rank, Sandbox, Scope, WatchId,
+    Bytes, Demand, DeviceClass, DeviceNumber, FileName, FileStamp, PageRange, PageSet, Pid,
+    Probability, Rank, Sandbox, Scope,
 };
 
 /// Others saturate these disks, and have never touched the rest.
@@ -25,26 +24,6 @@ impl Monitor for Busy {
     fn demand(&self, disk: DeviceNumber) -> Option<Demand> {
         let span = std::time::Duration::from_secs(1);
         self.0.contains(&disk).then_some(Demand { span, reads: 100_000, ..Demand::default() })
-    }
-
-    fn watch_inode(&self, _: Option<u64>) -> WatchId {
-        WatchId::ANY_FILE
-    }
-
-    fn take_new_leases(&self) -> bool {
-        false
-    }
-
-    fn cache_of(&self, _: &File) -> Option<CacheId> {
-        None
-    }
-
-    fn page_states(&self, _: CacheId, pages: PageRange) -> Vec<(PageRange, PageState)> {
-        vec![(pages, PageState::Absent)]
-    }
-
-    fn has_writers(&self, _: &File) -> bool {
-        false
     }
 }
 
@@ -78,10 +57,7 @@ impl UncachedFile {
     }
 
     fn perform(&self, job: Job) -> JobReport {
-        let (sender, reports) = mpsc::channel();
-        let done = move |report| sender.send(report).unwrap();
-        self.fetcher.start(job, Arc::clone(&self.mounts), drop, done).unwrap();
-        reports.recv().unwrap()
+        self.fetcher.perform(job, Arc::clone(&self.mounts)).unwrap()
     }
 }
 

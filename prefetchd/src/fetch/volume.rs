@@ -4,7 +4,6 @@ use std::io;
 
 use super::device::Device;
 use super::task::Task;
-use crate::plan::Machine;
 use crate::predict::Item;
 use crate::sys::ext4;
 use crate::sys::mounts::Mount;
@@ -29,7 +28,7 @@ impl Volume {
 
     fn open_image(task: &Task, path: &[u8]) -> Option<Self> {
         let item = Item::named(FileName::host(path));
-        let opened = task.places.open(&item, Reach::Device, &task.leased()).ok()?;
+        let opened = task.open_file(&item, Reach::Device).ok()?;
         let id = u128::from(opened.cache.size.0) << 64 | u128::from(opened.stamp.0);
         let was_cached = opened.cache.resident();
         Some(Self::Image { file: opened.cache, id: id.to_be_bytes(), was_cached })

@@ -58,9 +58,18 @@ impl Sandboxes {
         }
         let mut sandbox = roots::sandbox_of(local, namer.mounts()).ok()?;
         sandbox.layers.retain(|layer| !namer.filter.excludes_path(layer));
+        let mut running =
+            self.roots.iter().map(|(_, root)| &**root).take_while(|_| !sandbox.layers.is_empty());
+        let layers = match running.find(|it| it.id == id && it.sandbox.layers == sandbox.layers) {
+            // What told of this container's image at its start may have left the cache since.
+            Some(Root { sandbox: started, layers, .. }) => {
+                (sandbox.image, sandbox.names) = (started.image, started.names.clone());
+                layers.clone()
+            }
+            None => sandbox.layers.iter().map(|it| image::real_layer(it, namer.mounts())).collect(),
+        };
         let sandbox = Arc::new(sandbox);
-        let layers = sandbox.layers.iter().map(|layer| image::real_layer(layer, namer.mounts()));
-        let root = Root { id, sandbox: Arc::clone(&sandbox), layers: layers.collect() };
+        let root = Root { id, sandbox: Arc::clone(&sandbox), layers };
         self.roots.put(pid, Arc::new(root));
         Some(Action::Enter(Some(sandbox)))
     }

@@ -5,12 +5,8 @@ use std::sync::Arc;
 
 use super::gate::Gate;
 use super::pace::{Await, Depth, RECHECK};
-use super::{Arrival, Holdback, Machine, Queue, READS_PER_SUBMISSION, Read, Room};
+use super::{Arrival, Holdback, Machine, Milestone, Queue, READS_PER_SUBMISSION, Read, Room};
 use crate::types::{Bytes, PageRange, PageSet, PoolOwner, Timestamp};
-
-/// A rolling job is always still reading when its program ends, and holds its file during a system
-/// call. One for this much is over before the next command of a script could unmount the disk.
-const LARGEST_ROLLING_SUBMISSION: Bytes = Bytes::kib(256);
 
 pub struct Batches<'a, M: Machine> {
     gate: &'a Gate<'a, M>,
@@ -49,12 +45,7 @@ impl<'a, M: Machine> Batches<'a, M> {
 
     /// Adds `read` in pieces of at most `device_limit`, unless the queue has stopped.
     pub async fn add(&mut self, read: Read, device_limit: Bytes) {
-        let is_rolling = self.gate.machine.job().manner.room == Room::Rolling;
-        let (limit, most_reads) = match is_rolling {
-            true => (device_limit.min(LARGEST_ROLLING_SUBMISSION), 1),
-            false => (device_limit, READS_PER_SUBMISSION),
-        };
-        let largest = self.depth.largest_request(limit);
+        let largest = self.depth.largest_request(device_limit);
         for pages in read.pages.pieces(if read.is_huge { Bytes::HUGE_PAGE } else { largest }) {
             self.await_quota(pages.bytes()).await;
             if self.gate.permit().await.is_none() {
@@ -69,8 +60,8 @@ impl<'a, M: Machine> Batches<'a, M> {
             self.end = piece.position + pages.bytes();
             self.unsubmitted.push(piece);
             match awaited {
-                Await::Nothing if self.unsubmitted.len() < most_reads => {}
-                Await::Nothing => self.submit().await,
+                Await::Nothing if self.unsubmitted.len() < READS_PER_SUBMISSION => {}
+                Await::Nothing | Await::Submission => self.submit().await,
                 Await::PreviousBatch => self.end_batch().await,
                 Await::ThisBatch => self.drain().await,
             }
@@ -210,14 +201,13 @@ impl<'a, M: Machine> Batches<'a, M> {
             machine.report().hold_back(Holdback::Memory(PoolOwner::Program));
         }
         let Some(latest) = self.latest else { return };
-        machine.note_read(medium);
         machine.report().batch = self.depth.batch();
         if !machine.job().control.goes_on() {
             let outstanding = self.take_outstanding();
             return drop(self.take_arrived(outstanding));
         }
-        if machine.job().manner.room == Room::Rolling && !self.gate.is_stopped() {
-            machine.announce_requested();
+        if !self.gate.is_stopped() {
+            machine.tell(Milestone::Requested);
         }
         self.drain().await;
         while !self.overtaken.is_empty() && machine.job().control.goes_on() {

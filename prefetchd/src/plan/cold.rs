@@ -1,8 +1,8 @@
 //! When a launch counts as cold, and when its files count as changed.
 
-use super::{Job, JobReport, Look, select};
+use super::{JobReport, Look, Machine, Milestone, select};
 use crate::predict::Item;
-use crate::types::{Bytes, FileStamp, PageSet, Probability, Unopened, WatchId};
+use crate::types::{Bytes, FileStamp, Probability, Unopened, WatchId};
 
 /// A launch that lacks less than this counts as warm: tracing it would cost more than its few reads.
 pub const COLD_FROM: Bytes = Bytes::kib(256);
@@ -29,13 +29,10 @@ pub enum Found {
 
 /// Looks at the forecast until something is missing, and notes in `report` what that shows. It goes on even if
 /// the job is cancelled, or a short program would never be found warm.
-pub fn assess(
-    job: &Job,
-    report: &mut JobReport,
-    look: impl Fn(&Item, &PageSet) -> Result<Found, Unopened>,
-) {
+pub fn assess(machine: &impl Machine, report: &mut JobReport) {
+    let job = machine.job();
     if let Some(item) = job.forecast.items().first().filter(|_| !job.behind.is_empty())
-        && let Ok(Found::File { lacks_pages: Some(true), .. }) = look(item, &job.behind)
+        && let Ok(Found::File { lacks_pages: Some(true), .. }) = machine.look(item, &job.behind)
     {
         return report.has_lost_pages = true;
     }
@@ -56,7 +53,7 @@ pub fn assess(
         if wanted.is_empty() && (!job.manner.reads_names || job.is_under_way(item)) {
             return false;
         }
-        match look(item, &wanted) {
+        match machine.look(item, &wanted) {
             Ok(Found::File { stamp, lacks_pages, watch }) => {
                 report.has_changed |= item.stamp.zip(stamp).is_some_and(|(old, new)| old != new);
                 // Pages that never show count as cached until the launch is seen to miss.
@@ -76,18 +73,18 @@ pub fn assess(
 }
 
 /// Whether the directories and inodes of one filesystem's `items` have to be read, going by a
-/// sample. Calls `announce` if that alone makes the launch cold.
+/// sample. That alone can make the launch cold.
 pub fn has_cold_names(
-    job: &Job,
+    machine: &impl Machine,
     items: &[&Item],
     is_uncached: impl Fn(&Item) -> bool,
-    announce: impl FnOnce(),
 ) -> bool {
+    let job = machine.job();
     let mut sample = items.iter().step_by((items.len() / SAMPLED_FILES).max(1));
     let are_cold = sample
         .any(|item| !job.is_known_cached(item) && !job.is_under_way(item) && is_uncached(item));
     if are_cold && items.len() >= COLD_FROM_NAMES {
-        announce();
+        machine.tell(Milestone::Reading);
     }
     are_cold
 }

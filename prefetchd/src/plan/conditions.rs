@@ -34,6 +34,8 @@ pub struct Filesystem {
     pub speed: Speed,
     /// The most that one request to a file may ask for.
     pub largest_request: Bytes,
+    /// A queue holds up to twice as many files open, and those of one submission.
+    pub files_per_stretch: usize,
     /// A huge page of a file may be read into one folio.
     pub has_large_folios: bool,
     /// A network or FUSE filesystem.
@@ -57,6 +59,7 @@ impl Default for Filesystem {
             disk: "disk".to_owned(),
             speed: Speed::typical(DeviceClass::Limited),
             largest_request: Bytes::kib(128),
+            files_per_stretch: usize::MAX,
             has_large_folios: false,
             is_remote: false,
             may_be_asleep: false,

@@ -122,9 +122,9 @@ impl JobControl {
         Bytes(self.claimed_bytes.load(Relaxed))
     }
 
-    /// Returns the new total.
+    /// Returns what had been fetched before.
     pub fn note_fetched(&self, more: Bytes) -> Bytes {
-        Bytes(self.fetched_bytes.fetch_add(more.0, Relaxed)) + more
+        Bytes(self.fetched_bytes.fetch_add(more.0, Relaxed))
     }
 
     pub fn fetched(&self) -> Bytes {

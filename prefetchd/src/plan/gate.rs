@@ -15,24 +15,21 @@ use super::{Filesystem, Holdback, Machine, Read, fit};
 use crate::predict::Item;
 use crate::types::{Bytes, Probability, Timestamp};
 
-/// The threshold that the next requests must keep to, and the files that must not be opened.
-pub type Permit<M> = (Probability, <M as Machine>::Leased);
-
 pub struct Gate<'a, M: Machine> {
     pub machine: &'a M,
     pub medium: &'a M::Medium,
     pub filesystem: &'a Filesystem,
     pub files: OpenFiles<M::File>,
     is_stopped: AtomicBool,
-    /// When the load and the memory were last looked at, and the permit, unless that stopped the
-    /// queue.
-    latest: Mutex<Option<(Timestamp, Option<Permit<M>>)>>,
+    /// When the load and the memory were last looked at, and the threshold, unless that stopped
+    /// the queue.
+    latest: Mutex<Option<(Timestamp, Option<Probability>)>>,
 }
 
 impl<'a, M: Machine> Gate<'a, M> {
     pub fn new(machine: &'a M, medium: &'a M::Medium, filesystem: &'a Filesystem) -> Self {
         // One stretch is gathered while the one before is read.
-        let files = OpenFiles::new(machine.files_per_stretch().saturating_mul(2));
+        let files = OpenFiles::new(filesystem.files_per_stretch.saturating_mul(2));
         let (is_stopped, latest) = Default::default();
         Self { machine, medium, filesystem, files, is_stopped, latest }
     }
@@ -47,8 +44,7 @@ impl<'a, M: Machine> Gate<'a, M> {
         if let Some(file) = self.files.get(index) {
             return Some(file);
         }
-        let (reach, leased) = (self.machine.job().reach(), self.machine.leased());
-        let opened = self.machine.open(self.medium, self.item(index), reach, &leased).await;
+        let opened = self.machine.open(self.medium, self.item(index)).await;
         let file = Arc::new(opened.ok()?.file);
         self.files.keep(index, Arc::clone(&file));
         Some(file)
@@ -73,22 +69,23 @@ impl<'a, M: Machine> Gate<'a, M> {
         self.is_stopped.load(Relaxed)
     }
 
-    /// `None` if the job was cancelled, or has noted why it holds back.
-    pub async fn permit(&self) -> Option<Permit<M>> {
+    /// The threshold that the next requests must keep to. `None` if the job was cancelled, or has
+    /// noted why it holds back.
+    pub async fn permit(&self) -> Option<Probability> {
         let mut latest = self.machine.lock(&self.latest).await;
         match &*latest {
             _ if !self.machine.job().control.goes_on() || self.is_stopped() => return None,
             Some((then, permit)) if permit.is_none() || self.machine.now() - *then <= RECHECK => {
-                return permit.clone();
+                return *permit;
             }
             _ => {}
         }
         // Memory was looked at for the plan, a moment before the first request.
         let permit = self.await_turn(latest.is_some()).await;
-        latest.insert((self.machine.now(), permit)).1.clone()
+        latest.insert((self.machine.now(), permit)).1
     }
 
-    async fn await_turn(&self, looks_at_memory: bool) -> Option<Permit<M>> {
+    async fn await_turn(&self, looks_at_memory: bool) -> Option<Probability> {
         let (machine, job) = (self.machine, self.machine.job());
         if looks_at_memory && let (Bytes::ZERO, owner) = fit::room_for(job, &machine.memory()) {
             machine.report().hold_back(Holdback::Memory(owner));
@@ -99,7 +96,7 @@ impl<'a, M: Machine> Gate<'a, M> {
             let gives_way = job.manner.is_idle() && machine.has_urgent_reader(self.medium);
             let load = if gives_way { Probability::CERTAIN } else { machine.load(self.medium) };
             match pace::verdict(job, load, machine.now() - start) {
-                Verdict::GoOn(threshold) => return Some((threshold, machine.leased())),
+                Verdict::GoOn(threshold) => return Some(threshold),
                 Verdict::Wait if job.control.goes_on() => self.sleep(RECHECK).await,
                 Verdict::Wait | Verdict::Stop => break,
             }

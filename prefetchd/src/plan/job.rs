@@ -71,6 +71,8 @@ impl Owner {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Heading {
     Profile,
+    /// A part of other commands' profiles.
+    Borrowed,
     Guess,
     WorkingSet,
     Speculation,
@@ -130,7 +132,7 @@ impl Job {
     }
 
     pub fn has_strict_budget(&self) -> bool {
-        self.manner.bound != Bound::Forecast
+        matches!(self.manner.bound, Bound::Requests | Bound::Credit)
     }
 
     /// About what the job reads if nothing is cached.

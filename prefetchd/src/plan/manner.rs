@@ -15,6 +15,8 @@ pub struct Manner {
     pub takes_huge_pages: bool,
     /// The ranges are long, and have no end that the program waits for.
     pub is_bulk: bool,
+    /// Its budget or any burst of load is expected to end it, which is nothing to tell an operator.
+    pub may_stop_short: bool,
     /// The job costs more than the misses that it spares, unless its disk is local and slow.
     pub needs_a_slow_disk: bool,
     /// Nobody has been seen to open these very files, so they must be ones that anyone may read.
@@ -33,6 +35,7 @@ impl Manner {
         reads_names: false,
         takes_huge_pages: false,
         is_bulk: false,
+        may_stop_short: false,
         needs_a_slow_disk: false,
         has_guessed_names: false,
     };
@@ -93,8 +96,7 @@ pub enum Room {
     Free,
     /// What is free or holds idle cache.
     Spare,
-    /// The same, for pages that are used once and at once. Each job takes the place of an earlier
-    /// one, and goes only as fast as its program.
+    /// The same, for pages that are used once and at once, and take the place of an earlier job's.
     Rolling,
 }
 
@@ -103,6 +105,9 @@ pub enum Room {
 pub enum Bound {
     /// The forecast's pages, cached or not, and the sweep on its own.
     Forecast,
+    /// The same, for a job that goes only as fast as its program. That bounds it well enough, so its
+    /// user's allowance applies only if an operator has set one.
+    Window,
     /// The bytes that are requested, joined gaps included.
     Requests,
     /// The same, and the budget is drawn from the credit of the job's launch.

@@ -20,6 +20,9 @@ const IDLE_BELOW: Probability = Probability::new(0.05);
 const BACKGROUND_BATCH: Bytes = Bytes::kib(512);
 /// A service's data comes from volumes of several hundred MB/s, which a smaller batch leaves idle.
 const BULK_BATCH: Bytes = Bytes::mib(2);
+/// A bulk job is often still reading when its program ends, and holds its file during a system call.
+/// One for this much is over before the next command of a script could unmount the disk.
+const LARGEST_BULK_SUBMISSION: Bytes = Bytes::kib(256);
 /// A launch whose plan is this large is loading data. A browser's has half as much.
 const BULK_FROM: Bytes = Bytes::mib(512);
 /// What a request counts for at least: 125 MB/s over 3000 requests a second, as on a cloud volume.
@@ -72,6 +75,8 @@ pub fn has_passed(progress: Rank, rank: Rank) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Await {
     Nothing,
+    /// The read ends a submission, but not its batch.
+    Submission,
     /// The read ends a batch. Waiting for the batch before leaves the device no idle moment.
     PreviousBatch,
     ThisBatch,
@@ -86,6 +91,7 @@ pub enum Await {
 pub struct Depth {
     batch: Bytes,
     is_background: bool,
+    submits_singly: bool,
     /// The requests of this batch but the last, which may still grow.
     outstanding: Bytes,
     last_request: Bytes,
@@ -110,6 +116,7 @@ impl Depth {
         Self {
             batch,
             is_background,
+            submits_singly: manner.is_bulk,
             outstanding: Bytes::ZERO,
             last_request: Bytes::ZERO,
             least_batch: batch,
@@ -133,7 +140,8 @@ impl Depth {
 
     /// The most that one request may ask for, of a device that takes `device_limit`.
     pub fn largest_request(&self, device_limit: Bytes) -> Bytes {
-        self.batch.min(device_limit)
+        let largest = if self.submits_singly { LARGEST_BULK_SUBMISSION } else { self.batch };
+        largest.min(device_limit)
     }
 
     /// Takes the time from the end of one batch to the end of the next.
@@ -156,7 +164,7 @@ impl Depth {
         }
         self.last_request += size;
         if self.outstanding + self.last_request.max(LEAST_REQUEST) < self.batch {
-            return Await::Nothing;
+            return if self.submits_singly { Await::Submission } else { Await::Nothing };
         }
         (self.outstanding, self.last_request) = (Bytes::ZERO, Bytes::ZERO);
         if self.is_background { Await::ThisBatch } else { Await::PreviousBatch }
@@ -203,6 +211,16 @@ mod tests {
         assert!(final_batch(|_| 50) >= Bytes::mib(3), "a volume that is restored lazily");
         assert_eq!(final_batch(|size| size.0 / 125_000), Bytes::mib(1), "a cloud volume");
         assert!(final_batch(|size| size.0 / 10_000) <= Bytes::mib(2), "an SD card");
+    }
+
+    #[test]
+    fn a_bulk_job_holds_its_file_for_one_small_request_at_a_time_on_any_device() {
+        for class in [DeviceClass::Fast, DeviceClass::Limited, DeviceClass::Spinning] {
+            let mut depth = Depth::new(Manner { is_bulk: true, ..AWAITED }, Bytes::ZERO, class);
+            let request = depth.largest_request(Bytes::mib(1));
+            assert_eq!(request, Bytes::kib(256));
+            assert!((0..100).all(|_| depth.after_read(request, true) != Await::Nothing));
+        }
     }
 
     #[test]

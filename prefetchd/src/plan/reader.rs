@@ -12,12 +12,12 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::batches::Batches;
 use super::elevator::{self, Request};
-use super::gate::{Gate, Permit};
+use super::gate::Gate;
 use super::stretch::Stretch;
 use super::{
     Holdback, Job, Machine, Metadata, OpenFile, Queue, Read, Speed, Step, order, pace, select,
 };
-use crate::predict::Kind;
+use crate::predict::{Item, Kind};
 use crate::types::{Bytes, Extent, PageSet, Probability, Unopened};
 
 /// Starting a thread costs more than a few cached opens, so each gets at least this many steps.
@@ -93,14 +93,14 @@ impl<'a, M: Machine> Reader<'a, M> {
             while (is_wide || !must_widen())
                 && self.job.control.claimed() <= self.job.budget
                 && let Some(step) = steps.get(next.fetch_add(1, Relaxed))
-                && let Some(permit) = self.gate.permit().await
+                && let Some(threshold) = self.gate.permit().await
             {
                 match self.gate.item(step.item) {
-                    _ if !self.is_still_wanted(step, permit.0) => {}
+                    _ if !self.is_still_wanted(step, threshold) => {}
                     item if item.kind == Kind::Lookup => {
-                        self.machine.look_up(item, self.job.reach(), &mut walk).await
+                        self.machine.look_up(item, &mut walk).await
                     }
-                    _ => self.take_step(step, &permit).await,
+                    _ => self.take_step(step, threshold).await,
                 }
             }
         };
@@ -115,17 +115,17 @@ impl<'a, M: Machine> Reader<'a, M> {
         self.job.policy.config.prefetch.threads
     }
 
-    async fn take_step(&self, step: &Step, permit: &Permit<M>) {
+    async fn take_step(&self, step: &Step, threshold: Probability) {
         let (item, start) = (self.gate.item(step.item), self.machine.now());
         let Speed { class, latency } = self.gate.filesystem.speed;
-        let Some(OpenFile { file, size, watch }) = self.open(step.item, permit).await else {
+        let Some(OpenFile { file, size, watch }) = self.open(item, threshold).await else {
             return;
         };
         self.machine.report().asked_for.push((item.file, watch));
         if self.machine.now() - start >= latency.max(Speed::FAST_BELOW) {
             self.slow_opens.fetch_add(1, Relaxed);
         }
-        let wanted = order::join(class, &item.adapt(step.pages_above(permit.0), size));
+        let wanted = order::join(class, &item.adapt(step.pages_above(threshold), size));
         let missing = self.claim(self.machine.missing(&file, &wanted));
         if missing.is_empty() {
             return;
@@ -140,7 +140,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         };
         let mut stretch = self.machine.lock(&self.stretch).await;
         stretch.add(extents.map(request).collect());
-        if stretch.is_full(self.machine.files_per_stretch()) {
+        if stretch.is_full(self.gate.filesystem.files_per_stretch) {
             self.read_stretch(stretch).await;
         }
     }
@@ -193,15 +193,10 @@ impl<'a, M: Machine> Reader<'a, M> {
         chance > threshold && !pace::has_passed(self.job.control.progress(), step.rank)
     }
 
-    async fn open(
-        &self,
-        index: usize,
-        (threshold, leased): &Permit<M>,
-    ) -> Option<OpenFile<M::File>> {
-        let item = self.gate.item(index);
-        let opened = self.machine.open(self.gate.medium, item, self.job.reach(), leased).await;
+    async fn open(&self, item: &Item, threshold: Probability) -> Option<OpenFile<M::File>> {
+        let opened = self.machine.open(self.gate.medium, item).await;
         if self.job.policy.is_dry_run && matches!(opened, Err(Unopened::NameNotCached)) {
-            let pages = self.claim(item.pages_above(*threshold));
+            let pages = self.claim(item.pages_above(threshold));
             self.machine.report().fetched.insert(item.file, pages);
         }
         opened.ok()

@@ -12,8 +12,8 @@ use crate::types::{Probability, Reach};
 const CHECKED_WHEN_WARM: Probability = Probability::new(0.1);
 
 pub async fn perform(machine: &impl Machine) -> JobReport {
-    let (job, start, leased) = (machine.job(), machine.now(), machine.leased());
-    cold::assess(job, &mut machine.report(), |item, wanted| machine.look(item, wanted, &leased));
+    let (job, start) = (machine.job(), machine.now());
+    cold::assess(machine, &mut machine.report());
     let was_cold = machine.report().was_cold;
     let plan = if was_cold { fetch(machine).await } else { Plan::default() };
     // An old version may well be cached while the new one is not.

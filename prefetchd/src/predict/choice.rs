@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::forecast::{Forecast, Kind};
 use super::learned::Learned;
-use super::live::Provenance;
+use super::live::{Provenance, Span};
 use super::moves;
+use crate::config::ModelKind;
 use crate::types::{File, LaunchKey, Move, Sandbox};
 
 #[derive(Default)]
@@ -17,11 +18,35 @@ pub struct Choice {
 }
 
 impl Choice {
-    pub fn own(learned: &mut Learned, key: LaunchKey) -> Self {
+    /// For a launch of `key`, which executes `program`. Enclosing launches have found `known_moves`.
+    pub fn new(
+        learned: &mut Learned,
+        (key, program): (LaunchKey, &File),
+        span: Span,
+        sandbox: Option<&Sandbox>,
+        known_moves: impl Iterator<Item = Move>,
+    ) -> Self {
+        let is_in_image = sandbox.is_some_and(Sandbox::has_image);
+        let choice = match span {
+            // The papers' models are run as published, without profiles.
+            _ if learned.config().model.kind != ModelKind::Auto => Self::default(),
+            Span::Program => Self::for_program(learned, key, program, is_in_image),
+            Span::Login | Span::Boot => Self::own(learned, key),
+        };
+        let choice = choice.follow(sandbox, known_moves);
+        let executable = choice.forecast.as_ref().and_then(|it| it.get(key.program.0));
+        let stamp = executable.and_then(|item| item.stamp);
+        if !choice.moves.is_empty() || stamp.is_some_and(|stamp| stamp != program.stamp) {
+            learned.trace_again(key);
+        }
+        choice
+    }
+
+    fn own(learned: &mut Learned, key: LaunchKey) -> Self {
         Self { forecast: learned.forecast(key), ..Self::default() }
     }
 
-    pub fn for_program(
+    fn for_program(
         learned: &mut Learned,
         key: LaunchKey,
         program: &File,
@@ -71,7 +96,7 @@ impl Choice {
     }
 
     /// Renames the forecast, by what its sandbox's mounts and enclosing launches have shown too.
-    pub fn follow(mut self, sandbox: Option<&Sandbox>, known: impl Iterator<Item = Move>) -> Self {
+    fn follow(mut self, sandbox: Option<&Sandbox>, known: impl Iterator<Item = Move>) -> Self {
         let Some(forecast) = &self.forecast else { return self };
         self.moves.extend(moves::of_binds(forecast, sandbox).into_iter().chain(known));
         match forecast.moved(&self.moves) {

@@ -3,19 +3,15 @@
 use std::sync::Arc;
 
 use super::choice::Choice;
-use super::forecast::{Forecast, Limit};
+use super::forecast::Limit;
 use super::learned::{Keep, Known, Learned};
 use super::live::{Launch, Notice, Origin, Process, Processes, Span, Started, Usage};
 use super::sequence::{Access, Prediction};
-use crate::config::{Config, ModelKind};
+use crate::config::Config;
 use crate::types::{
     Action, Bytes, Event, File, FileId, FileName, Invocation, LaunchId, LaunchKey, Move, PageRange,
     Pid, ProgramId, Sandbox, Timestamp, Uid,
 };
-
-/// Guesses that are remembered for each process, so that the same ones are not made after every
-/// open. That is eight times the usual `[prefetch] reach`.
-const MAX_GUESSED: usize = 512;
 
 pub struct Predictor {
     learned: Learned,
@@ -134,38 +130,17 @@ impl Predictor {
         }
     }
 
-    /// The process has gone through these pages, most of which it found cached.
-    pub fn note_streamed(&mut self, event: &Event, file: FileId, pages: PageRange) {
+    /// The process has used these pages, although no event has said so.
+    pub fn note_use(&mut self, event: &Event, file: FileId, pages: PageRange) {
         self.use_pages(event, file, pages, true, |launch, pages| {
             launch.usage.touch(file, pages);
             None
         });
     }
 
-    /// Learns from a miss in a large file, and returns whether that is in a working set.
-    ///
-    /// What a launch reads is for its profile to learn, unless the file is a database's. Such a
-    /// file is taken out of every launch, whose plan would ask for single pages of it in vain.
-    pub fn note_data_miss(
-        &mut self,
-        event: &Event,
-        file: FileId,
-        pages: PageRange,
-        has_writers: bool,
-    ) -> bool {
-        let Some(command) = self.live.process(event.pid).map(Process::command) else {
-            return false;
-        };
-        let is_own = |launch: &Launch| launch.started.key == command;
-        if !has_writers && self.live.launches_with(event.pid, event.user).any(is_own) {
-            return false;
-        }
-        let is_held = self.learned.note_data_read(command, file, pages, has_writers).is_some();
-        self.leave_out_database(event, file);
-        is_held
-    }
-
-    fn leave_out_database(&mut self, event: &Event, file: FileId) {
+    /// Takes `file` out of every launch of the process if it is a database's, since a plan would ask
+    /// for single pages of it in vain.
+    pub fn leave_out_database(&mut self, event: &Event, file: FileId) {
         let command = self.live.process(event.pid).map(Process::command);
         let data = command.and_then(|it| self.learned.services().data_file(it, file));
         if self.learned.config().services.working_sets && data.is_some_and(|it| it.has_writers) {
@@ -223,23 +198,6 @@ impl Predictor {
             predictions.retain(|guess| files.contains(guess.file) && !is_foreseen(guess.file));
         }
         predictions
-    }
-
-    /// The same as page ranges, less what has lately been guessed for the process.
-    pub fn guess_pages(&mut self, pid: Pid, reach: usize) -> Option<Forecast> {
-        let mut predictions = self.guess_files(pid, reach);
-        let process = self.live.process_mut(pid)?;
-        // A stream is read as its reader comes to it, and not many files ahead.
-        if let Some(service) = self.learned.services().get(process.command()) {
-            predictions.retain(|guess| !service.has_streamed(guess.file));
-        }
-        if process.guessed.len() > MAX_GUESSED {
-            process.guessed.clear();
-        }
-        let floor = self.learned.config().prefetch.min_chance;
-        predictions.retain(|guess| guess.chance > floor && process.guessed.insert(guess.file));
-        let forecast = self.learned.pages_of(process.program, &predictions);
-        (!forecast.items().is_empty()).then_some(forecast)
     }
 
     /// Treats all that happens from now on as one launch, named `[boot]`.
@@ -360,8 +318,6 @@ impl Predictor {
             Access { pid: event.pid, user: event.user, program, invocation, file: id, is_exec };
         process.last_seen = event.time;
         process.unguessed = Some(access);
-        // Once used, a guess may be made again: the file can be cold by the next time round.
-        process.guessed.remove(&id);
         self.learned.note_access(&access, file.size);
     }
 
@@ -400,20 +356,12 @@ impl Predictor {
         let Some(Known { name, size, stamp, .. }) = self.learned.files().get(id).cloned() else {
             return;
         };
-        match self.live.process_mut(event.pid) {
-            Some(process) if is_traced => process.traced_miss = Some((id, pages)),
-            Some(process) => {
-                // What was guessed when it was last traced may have been evicted since.
-                process.guessed.clear();
-                // A read is reported as it returns, so the one during which tracing ended was not.
-                if let Some((file, pages)) = process.traced_miss.take() {
-                    self.use_pages(event, file, pages, true, |launch, pages| {
-                        launch.usage.touch(file, pages);
-                        None
-                    });
-                }
-            }
-            None => {}
+        let latest = is_traced.then_some((id, pages));
+        let process = self.live.process_mut(event.pid);
+        let earlier = process.and_then(|it| std::mem::replace(&mut it.traced_miss, latest));
+        // A read is reported as it returns, so the one during which tracing ended was not.
+        if let Some((file, pages)) = earlier.filter(|_| !is_traced) {
+            self.note_use(event, file, pages);
         }
         let file = File { name, size, stamp };
         self.use_pages(event, id, pages, !is_traced, |launch, pages| {
@@ -471,22 +419,10 @@ impl Predictor {
     ) -> LaunchId {
         let launch = self.next_launch;
         self.next_launch.0 += 1;
-        let is_in_image = sandbox.as_ref().is_some_and(|it| it.has_image());
-        let choice = match span {
-            // The papers' models are run as published, without profiles.
-            _ if self.learned.config().model.kind != ModelKind::Auto => Choice::default(),
-            Span::Program => Choice::for_program(&mut self.learned, key, program, is_in_image),
-            Span::Login | Span::Boot => Choice::own(&mut self.learned, key),
-        };
         let known_moves =
             self.live.launches_with(pid, key.user).flat_map(|it| it.started.moves.clone());
         let Choice { forecast, provenance, predecessor, moves } =
-            choice.follow(sandbox.as_deref(), known_moves);
-        let executable = forecast.as_ref().and_then(|forecast| forecast.get(key.program.0));
-        let stamp = executable.and_then(|item| item.stamp);
-        if !moves.is_empty() || stamp.is_some_and(|stamp| stamp != program.stamp) {
-            self.learned.trace_again(key);
-        }
+            Choice::new(&mut self.learned, (key, program), span, sandbox.as_deref(), known_moves);
         let has_come_back = self.learned.note_sighting(key);
         let started = Started {
             launch,
@@ -547,21 +483,9 @@ impl Predictor {
         let Some(launch) = self.live.end(id) else { return };
         let is_program = |launch: &Launch| launch.started.span == Span::Program;
         let is_outermost = is_program(&launch) && !self.live.enclosing(&launch).any(is_program);
-        let unseen = self.unseen_files(&launch);
+        let unseen = self.learned.unseen_files(&launch);
         self.learned.note_launch(&launch, is_outermost, self.now);
         self.notices.push(Notice::Ended(launch.into_ended(unseen)));
-    }
-
-    /// The mapped files whose pages the profile does not know yet.
-    fn unseen_files(&self, launch: &Launch) -> Vec<FileName> {
-        let profile = self.learned.profiles().get(launch.started.key);
-        let unseen = launch.usage.iter().filter(|&(file, usage)| {
-            let known = || profile.and_then(|profile| profile.entry(file));
-            launch.is_worth_learning()
-                && usage.is_unseen
-                && (launch.is_learned_in_part || known().is_none_or(|old| old.stamp != usage.stamp))
-        });
-        unseen.filter_map(|(file, _)| self.learned.name(file).cloned()).collect()
     }
 }
 

@@ -155,7 +155,8 @@ fn a_launch_ends_when_it_goes_quiet_and_later_opens_are_left_to_the_sequence_mod
     let (pid, started) = machine.start(Pid(1), "/editor");
     assert_eq!(planned(&started), ["/core 0..1"]);
     machine.read(pid, &[("/core", 0..1), feature[0].clone()]);
-    let guessed = machine.observer.guess_pages(pid, 8).unwrap();
+    let predictions = machine.observer.guess_files(pid, 8);
+    let guessed = machine.observer.learned().pages_of(started.key.program, &predictions);
     assert_eq!(
         planned(&Started { forecast: Some(Arc::new(guessed)), ..started }),
         ["/dictionary 40..50"]

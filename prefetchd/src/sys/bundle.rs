@@ -1,14 +1,10 @@
 //! What a container is called, by the `config.json` that lies beside its root in an OCI bundle.
 
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::MetadataExt;
-
 use foldhash::HashMap;
-use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2};
 use serde::Deserialize;
 
-use super::mounts::{Mount, Mounts, Storage};
+use super::cached;
+use super::mounts::{Mount, Mounts};
 use crate::types::text::escape;
 use crate::types::{Bytes, Names};
 
@@ -21,15 +17,7 @@ const MAX_NAME_BYTES: usize = 400;
 pub fn names(root: &Mount, host: &Mounts) -> Names {
     let read = |bundle: &[u8]| {
         let path = [bundle, b"/config.json"].concat();
-        host.holding(&path).filter(|it| it.storage == Storage::Local || it.fs_type == "tmpfs")?;
-        let how = OpenHow::new()
-            .flags(OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)
-            .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
-        let file = File::from(openat2(AT_FDCWD, &*path, how).ok()?);
-        file.metadata().ok().filter(|status| status.is_file() && status.uid() == 0)?;
-        let mut json = Vec::new();
-        file.take(MAX_SIZE.0).read_to_end(&mut json).ok()?;
-        parse(&json)
+        parse(&cached::read_file_of_root(&path, host, MAX_SIZE)?)
     };
     let bundles = host.on(root.device).filter_map(|mount| mount.point.strip_suffix(b"/rootfs"));
     bundles.filter_map(read).next().unwrap_or_default()

@@ -3,14 +3,11 @@
 //! A mount table gives layers as the text that whoever mounted the overlay typed. That text is taken
 //! for paths on the host only if the overlay is mounted on the host, which takes root.
 
-use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStringExt;
-
 use bstr::ByteSlice;
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, OFlag, OpenHow, ResolveFlag, openat2, readlinkat};
 
-use super::mounts::{Mount, Mounts, Storage};
+use super::cached;
+use super::mounts::{Mount, Mounts};
 use crate::types::{Sandbox, without_dots};
 
 /// Overlayfs allows 500 layers, and Docker 125.
@@ -79,31 +76,19 @@ fn image_file(mount: &Mount) -> Option<Vec<u8>> {
     Some([file, mount.root.clone()].concat())
 }
 
-/// This reads a directory from the disk at worst, and the runtime has just passed through it.
+/// The overlay keeps its layers' names cached, and the runtime has just passed through any symlink to one.
 fn has_gone(layer: &[u8], host: &Mounts) -> bool {
-    matches!(hold(layer, host, ResolveFlag::empty()), Err(Errno::ENOENT))
+    matches!(cached::hold(layer, host), Err(Errno::ENOENT | Errno::EAGAIN))
 }
 
 /// The directory that `layer` names. Docker and podman name each layer by a short, relative symlink.
 pub fn real_layer(layer: &[u8], host: &Mounts) -> Vec<u8> {
     let follow = || {
-        let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
-        let target = readlinkat(hold(layer, host, cached_only).ok()?, "").ok()?.into_vec();
+        let target = cached::read_link(layer, host)?;
         let directory = if target.starts_with(b"/") { 0 } else { layer.rfind_byte(b'/')? };
         Some(without_dots(&[&layer[..directory], b"/", &target].concat()))
     };
     follow().unwrap_or_else(|| layer.to_vec())
-}
-
-/// Asks no server.
-fn hold(layer: &[u8], host: &Mounts, flags: ResolveFlag) -> nix::Result<OwnedFd> {
-    let is_safe = |mount: &Mount| mount.storage == Storage::Local || mount.fs_type == "tmpfs";
-    let mount = host.holding(layer).filter(|mount| layer.starts_with(b"/") && is_safe(mount));
-    mount.ok_or(Errno::EREMOTE)?;
-    let how = OpenHow::new()
-        .flags(OFlag::O_PATH | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC)
-        .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | flags);
-    openat2(AT_FDCWD, layer, how)
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 pub mod activity;
 pub mod block;
 mod bundle;
+mod cached;
 pub mod cgroups;
 pub mod clock;
 pub mod cpus;

@@ -107,14 +107,14 @@ impl Admission {
     pub fn take_admitted(&mut self, now: Timestamp) -> Option<(JobId, Job)> {
         let first = self.waiting.iter().position(|job| self.has_place_for(job.owner.user))?;
         let mut job = self.waiting.remove(first)?;
-        if let Some(payer) = Payer::of(&job) {
-            let own = self.running.values().filter(|other| Payer::of(other) == Some(payer));
-            let taken = self.allowances.spent(payer, now) + own.map(Job::most_bytes).sum();
-            let allowance = job.policy.config.prefetch.max_per_user_minute.bytes;
-            job.budget = job.budget.min(allowance.saturating_sub(taken));
-        }
         let id = JobId(self.started);
         self.started += 1;
+        if let Some(payer) = Payer::of(&job) {
+            let allowance = job.policy.config.prefetch.max_per_user_minute.bytes;
+            job.budget =
+                job.budget.min(allowance.saturating_sub(self.allowances.taken(payer, now)));
+            self.allowances.reserve(id, payer, job.most_bytes());
+        }
         self.running.insert(id, job.clone());
         Some((id, job))
     }
@@ -126,17 +126,17 @@ impl Admission {
         } else {
             report.fetched_bytes() + report.metadata
         };
-        Payer::of(&job).into_iter().for_each(|payer| self.allowances.spend(payer, read, now));
+        self.allowances.settle(id, read, now);
         // Only a job that has made a plan has looked at the limits.
         if let Some(command) = command_served(&job).filter(|_| report.room.is_some()) {
             let record = self.commands.get_or_insert_mut(command, Record::default);
             record.read_since_start += read;
             record.memory_limit = report.memory_limit;
         }
-        // Guesses stop at their budget, or at any burst of load, which is nothing for an operator to fix.
-        let is_guess = job.manner.has_guessed_names && job.standing.is_none();
         for reason in &report.holdbacks {
-            if !(is_guess && matches!(reason, Holdback::Budget | Holdback::Busy(_))) {
+            if !(job.manner.may_stop_short
+                && matches!(reason, Holdback::Budget | Holdback::Busy(_)))
+            {
                 self.holdbacks.note(reason.clone(), now);
             }
         }

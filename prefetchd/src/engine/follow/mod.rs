@@ -65,10 +65,11 @@ impl Follow {
         }
         let speculated = self.speculations.asked_of(file, launches().map(Launch::id));
         let thread = MissingThread { process: event.pid, priority: miss.priority };
-        let miss = Miss { thread, command, file: known, pages, speculated: &speculated };
+        let miss =
+            Miss { thread, command, file: known, pages, time: event.time, speculated: &speculated };
         let Some(Progress { passed, used }) = self.streams.note_miss(&miss) else { return false };
         context.ledger.note_streamed(command, Bytes::ZERO, used);
-        context.predictor.note_streamed(event, file, passed);
+        context.predictor.note_use(event, file, passed);
         true
     }
 
@@ -96,7 +97,7 @@ impl Follow {
 
     pub fn finish(&mut self, finished: &Finished, context: &mut Context) {
         self.speculations.finish(finished);
-        self.streams.finish(finished, &mut context.ledger);
+        self.streams.finish(finished, context);
     }
 
     pub fn acts_on_misses_of(&self, launch: LaunchId) -> bool {

@@ -15,6 +15,7 @@ const MAX_JOBS_PER_LAUNCH: usize = 4;
 const MANNER: Manner = Manner {
     urgency: Urgency::Soon,
     bound: Bound::Credit,
+    may_stop_short: true,
     needs_a_slow_disk: true,
     has_guessed_names: true,
     ..Manner::PLAIN

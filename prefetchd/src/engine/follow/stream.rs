@@ -55,8 +55,6 @@ pub struct Stream {
     reads: u32,
     /// What the reader has streamed of the files before this one.
     earlier: Bytes,
-    /// How often reading ahead was in vain. Each time doubles the evidence that is asked for.
-    failures: u32,
     ahead: Option<Ahead>,
 }
 
@@ -69,7 +67,6 @@ impl Stream {
             speculated: Bytes::ZERO,
             reads: 1,
             earlier: Bytes::ZERO,
-            failures: 0,
             ahead: None,
         }
     }
@@ -107,9 +104,6 @@ impl Stream {
         if let Some(ahead) = &mut self.ahead {
             ahead.lost += ahead.unread.within(miss).map(PageRange::bytes).sum();
             ahead.unread = ahead.unread.without(&miss.into());
-            if ahead.lost >= MOST_LOST {
-                self.give_up();
-            }
         }
         self.take_passed()
     }
@@ -127,9 +121,13 @@ impl Stream {
         before.saturating_sub(unread.bytes())
     }
 
+    pub fn has_lost_its_window(&self) -> bool {
+        self.ahead.as_ref().is_some_and(|ahead| ahead.lost >= MOST_LOST)
+    }
+
+    /// Begins afresh from where the reader is.
     pub fn give_up(&mut self) {
-        let here = PageRange::new(self.passed.end, self.passed.end);
-        *self = Self { failures: self.failures + 1, ..Self::new(self.size, here) };
+        *self = Self::new(self.size, PageRange::new(self.passed.end, self.passed.end));
     }
 
     fn streamed(&self) -> Bytes {
@@ -140,10 +138,9 @@ impl Stream {
     pub fn is_due(&self) -> bool {
         let Some(ahead) = &self.ahead else {
             let (reads, span) = (u64::from(self.reads), self.passed.bytes());
-            let has = |amount: u64, least: u64| amount >> self.failures.min(32) >= least;
-            let has_short_reads = has(reads, SHORT_READS) && span.0 <= reads * SHORT_READ.0;
+            let has_short_reads = reads >= SHORT_READS && span.0 <= reads * SHORT_READ.0;
             return self.missed + self.speculated >= span.scaled(LEAST_DENSITY)
-                && (has(span.0, LEAST_SPAN.0) || has_short_reads);
+                && (span >= LEAST_SPAN || has_short_reads);
         };
         self.passed.end > ahead.marker
     }
@@ -251,20 +248,5 @@ mod tests {
         assert!(read(Bytes::mib(200), pieces().flat_map(backwards)).0 < 200);
         let stride = pieces().map(|piece| PageRange::new(piece.start, piece.start + 32));
         assert_eq!(read(Bytes::mib(200), stride).1.bytes(), Bytes::mib(25));
-    }
-
-    #[test]
-    fn a_stream_whose_pages_are_lost_is_given_up_and_needs_more_to_begin_again() {
-        let mib = |start: u32, end: u32| PageRange::new(start * 256, end * 256);
-        let (mut stream, none) = (Stream::new(Bytes::mib(100), mib(0, 4)), PageSet::default());
-        stream.advance(mib(4, 8), &none);
-        assert!(stream.is_due());
-        let window = stream.take_window(LONGEST_WINDOW, Bytes::PAGE);
-        stream.deliver(&window.pages);
-        assert_eq!(stream.advance(mib(8, 10), &none), Bytes::ZERO);
-        stream.advance(mib(10, 20), &none);
-        assert!(!stream.is_followed() && !stream.is_due());
-        stream.advance(mib(20, 26), &none);
-        assert!(stream.is_due());
     }
 }

@@ -1,20 +1,22 @@
 //! Finds the streams among the misses, and starts the jobs that keep ahead of them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::shards;
 use super::stream::{Stream, Window};
 use crate::engine::context::{Context, Finished, MissingThread};
-use crate::engine::ledger::Ledger;
 use crate::plan::fit::{LONGEST_WINDOW, WINDOW_SHARE};
-use crate::plan::{Heading, Job, JobHandle, JobReport, Manner, Owner, Room};
+use crate::plan::{Bound, Heading, Job, JobHandle, JobReport, Manner, Owner, Room};
 use crate::predict::{Forecast, Item, Known, Predictor};
 use crate::types::{
-    Bytes, FileId, FileName, LaunchKey, Lru, PageRange, PageSet, Pid, Probability, Rank,
+    Backoff, Bytes, FileId, FileName, LaunchKey, Lru, PageRange, PageSet, Pid, Probability, Rank,
+    Rests, Timestamp,
 };
 
 /// Huge pages make a stream half again as slow (measured).
-const MANNER: Manner = Manner { room: Room::Rolling, is_bulk: true, ..Manner::PLAIN };
+const MANNER: Manner =
+    Manner { room: Room::Rolling, bound: Bound::Window, is_bulk: true, ..Manner::PLAIN };
 
 /// Most are single misses that lead nowhere, and make way first.
 const MAX_STREAMS: usize = 64;
@@ -25,6 +27,10 @@ const CHANCE: Probability = Probability::new(0.9);
 /// A loader reads little else between two of its large files. A backup reads all that lies between.
 const MOST_FILES_BETWEEN: u32 = 16;
 const MAX_COMMANDS: usize = 256;
+/// A strike is a window that was read in vain, or was held back. The first rest is about as long as a
+/// cloud volume takes to deliver the misses that make a new stream.
+const RESTS: Rests =
+    Rests { after_strikes: 1, first: Duration::from_millis(100), longest: Duration::from_secs(60) };
 
 /// A miss in a large file.
 pub struct Miss<'a> {
@@ -32,6 +38,7 @@ pub struct Miss<'a> {
     pub command: LaunchKey,
     pub file: &'a Known,
     pub pages: PageRange,
+    pub time: Timestamp,
     /// What speculation has asked for of the file.
     pub speculated: &'a PageSet,
 }
@@ -77,12 +84,18 @@ struct Entry {
     has_had_a_job: bool,
 }
 
-#[derive(Default)]
 pub struct Streams {
     /// The latest last.
     entries: Vec<Entry>,
     /// The file that each command last streamed to its end, and how many small ones it has read since.
     finished_files: Lru<LaunchKey, (FileId, u32), MAX_COMMANDS>,
+    backoff: Backoff<(Pid, FileId)>,
+}
+
+impl Default for Streams {
+    fn default() -> Self {
+        Self { entries: Vec::new(), finished_files: Lru::default(), backoff: Backoff::new(RESTS) }
+    }
 }
 
 impl Streams {
@@ -103,7 +116,7 @@ impl Streams {
 
     /// A process that asks for pages ahead of its reading needs no help with that file.
     pub fn note_advice(&mut self, pid: Pid, file: FileId) {
-        self.entries.retain(|it| (it.thread.process, it.file) != (pid, file));
+        self.entries.retain(|it| it.reader() != (pid, file));
     }
 
     pub fn note_exit(&mut self, pid: Pid) {
@@ -123,6 +136,9 @@ impl Streams {
         let passed =
             PageRange::new(entry.stream.passed().end.min(miss.pages.start), miss.pages.end);
         let used = entry.stream.advance(miss.pages, miss.speculated);
+        if entry.stream.has_lost_its_window() {
+            entry.give_up(&mut self.backoff, miss.time);
+        }
         let is_followed = entry.stream.is_followed();
         self.insert(Entry { thread: miss.thread, command: miss.command, ..entry });
         is_followed.then_some(Progress { passed, used })
@@ -163,6 +179,9 @@ impl Streams {
         let is_active = |it: &&Entry| it.stream.is_followed() && it.next_file.is_none();
         let active = self.entries.iter().filter(is_active).count().max(1) as f64;
         self.entries.iter_mut().filter(|entry| entry.is_due()).find_map(|entry| {
+            if self.backoff.rests_until(&entry.reader(), context.now).is_some() {
+                return None;
+            }
             if !std::mem::replace(&mut entry.has_had_a_job, true)
                 && let Some((before, between)) = self.finished_files.pop(&entry.command)
                 && before != entry.file
@@ -191,7 +210,7 @@ impl Streams {
         }
     }
 
-    pub fn finish(&mut self, Finished { job, report, delivery }: &Finished, ledger: &mut Ledger) {
+    pub fn finish(&mut self, Finished { job, report, delivery }: &Finished, context: &mut Context) {
         let owner = self.entries.iter_mut().find_map(|entry| {
             let is_it = |handle: &mut JobHandle| job.is_held_by(handle);
             entry.job.take_if(is_it).or(entry.waiting_job.take_if(is_it)).map(|_| entry)
@@ -204,9 +223,9 @@ impl Streams {
         if let Some(next) = &mut entry.next_file {
             return next.read = read;
         }
-        ledger.note_streamed(entry.command, Bytes::ZERO, entry.stream.deliver(&read));
+        context.ledger.note_streamed(entry.command, Bytes::ZERO, entry.stream.deliver(&read));
         if !report.is_complete() || report.has_lost_pages || report.has_unseen_files {
-            entry.stream.give_up();
+            entry.give_up(&mut self.backoff, context.now);
         }
     }
 }
@@ -226,6 +245,15 @@ impl Entry {
             findings: Findings::default(),
             has_had_a_job: false,
         }
+    }
+
+    fn reader(&self) -> (Pid, FileId) {
+        (self.thread.process, self.file)
+    }
+
+    fn give_up(&mut self, backoff: &mut Backoff<(Pid, FileId)>, now: Timestamp) {
+        self.stream.give_up();
+        backoff.strike(self.reader(), now);
     }
 
     fn is_due(&self) -> bool {

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::governor::{HookReason, HookRequest};
 use crate::engine::context::Context;
+use crate::engine::message::Command;
 use crate::plan::cold::COLD_FROM;
-use crate::predict::{Launch, Predictor, Tracing};
-use crate::types::{Bytes, Event, Hooks, ProcessWatch, Reports, Timestamp};
+use crate::predict::{Launch, Predictor, Started, Tracing};
+use crate::types::{Bytes, Event, Hooks, LaunchId, ProcessWatch, Reports, Timestamp};
 
 /// A launch that has gone to a device this often is cold, however little it has read. Fewer reads
 /// take even a hard disk under a tenth of a second.
@@ -25,13 +26,39 @@ pub fn note_miss(event: &Event, predictor: &mut Predictor) {
     }
 }
 
-pub fn requests(context: &Context) -> impl Iterator<Item = HookRequest> {
-    context.predictor.live().launches().filter_map(|launch| {
+/// Asks for the hooks that a launch needs before it is known to be cold.
+pub fn note_start(started: &Started, was_anticipated: bool, context: &mut Context) {
+    let Context { predictor, governor, policy, now, .. } = context;
+    let Some(launch) = predictor.launch_mut(started.launch) else { return };
+    if policy.config.wants_full_stream()
+        || (started.is_worth_tracing && governor.take_turn(started.key.program, *now))
+    {
+        launch.trace(Hooks::SystemCalls);
+    } else if was_anticipated {
+        // Only tracing can tell whether anticipated pages were used.
+        launch.trace(Hooks::PageCache);
+    }
+}
+
+/// The files of the launch `id` are not as they were learned.
+pub fn trace_again(id: LaunchId, Context { predictor, governor, now, .. }: &mut Context) {
+    let Some(key) = predictor.live().launch(id).map(|it| it.started.key) else { return };
+    predictor.learned_mut().trace_again(key);
+    if predictor.learned().profiles().get(key).is_some() && governor.take_turn(key.program, *now) {
+        predictor.launch_mut(id).into_iter().for_each(|it| it.trace(Hooks::SystemCalls));
+    }
+}
+
+/// Has the hooks attached that the launches and `other` ask for, as far as the governor grants them.
+pub fn govern(other: Option<HookRequest>, context: &mut Context) {
+    let Context { predictor, governor, commands, now, .. } = context;
+    let requests = predictor.live().launches().filter_map(|launch| {
         let Tracing::On(hooks) = launch.tracing else { return None };
         let reason = if launch.is_cold { HookReason::ColdLaunch } else { HookReason::Learning };
-        let is_idle = context.now >= idle_at(launch);
+        let is_idle = *now >= idle_at(launch);
         (!launch.is_full()).then_some(HookRequest { hooks, reason, is_idle })
-    })
+    });
+    commands.extend(governor.decide(requests.chain(other), *now).map(Command::SetHooks));
 }
 
 /// When the next launch that is traced becomes idle.
@@ -45,11 +72,11 @@ fn idle_at(launch: &Launch) -> Timestamp {
     launch.last_first_use() + IDLE_AFTER
 }
 
-/// Tells each launch which of the `attached` hooks report on it, and notes the processes of which
+/// Tells each launch which of the attached hooks report on it, and notes the processes of which
 /// the probes have to be told something new. `acts_on_misses` says whether a miss of a launch could
 /// lead to a job.
-pub fn apply(attached: Hooks, acts_on_misses: impl Fn(&Launch) -> bool, context: &mut Context) {
-    let Context { predictor, admission, ledger, changed_processes, .. } = context;
+pub fn apply(acts_on_misses: impl Fn(&Launch) -> bool, context: &mut Context) {
+    let Context { predictor, admission, ledger, governor, changed_processes, .. } = context;
     // Each comes after those that enclose it.
     for id in predictor.live().launches().map(Launch::id).collect::<Vec<_>>() {
         let live = predictor.live();
@@ -64,13 +91,10 @@ pub fn apply(attached: Hooks, acts_on_misses: impl Fn(&Launch) -> bool, context:
         }
         let wants_hooks = is_inside_a_trace || matches!(launch.tracing, Tracing::On(_));
         if wants_hooks || launch.tracing == Tracing::Off {
-            launch.set_hooks(if wants_hooks && !launch.is_full() {
-                attached
-            } else {
-                Hooks::Misses
-            });
+            let is_traced = wants_hooks && !launch.is_full();
+            launch.set_hooks(if is_traced { governor.attached() } else { Hooks::Misses });
         }
-        let reported = ledger.account(id).map_or(Bytes::ZERO, |it| it.prefetched.bytes());
+        let reported = ledger.account(id).map_or(Bytes::ZERO, |it| it.prefetched_bytes);
         let under_way = admission.jobs_for(id).map(|job| job.control.fetched()).sum();
         launch.prefetched = reported + under_way + read_for_enclosing;
 

@@ -8,5 +8,5 @@ mod launches;
 mod warm_programs;
 
 pub use self::governor::{Governor, HookReason, HookRequest};
-pub use self::launches::{apply, next_deadline, note_miss, requests};
+pub use self::launches::{apply, govern, next_deadline, note_miss, note_start, trace_again};
 pub use self::warm_programs::WarmPrograms;

@@ -63,6 +63,8 @@ impl Delivery {
 pub struct Account {
     /// From a profile, its own or borrowed.
     pub prefetched: Delivery,
+    /// The size of that, which is asked for at every tick.
+    pub prefetched_bytes: Bytes,
     pub speculated: Delivery,
     /// Its misses that a launch inside it had foreseen too, and counts as late.
     pub late_inside: HashMap<FileId, PageSet>,

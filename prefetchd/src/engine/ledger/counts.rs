@@ -177,8 +177,11 @@ impl Ledger {
         self.read += bytes;
         let account = launch.and_then(|id| self.accounts.get_mut(&id));
         match (job.heading, job.owner.command) {
-            (Heading::Profile, _) => {
-                account.into_iter().for_each(|it| it.prefetched.include(delivery));
+            (Heading::Profile | Heading::Borrowed, _) => {
+                if let Some(account) = account {
+                    account.prefetched.include(delivery);
+                    account.prefetched_bytes = account.prefetched.bytes();
+                }
                 self.totals.profiles.prefetched += bytes;
                 self.totals.hits.note_prefetches(bytes.pages().into());
                 let record = launch.and_then(|id| self.record(id));

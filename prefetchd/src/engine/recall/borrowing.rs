@@ -18,7 +18,8 @@ const SMALLEST_PART: Bytes = Bytes::kib(512);
 /// the two differ. A longer lead gains nothing, and costs a hard disk seeks.
 const LEAD: f64 = 1.25;
 
-const MANNER: Manner = Manner { bound: Bound::Credit, reads_names: true, ..Manner::PLAIN };
+const MANNER: Manner =
+    Manner { bound: Bound::Credit, reads_names: true, may_stop_short: true, ..Manner::PLAIN };
 
 struct Borrowed {
     forecast: Arc<Forecast>,
@@ -88,7 +89,7 @@ impl Borrowing {
             let launch = context.predictor.live().launch(id)?;
             let (owner, budget) = context.offer_credit(launch, borrowed.thread)?;
             let part = Arc::new(borrowed.next_part(&launch.usage, budget)?);
-            let job = Job::new(part, MANNER, owner, Heading::Profile, &context.policy);
+            let job = Job::new(part, MANNER, owner, Heading::Borrowed, &context.policy);
             borrowed.job = Some(job.handle());
             Some(Job { budget, ..job })
         })

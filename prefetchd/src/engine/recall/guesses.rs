@@ -3,18 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::engine::context::{Context, Finished};
 use crate::engine::hooks::{HookReason, HookRequest};
 use crate::engine::ledger::{Delivery, Figures};
 use crate::plan::{Heading, Job, JobHandle, Look, Manner, Owner, Urgency};
 use crate::predict::Forecast;
-use crate::types::{Action, Bytes, Event, FileId, Hooks, Pid, Timestamp};
+use crate::types::{Action, Bytes, Event, FileId, Hooks, Lru, Pid, Timestamp};
 
 const MANNER: Manner = Manner {
     urgency: Urgency::Background,
     look: Look::Sample,
+    may_stop_short: true,
     has_guessed_names: true,
     ..Manner::PLAIN
 };
@@ -28,6 +29,11 @@ const MAX_PENDING: usize = 32_768;
 /// How long a process is traced after a guess is made or comes true. A right guess leaves no miss,
 /// so only tracing tells the model how the process goes on.
 const TRACED_FOR: Duration = Duration::from_secs(1);
+/// Guesses that are remembered for each process, so that the same ones are not made after every
+/// open. That is eight times the usual `[prefetch] reach`.
+const MAX_GUESSED: usize = 512;
+/// More than are guessed for at one time.
+const MAX_PROCESSES: usize = 256;
 
 struct Guess {
     made: Timestamp,
@@ -46,6 +52,8 @@ pub struct Guesses {
     /// The processes that have opened a file since the last tick. One guess serves all their opens.
     openers: Vec<Pid>,
     traced: HashMap<Pid, Traced>,
+    /// What has lately been guessed for each process.
+    guessed: Lru<Pid, HashSet<FileId>, MAX_PROCESSES>,
     pending: HashMap<FileId, Guess>,
     figures: Figures,
 }
@@ -70,6 +78,12 @@ impl Guesses {
     }
 
     pub fn observe(&mut self, event: &Event, now: Timestamp) {
+        // What was guessed when a process was last traced may have been evicted since.
+        if let Action::Exec { .. } | Action::Exit | Action::Miss { is_traced: false, .. } =
+            event.action
+        {
+            self.guessed.pop(&event.pid);
+        }
         match &event.action {
             Action::Open(file) | Action::Exec { executable: file, .. } => {
                 self.note_open(event.pid, file.name.id(), now);
@@ -83,6 +97,8 @@ impl Guesses {
         if !self.openers.contains(&pid) {
             self.openers.push(pid);
         }
+        // Once used, a guess may be made again: the file can be cold by the next time round.
+        self.guessed.peek_mut(&pid).into_iter().for_each(|guessed| _ = guessed.remove(&file));
         let Some(guess) = self.pending.get_mut(&file) else { return };
         guess.was_opened = true;
         if guess.read > Bytes::ZERO {
@@ -95,7 +111,7 @@ impl Guesses {
     pub fn next_job(&mut self, context: &mut Context) -> Option<Job> {
         while self.traced.values().map(|it| it.jobs.len()).sum::<usize>() < MAX_JOBS {
             let pid = self.openers.pop()?;
-            let Some(job) = guess_for(pid, context) else { continue };
+            let Some(job) = self.guess_for(pid, context) else { continue };
             self.expect(&job.forecast, context.now);
             let traced = self.traced.entry(pid).or_insert_with(|| {
                 context.changed_processes.push(pid);
@@ -106,6 +122,35 @@ impl Guesses {
         }
         self.openers.clear();
         None
+    }
+
+    fn guess_for(&mut self, pid: Pid, context: &mut Context) -> Option<Job> {
+        let owner = context.owner_for(pid)?;
+        let Context { predictor, admission, policy, .. } = context;
+        let (command, prefetch) = (owner.command?, &policy.config.prefetch);
+        let innermost = predictor.live().launches_with(pid, owner.user).last();
+        // What is read for a launch without a profile must be paid from its credit.
+        if policy.speculates() && innermost.is_some_and(|it| it.lacks_a_profile()) {
+            return None;
+        }
+        let mut predictions = predictor.guess_files(pid, prefetch.reach);
+        // A stream is read as its reader comes to it, and not many files ahead.
+        let service = predictor.learned().services().get(command);
+        predictions.retain(|it| service.is_none_or(|service| !service.has_streamed(it.file)));
+        let guessed = self.guessed.get_or_insert_mut(pid, HashSet::default);
+        if guessed.len() > MAX_GUESSED {
+            guessed.clear();
+        }
+        predictions.retain(|it| it.chance > prefetch.min_chance && guessed.insert(it.file));
+        if predictions.is_empty() {
+            return None;
+        }
+        let forecast = Arc::new(predictor.learned().pages_of(command.program, &predictions));
+        let awaited = admission.jobs().filter(|job| job.manner.is_awaited());
+        let under_way = awaited.map(|job| Arc::clone(&job.forecast)).collect();
+        let job =
+            Job::new(forecast, MANNER, Owner { command: None, ..owner }, Heading::Guess, policy);
+        Some(Job { under_way, ..job })
     }
 
     pub fn tick(&mut self, Context { admission, changed_processes, now, .. }: &mut Context) {
@@ -157,20 +202,6 @@ impl Guesses {
             }
         }
     }
-}
-
-fn guess_for(pid: Pid, context: &mut Context) -> Option<Job> {
-    let owner = Owner { command: None, ..context.owner_for(pid)? };
-    let innermost = context.predictor.live().launches_with(pid, owner.user).last();
-    // What is read for a launch without a profile must be paid from its credit.
-    if context.policy.speculates() && innermost.is_some_and(|it| it.lacks_a_profile()) {
-        return None;
-    }
-    let forecast = context.predictor.guess_pages(pid, context.policy.config.prefetch.reach)?;
-    let awaited = context.admission.jobs().filter(|job| job.manner.is_awaited());
-    let under_way = awaited.map(|job| Arc::clone(&job.forecast)).collect();
-    let job = Job::new(Arc::new(forecast), MANNER, owner, Heading::Guess, &context.policy);
-    Some(Job { under_way, ..job })
 }
 
 #[cfg(test)]

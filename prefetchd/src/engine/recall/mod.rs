@@ -27,7 +27,7 @@ use self::guesses::Guesses;
 use self::replays::Replays;
 use self::working_sets::WorkingSets;
 use super::context::{Context, Finished};
-use super::hooks::{HookRequest, WarmPrograms};
+use super::hooks::HookRequest;
 use super::ledger::Figures;
 use crate::plan::Job;
 use crate::predict::Notice;
@@ -74,13 +74,13 @@ impl Recall {
     }
 
     /// The next job for a launch that has just begun or changed its course. It cannot wait for a tick.
-    pub fn next_replay(&mut self, warm: &WarmPrograms, context: &mut Context) -> Option<Job> {
-        self.replays.next_job(warm, context)
+    pub fn next_replay(&mut self, context: &mut Context) -> Option<Job> {
+        self.replays.next_job(context)
     }
 
-    pub fn next_job(&mut self, warm: &WarmPrograms, context: &mut Context) -> Option<Job> {
+    pub fn next_job(&mut self, context: &mut Context) -> Option<Job> {
         // A launch waits for its own forecast, and only later for its data.
-        (self.replays.next_job(warm, context))
+        (self.replays.next_job(context))
             .or_else(|| self.borrowing.next_job(context))
             .or_else(|| self.guesses.next_job(context))
             .or_else(|| self.working_sets.next_job(|it| self.replays.is_reading_for(it), context))

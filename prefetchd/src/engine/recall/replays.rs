@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::engine::context::{Context, Finished};
-use crate::engine::hooks::WarmPrograms;
 use crate::engine::ledger::Outcome;
 use crate::plan::{
     Bound, Heading, Holdback, Job, JobHandle, Look, Manner, Owner, Survey, Yielding, select,
@@ -111,12 +110,12 @@ impl Replays {
         self.0.entry(id).and_modify(|replay| replay.due = Some(Pass::First));
     }
 
-    pub fn next_job(&mut self, warm: &WarmPrograms, context: &mut Context) -> Option<Job> {
+    pub fn next_job(&mut self, context: &mut Context) -> Option<Job> {
         loop {
             let mut idle = self.0.iter_mut().filter(|(_, replay)| replay.job.is_none());
             let (id, pass) = idle.find_map(|(&id, replay)| Some((id, replay.due.take()?)))?;
             let Some(job) = self.job_for(id, pass, context) else { continue };
-            let job = unless_warm(job, pass, warm, context);
+            let job = unless_warm(job, pass, context);
             let replay = self.0.get_mut(&id)?;
             replay.served_since = Some(context.warmth.generation());
             replay.job = job.as_ref().map(Job::handle);
@@ -182,7 +181,7 @@ impl Replays {
 
     /// A job's findings count even if its launch has ended, or has had it cancelled.
     pub fn finish(&mut self, Finished { job, report, delivery }: &Finished, context: &mut Context) {
-        let is_replay = job.standing.is_some();
+        let is_replay = job.heading == Heading::Profile;
         let launch = job.owner.launch.zip(job.owner.command).filter(|_| is_replay);
         let Some((id, command)) = launch else { return };
         let outcome = Outcome::of(report, delivery, job.policy.is_dry_run);
@@ -209,10 +208,10 @@ impl Replays {
 }
 
 /// `job` with what is known of its files, or `None` if that makes it needless.
-fn unless_warm(job: Job, pass: Pass, warm: &WarmPrograms, context: &mut Context) -> Option<Job> {
+fn unless_warm(job: Job, pass: Pass, context: &mut Context) -> Option<Job> {
     let (command, floor) = (job.owner.command?, job.threshold.floor);
     // The execs of a marked program are heard of many at a time, and one job looks for them all.
-    let is_being_looked_at = warm.is_marked(command.program)
+    let is_being_looked_at = context.warm_programs.is_marked(command.program)
         && context
             .admission
             .jobs()

@@ -9,7 +9,7 @@ use crate::engine::admit::ALLOWANCE_PERIOD;
 use crate::engine::context::{Context, Finished};
 use crate::engine::message::Command;
 use crate::plan::{Heading, Holdback, Job, JobHandle, Manner};
-use crate::predict::{LARGE_FILE, Started};
+use crate::predict::{LARGE_FILE, Launch, Started};
 use crate::types::{Action, Bytes, Event, Invocation, LaunchKey, Pid, Timestamp};
 
 /// A database's write to a huge page would dirty all of it, so none is made.
@@ -77,9 +77,16 @@ impl WorkingSets {
             predictor.learned_mut().rename_service(unnamed, command);
             self.restore(command, event.time);
         }
-        if predictor.note_data_miss(event, file, pages, context.has_writers) {
+        // What a launch reads is for its profile to learn, unless the file is a database's.
+        let is_own = |launch: &Launch| launch.started.key == command;
+        if !context.has_writers && predictor.live().launches_with(event.pid, event.user).any(is_own)
+        {
+            return;
+        }
+        if predictor.learned_mut().note_data_read(command, file, pages, context.has_writers) {
             self.looks.entry(command).or_insert(event.time + LOOK_AFTER);
         }
+        predictor.leave_out_database(event, file);
     }
 
     /// `must_wait` says whether something more urgent is being read for a command.

@@ -68,8 +68,6 @@ pub struct Refill {
     queue: VecDeque<Candidate>,
     /// The memory that the present round may fill.
     room: Room,
-    /// The usual launches of the images that have just been mounted.
-    containers: Vec<LaunchKey>,
     jobs: Vec<(LaunchKey, JobHandle)>,
     backoff: Backoff<LaunchKey>,
     /// The launches that have been read for, and have not come since.
@@ -88,7 +86,6 @@ impl Default for Refill {
             timer: RoundTimer::default(),
             queue: VecDeque::new(),
             room: Room::Spare,
-            containers: Vec::new(),
             jobs: Vec::new(),
             backoff: Backoff::new(RESTS),
             awaited: HashSet::default(),
@@ -129,13 +126,12 @@ impl Refill {
         }
     }
 
-    /// An overlay of these layers has been mounted, as it is just before a container starts.
-    pub fn note_image(&mut self, layers: &[Vec<u8>], context: &Context) {
-        let learned = context.predictor.learned();
-        self.containers.extend(learned.catalogue().usual_launch_in(layers).filter(|key| {
-            let program = learned.name(key.program.0);
-            program.is_some_and(|it| !context.policy.filter.never_warm(&it.bytes))
-        }));
+    /// Follows a change of the settings.
+    pub fn reconfigure(&mut self, context: &Context) {
+        if !context.policy.anticipates() {
+            *self = Self { outgrown: std::mem::take(&mut self.outgrown), ..Self::default() };
+        }
+        self.reconsider(context.now);
     }
 
     pub fn note(&mut self, notice: &Notice, now: Timestamp) {
@@ -170,8 +166,11 @@ impl Refill {
         }
     }
 
-    pub fn next_container_job(&mut self, context: &mut Context) -> Option<Job> {
-        let key = self.containers.pop().filter(|_| context.policy.anticipates())?;
+    /// An overlay of these layers has been mounted, as it is just before a container starts.
+    pub fn job_for_image(&mut self, layers: &[Vec<u8>], context: &mut Context) -> Option<Job> {
+        let (learned, policy) = (context.predictor.learned(), &context.policy);
+        let key = learned.catalogue().usual_launch_in(layers).filter(|_| policy.anticipates())?;
+        learned.name(key.program.0).filter(|program| !policy.filter.never_warm(&program.bytes))?;
         let forecast = context.predictor.learned_mut().forecast(key)?;
         let job = self.job_unless_warm(key, forecast, FOR_A_CONTAINER, context)?;
         let limit = context.admission.memory_limit(key).unwrap_or(job.budget);
@@ -203,10 +202,7 @@ impl Refill {
 
     /// Follows the jobs of each tick.
     pub fn tick(&mut self, context: &Context) {
-        self.containers.clear();
-        if !context.policy.anticipates() {
-            *self = Self { outgrown: std::mem::take(&mut self.outgrown), ..Self::default() };
-        } else if context.admission.is_paused(context.now) && !self.queue.is_empty() {
+        if context.admission.is_paused(context.now) && !self.queue.is_empty() {
             self.put_off(context.now);
         }
     }

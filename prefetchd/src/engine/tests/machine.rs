@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Host, Input, JobId};
-use crate::plan::{Heading, Job, JobReport};
+use crate::plan::{Heading, Job, JobReport, Milestone};
 use crate::testing::{MadeUpMachine, Observer, file};
 use crate::types::{Action, Bytes, Event, FileId, Hooks, PageRange, Pid, Timestamp, WatchId};
 
@@ -30,7 +30,7 @@ fn watch_on(file: FileId) -> WatchId {
 
 /// Whether `job` is for the whole forecast of a launch in progress.
 pub fn is_replay(job: &Job) -> bool {
-    job.heading == Heading::Profile && job.standing.is_some()
+    job.heading == Heading::Profile
 }
 
 impl Driver {
@@ -144,7 +144,7 @@ impl Machine {
         let mut read = Bytes::ZERO;
         for (id, job) in std::mem::take(&mut self.jobs) {
             if was_cold {
-                self.tell(Input::Reading(id));
+                self.tell(Input::Reached(id, Milestone::Reading));
             }
             let items =
                 || job.likely_items().map(|(_, it)| it).filter(|it| !job.is_known_cached(it));

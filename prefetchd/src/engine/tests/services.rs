@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::machine::{Machine, NO_ANTICIPATION};
 use crate::engine::{Command, Input};
-use crate::plan::Heading;
+use crate::plan::{Heading, Milestone};
 use crate::testing::file;
 use crate::types::{Action, Bytes, File, MissContext, PageRange, PageSet, Pid, Uid};
 
@@ -203,7 +203,7 @@ fn the_next_window_begins_once_the_last_has_been_requested_and_both_are_counted(
     machine.answer(true);
     (0..2).for_each(|_| miss_marker(&mut machine, &mut data));
     assert_eq!(machine.jobs.len(), 1);
-    machine.tell(Input::Requested(machine.jobs[0].0));
+    machine.tell(Input::Reached(machine.jobs[0].0, Milestone::Requested));
     machine.tell(Input::Tick);
     assert_eq!(machine.jobs.len(), 2);
     let before = machine.engine.ledger().totals.data.streamed;
@@ -239,4 +239,19 @@ fn a_job_on_a_parents_credit_reads_for_the_command_that_missed() {
     let owner = &machine.jobs[0].1.owner;
     assert_eq!(owner.launch, live.launches().next().map(|outermost| outermost.id()));
     assert_eq!(owner.command, live.process(child).map(|it| it.command()));
+}
+
+#[test]
+fn a_stream_whose_windows_are_lost_is_tried_ever_less_often() {
+    let (mut machine, data) = (machine(""), Data::new("/weights", 2048));
+    let pid = machine.exec(Pid(1), "/loader");
+    let mut tries = Vec::new();
+    for at in 0..2048 {
+        data.miss(&mut machine, pid, PageRange::new(at * MIB, (at + 1) * MIB), false);
+        tries.extend((!planned(&machine, Heading::Stream, &data.file).is_empty()).then_some(at));
+        machine.answer(true);
+    }
+    let gaps: Vec<_> = tries.windows(2).map(|pair| pair[1] - pair[0]).collect();
+    assert!((4..10).contains(&gaps.len()), "{tries:?}");
+    assert!(gaps.windows(2).all(|pair| 2 * pair[1] > 3 * pair[0]), "{tries:?}");
 }

@@ -1,57 +1,60 @@
-//! Asks for all of a boot's hints at once. Whatever they say, that is only reading.
+//! Turns a boot's hints into jobs for the reader. Whatever they say, that is only reading.
+
+use std::io;
+use std::sync::Arc;
 
 use super::filesystem::RootFilesystem;
-use crate::fetch::device::SAFE_REQUEST;
-use crate::sys::block::block_starts;
-use crate::sys::page_cache::PageCache;
-use crate::sys::pseudo_file::root;
-use crate::sys::{memory, threads};
-use crate::types::{BootFile, BootHints, Bytes, PageRange, PageSet};
+use crate::config::Policy;
+use crate::fetch::Fetcher;
+use crate::fetch::monitor::NoProbes;
+use crate::plan::{Heading, Job, Manner, Owner, Yielding};
+use crate::predict::{Forecast, Item};
+use crate::sys::block::{Disk, block_starts};
+use crate::types::{
+    BootFile, BootHints, Bytes, DeviceClass, FileName, Layout, Probability, Rank, Uid, VolumeLayout,
+};
 
-/// Look-ups that wait at once, where no sweep has read their metadata.
-const THREADS: usize = 16;
-/// The hints may be from a machine with more memory. The boot itself needs the rest.
-const SHARE_OF_FREE_MEMORY: f64 = 0.5;
+const MANNER: Manner = Manner { yielding: Yielding::Never, reads_names: true, ..Manner::PLAIN };
 
-/// Returns once every read has been started.
-pub fn replay_boot(filesystem: &RootFilesystem, mut hints: BootHints) {
-    let free = memory::machine(root()).map_or(Bytes::ZERO, |pool| pool.free);
-    let room = free.scaled(SHARE_OF_FREE_MEMORY);
-    let mut excess = hints.bytes().saturating_sub(room);
-    while excess > Bytes::ZERO {
-        let Some(file) = hints.files.pop() else { return };
-        excess = excess.saturating_sub(file.pages.bytes());
+/// Returns once all has been read. The hints have had the operator's exclusions and limits applied,
+/// so the jobs need none of the settings.
+pub fn replay_boot(filesystem: &RootFilesystem, mut hints: BootHints) -> io::Result<()> {
+    let uuid = filesystem.open_ext4().map(|volume| volume.uuid);
+    hints.layout.take_if(|layout| Some(layout.uuid) != uuid);
+    hints.files.retain(|file| filesystem.holds(&file.path));
+    let mut policy = Policy::default();
+    if let Some(disk) = &filesystem.disk {
+        // Naming the class spares the boot the reads that would time the disk.
+        policy.config.devices.insert(disk.name.clone(), prepare(disk, &hints));
     }
 
-    let volume = filesystem.open_ext4();
-    let uuid = volume.as_ref().map(|volume| volume.uuid);
-    let layout = hints.layout.filter(|layout| Some(layout.uuid) == uuid);
-    let metadata = layout.map(|layout| layout.metadata).unwrap_or_default();
-    let disk = filesystem.disk.as_ref();
-    // A hypervisor's disk claims to spin whatever it is.
-    let spins = disk
-        .is_some_and(|disk| disk.claims_to_spin() && !disk.restores_lazily(&hints.block_starts));
-    // On a hard disk this would be a second pass.
-    if let Some(disk) = disk.filter(|_| !spins) {
-        disk.touch(&block_starts(&metadata), || true);
-        disk.touch(&hints.block_starts, || true);
-    }
-
-    let largest = disk.and_then(|disk| disk.largest_request().ok()).unwrap_or(SAFE_REQUEST);
-    let request = |file: &PageCache, pages: &PageSet| {
-        let ranges = pages.within(PageRange::whole(file.size));
-        ranges.flat_map(|range| range.pieces(largest)).for_each(|piece| file.request(piece));
-    };
-    let threads = if spins || !metadata.is_empty() { 1 } else { THREADS };
-    let request_files = |files: &[BootFile]| {
-        threads::filter_map(files, threads, |BootFile { path, pages, .. }| {
-            filesystem.open_file(path).map(|file| request(&file, pages))
-        });
-    };
+    let (policy, fetcher) = (Arc::new(policy), Fetcher::new(NoProbes));
     let (of_init, others) = hints.files.split_at(hints.files.partition_point(|it| it.is_of_init));
-    request_files(of_init);
-    if let Some(volume) = &volume {
-        volume.sweep(&metadata).for_each(|pages| request(&volume.device, &pages));
+    for forecast in [forecast(of_init, None), forecast(others, hints.layout)] {
+        let job = Job::new(forecast, MANNER, Owner::user(Uid::ROOT), Heading::Profile, &policy);
+        let job = Job { budget: Bytes(u64::MAX), ..job };
+        fetcher.perform(job, Arc::clone(&filesystem.view.mounts))?;
     }
-    request_files(others);
+    Ok(())
+}
+
+/// Has a volume that is restored lazily fetch every block of the hints at once. Returns the disk's class.
+fn prepare(disk: &Disk, hints: &BootHints) -> DeviceClass {
+    // A hypervisor's disk claims to spin whatever it is. On a hard disk this would be a second pass.
+    if disk.claims_to_spin() && !disk.restores_lazily(&hints.block_starts) {
+        return DeviceClass::Spinning;
+    }
+    hints.layout.iter().for_each(|layout| disk.touch(&block_starts(&layout.metadata), || true));
+    disk.touch(&hints.block_starts, || true);
+    DeviceClass::Limited
+}
+
+/// `files` are in the order of the disk, which is kept.
+fn forecast(files: &[BootFile], layout: Option<VolumeLayout>) -> Arc<Forecast> {
+    let items = files.iter().zip(0..).map(|(BootFile { path, pages, .. }, place)| {
+        Item::file(FileName::host(path), Bytes::ZERO, pages, Rank(place), Probability::CERTAIN)
+    });
+    let mut forecast = Forecast::new(items.collect());
+    forecast.layout = Arc::new(Layout { volumes: layout.into_iter().collect() });
+    Arc::new(forecast)
 }

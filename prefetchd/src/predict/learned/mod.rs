@@ -7,6 +7,8 @@ mod habits;
 mod history;
 mod keep;
 mod large_files;
+mod lessons;
+mod limits;
 mod profile;
 mod profiles;
 mod ranges;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::launch::Launch;
@@ -38,8 +38,6 @@ pub struct Process {
     pub last_seen: Timestamp,
     /// The latest open, until something has been guessed from it.
     pub unguessed: Option<Access>,
-    /// What has been guessed for it lately.
-    pub guessed: HashSet<FileId>,
     /// Its latest miss, if it was traced then and no use of a page has been reported since.
     pub traced_miss: Option<(FileId, PageRange)>,
 }
@@ -55,7 +53,6 @@ impl Process {
             sandbox: None,
             last_seen: event.time,
             unguessed: None,
-            guessed: HashSet::default(),
             traced_miss: None,
         }
     }

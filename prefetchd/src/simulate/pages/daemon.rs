@@ -11,7 +11,7 @@ use super::probes::{self, ModelledProbes, WAKE_INTERVAL};
 use super::volume;
 use crate::config::Policy;
 use crate::engine::{Command, Engine, Host, Input, JobId};
-use crate::plan::Holdback;
+use crate::plan::{Holdback, Milestone};
 use crate::types::{Action, Event, Pid, Timestamp, VolumeLayout, WatchId};
 
 /// On whose account the daemon reads.
@@ -115,7 +115,7 @@ impl<'a> ModelledDaemon<'a> {
         let report = job.advance(now);
         let reads = self.kernel.lock().take_reads();
         if job.is_announced() && !was_announced {
-            self.tell(Input::Reading(id), now);
+            self.tell(Input::Reached(id, Milestone::Reading), now);
         }
         self.notice_evictions(now);
         if let Some(report) = report {

@@ -14,8 +14,8 @@ use super::kernel::{LARGEST_REQUEST, Need, SharedKernel};
 use super::volume;
 use crate::plan::cold::{self, Found};
 use crate::plan::{
-    self, Arrival, Conditions, Filesystem, Job, JobReport, Machine, MemoryState, OpenFile, Queue,
-    Read, SURELY_AWAKE_FOR,
+    self, Arrival, Conditions, Filesystem, Gauges, Job, JobReport, Machine, MemoryState, Milestone,
+    Names, OpenFile, Pages, Queue, Read, SURELY_AWAKE_FOR, Threads,
 };
 use crate::predict::Item;
 use crate::types::{
@@ -111,15 +111,6 @@ impl ModelledTask<'_> {
 /// There is one filesystem, which is local and keeps its pages. Leases, cgroups and symlinks that
 /// move are not modelled.
 impl Machine for ModelledTask<'_> {
-    type Medium = ();
-    type File = Mapping;
-    type Receipt = Mapping;
-    type Leased = ();
-    type Walk<'a>
-        = ()
-    where
-        Self: 'a;
-
     fn job(&self) -> &Job {
         &self.job
     }
@@ -128,20 +119,12 @@ impl Machine for ModelledTask<'_> {
         self.report.lock()
     }
 
-    fn announce(&self) {
-        self.signals.lock().is_announced = true;
+    fn tell(&self, milestone: Milestone) {
+        self.signals.lock().is_announced |= milestone == Milestone::Reading;
     }
+}
 
-    fn announce_requested(&self) {}
-
-    fn join_readers(&self, (): &()) -> impl Sized {
-        self.job.manner.is_awaited().then(|| Arc::clone(&*self.urgent_jobs))
-    }
-
-    fn has_urgent_reader(&self, (): &()) -> bool {
-        Arc::strong_count(&*self.urgent_jobs) > 1
-    }
-
+impl Threads for ModelledTask<'_> {
     fn now(&self) -> Timestamp {
         self.signals.lock().now
     }
@@ -162,7 +145,115 @@ impl Machine for ModelledTask<'_> {
         };
         poll_fn(poll).await;
     }
+}
 
+impl Names for ModelledTask<'_> {
+    type Walk<'a>
+        = ()
+    where
+        Self: 'a;
+
+    fn look(&self, item: &Item, wanted: &PageSet) -> Result<Found, Unopened> {
+        if !self.is_allowed(item) {
+            return Err(Unopened::Excluded);
+        }
+        if !self.kernel.lock().is_name_cached(&item.name) {
+            return Err(Unopened::NameNotCached);
+        }
+        let missing = self.missing(&Mapping::File(item.file), wanted);
+        Ok(Found::File {
+            stamp: None,
+            lacks_pages: Some(!missing.is_empty()),
+            watch: WatchId::ANY_FILE,
+        })
+    }
+
+    async fn look_up<'a>(&'a self, item: &Item, (): &mut Self::Walk<'a>) {
+        let blocks = self.kernel.lock().volume.metadata_for(&item.name);
+        for block in blocks {
+            let ready = self.kernel.lock().meet(Need::Metadata(block), self.now());
+            self.sleep_until(ready).await;
+        }
+        self.sleep(CALL_TIME).await;
+    }
+
+    async fn open(&self, (): &(), item: &Item) -> Result<OpenFile<Mapping>, Unopened> {
+        self.look_up(item, &mut ()).await;
+        Ok(OpenFile { file: Mapping::File(item.file), size: item.size, watch: WatchId::ANY_FILE })
+    }
+
+    fn check_links(&self, _: Probability, _: Reach) {}
+
+    fn survey(&self) -> Option<Layout> {
+        let volume = self.kernel.lock().volume;
+        let blocks = self.job.likely_items().flat_map(|(_, item)| volume.metadata_for(&item.name));
+        let metadata = blocks.map(|block| PageRange::new(block.page, block.page.saturating_add(1)));
+        let layout = VolumeLayout { uuid: volume::UUID, metadata: metadata.collect() };
+        (!self.job.control.is_cancelled()).then(|| Layout { volumes: vec![layout] })
+    }
+}
+
+impl Pages for ModelledTask<'_> {
+    type Medium = ();
+    type File = Mapping;
+    type Receipt = Mapping;
+
+    fn block_device((): &()) -> Option<(Arc<Mapping>, Bytes)> {
+        Some((Arc::new(Mapping::BlockDevice), LARGEST_REQUEST))
+    }
+
+    fn sweep((): &(), layout: &PageSet) -> impl Iterator<Item = PageSet> {
+        std::iter::once(layout.clone())
+    }
+
+    fn image_pages_read((): &()) -> Option<VolumeLayout> {
+        None
+    }
+
+    fn missing(&self, file: &Mapping, wanted: &PageSet) -> PageSet {
+        self.kernel.lock().missing(*file, wanted)
+    }
+
+    fn extents(&self, file: &Mapping, _: PageRange) -> Vec<Extent> {
+        self.kernel.lock().extent(*file).into_iter().collect()
+    }
+
+    async fn request(&self, (): &(), reads: &[Read<Arc<Mapping>>]) {
+        for read in reads {
+            self.kernel.lock().will_need(*read.file, read.pages, self.now());
+            self.sleep(CALL_TIME).await;
+        }
+    }
+
+    fn read_remote(&self, (): &(), _: &Queue) {}
+
+    fn touch(&self, (): &(), _: &PageSet) -> bool {
+        false
+    }
+
+    fn receipt(&self, (): &(), file: &Mapping) -> Mapping {
+        *file
+    }
+
+    fn has_arrived(&self, _: &Read<Mapping>) -> bool {
+        false
+    }
+
+    async fn wait_for(&self, (): &(), read: &Read<Mapping>) {
+        let ready = self.kernel.lock().will_need(read.file, read.last_page(), self.now());
+        self.sleep_until(ready).await;
+    }
+
+    fn arrival(&self, (): &(), _: &Read<Mapping>) -> Arrival {
+        Arrival::Arrived
+    }
+
+    fn check_kept(&self, (): &(), _: &Read<Mapping>) {}
+
+    fn activate(&self, _: &Mapping, _: PageRange) {}
+}
+
+impl Gauges for ModelledTask<'_> {
     fn conditions(&self) -> (Conditions, Vec<()>) {
         let (job, kernel, now) = (&self.job, self.kernel.lock(), self.now());
         let speed = kernel.machine.disk.speed();
@@ -175,7 +266,7 @@ impl Machine for ModelledTask<'_> {
             speed,
             largest_request: LARGEST_REQUEST,
             may_be_asleep: speed.class == DeviceClass::Spinning && !is_awake,
-            has_cold_names: cold::has_cold_names(job, &items, is_uncached, || self.announce()),
+            has_cold_names: cold::has_cold_names(self, &items, is_uncached),
             volume: Some(volume::UUID),
             ..Default::default()
         };
@@ -203,7 +294,13 @@ impl Machine for ModelledTask<'_> {
         demand.map_or(Probability::NEVER, |demand| kernel.machine.disk.speed().utilisation(demand))
     }
 
-    fn leased(&self) {}
+    fn join_readers(&self, (): &()) -> impl Sized {
+        self.job.manner.is_awaited().then(|| Arc::clone(&*self.urgent_jobs))
+    }
+
+    fn has_urgent_reader(&self, (): &()) -> bool {
+        Arc::strong_count(&*self.urgent_jobs) > 1
+    }
 
     fn reserve_quota(&self, (): &(), _: Bytes) -> Duration {
         Duration::ZERO
@@ -211,106 +308,5 @@ impl Machine for ModelledTask<'_> {
 
     fn charge(&self, _: &Read<Arc<Mapping>>, _: Mapping) -> bool {
         true
-    }
-
-    fn touch(&self, (): &(), _: &PageSet) -> bool {
-        false
-    }
-
-    fn note_read(&self, (): &()) {}
-
-    fn check_kept(&self, (): &(), _: &Read<Mapping>) {}
-
-    fn look(&self, item: &Item, wanted: &PageSet, (): &()) -> Result<Found, Unopened> {
-        if !self.is_allowed(item) {
-            return Err(Unopened::Excluded);
-        }
-        if !self.kernel.lock().is_name_cached(&item.name) {
-            return Err(Unopened::NameNotCached);
-        }
-        let missing = self.missing(&Mapping::File(item.file), wanted);
-        Ok(Found::File {
-            stamp: None,
-            lacks_pages: Some(!missing.is_empty()),
-            watch: WatchId::ANY_FILE,
-        })
-    }
-
-    fn check_links(&self, _: Probability, _: Reach) {}
-
-    async fn look_up<'a>(&'a self, item: &Item, _: Reach, (): &mut Self::Walk<'a>) {
-        let blocks = self.kernel.lock().volume.metadata_for(&item.name);
-        for block in blocks {
-            let ready = self.kernel.lock().meet(Need::Metadata(block), self.now());
-            self.sleep_until(ready).await;
-        }
-        self.sleep(CALL_TIME).await;
-    }
-
-    fn survey(&self) -> Option<Layout> {
-        let volume = self.kernel.lock().volume;
-        let blocks = self.job.likely_items().flat_map(|(_, item)| volume.metadata_for(&item.name));
-        let metadata = blocks.map(|block| PageRange::new(block.page, block.page.saturating_add(1)));
-        let layout = VolumeLayout { uuid: volume::UUID, metadata: metadata.collect() };
-        (!self.job.control.is_cancelled()).then(|| Layout { volumes: vec![layout] })
-    }
-
-    fn read_remote(&self, (): &(), _: &Queue) {}
-
-    async fn open(
-        &self,
-        (): &(),
-        item: &Item,
-        reach: Reach,
-        (): &(),
-    ) -> Result<OpenFile<Mapping>, Unopened> {
-        self.look_up(item, reach, &mut ()).await;
-        Ok(OpenFile { file: Mapping::File(item.file), size: item.size, watch: WatchId::ANY_FILE })
-    }
-
-    fn block_device((): &()) -> Option<(Arc<Mapping>, Bytes)> {
-        Some((Arc::new(Mapping::BlockDevice), LARGEST_REQUEST))
-    }
-
-    fn sweep((): &(), layout: &PageSet) -> impl Iterator<Item = PageSet> {
-        std::iter::once(layout.clone())
-    }
-
-    fn files_per_stretch(&self) -> usize {
-        usize::MAX
-    }
-
-    fn missing(&self, file: &Mapping, wanted: &PageSet) -> PageSet {
-        self.kernel.lock().missing(*file, wanted)
-    }
-
-    fn extents(&self, file: &Mapping, _: PageRange) -> Vec<Extent> {
-        self.kernel.lock().extent(*file).into_iter().collect()
-    }
-
-    async fn request(&self, (): &(), reads: &[Read<Arc<Mapping>>]) {
-        for read in reads {
-            self.kernel.lock().will_need(*read.file, read.pages, self.now());
-            self.sleep(CALL_TIME).await;
-        }
-    }
-
-    fn activate(&self, _: &Mapping, _: PageRange) {}
-
-    fn receipt(&self, (): &(), file: &Mapping) -> Mapping {
-        *file
-    }
-
-    fn has_arrived(&self, _: &Read<Mapping>) -> bool {
-        false
-    }
-
-    async fn wait_for(&self, (): &(), read: &Read<Mapping>) {
-        let ready = self.kernel.lock().will_need(read.file, read.last_page(), self.now());
-        self.sleep_until(ready).await;
-    }
-
-    fn arrival(&self, (): &(), _: &Read<Mapping>) -> Arrival {
-        Arrival::Arrived
     }
 }
