@@ -13,6 +13,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use tempfile::TempPath;
 use tokio::io::Interest;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -182,12 +183,12 @@ async fn record(args: Args) -> Result<()> {
     let cannot_write = || format!("cannot write {name}");
     // An earlier trace is replaced only once the command has started.
     let draft = args.output.with_added_extension(format!("{}.new", std::process::id()));
+    let draft = TempPath::try_from_path(draft).with_context(cannot_write)?;
     let mut output =
         Output::create(&draft, &args.output, invoker.as_ref()).with_context(cannot_write)?;
     let mut writer = Writer::new(BufWriter::with_capacity(1 << 16, output.stream()));
-    let mut child = spawn(&args.command, own_cgroup.as_ref(), invoker.as_ref())
-        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    fs::rename(&draft, &args.output).with_context(cannot_write)?;
+    let mut child = spawn(&args.command, own_cgroup.as_ref(), invoker.as_ref())?;
+    draft.persist(&args.output).with_context(cannot_write)?;
     if child.is_none() {
         tracing::info!("recording to {name}; Ctrl-C ends it");
     }

@@ -8,6 +8,8 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use tempfile::TempPath;
+
 use super::format::{self, Unusable};
 use crate::types::{BootHints, Bytes};
 
@@ -45,13 +47,12 @@ impl BootHintsFile {
     }
 
     pub fn save(&self, hints: &BootHints) -> io::Result<()> {
-        let new = self.0.with_file_name(NEW);
         self.remove_unfinished()?;
+        let new = TempPath::try_from_path(self.0.with_file_name(NEW))?;
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&new)?;
-        let written = file.write_all(&encode(hints)?).and_then(|()| file.sync_all());
-        written
-            .and_then(|()| fs::rename(&new, &self.0))
-            .inspect_err(|_| _ = fs::remove_file(&new))?;
+        file.write_all(&encode(hints)?)?;
+        file.sync_all()?;
+        new.persist(&self.0)?;
         self.sync_directory()
     }
 

@@ -6,11 +6,12 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use tempfile::TempPath;
 
 /// New files, each beside the one that it will replace. Dropped uncommitted, it removes them.
 #[derive(Default)]
 pub struct Staging {
-    destinations: Vec<PathBuf>,
+    files: Vec<(TempPath, PathBuf)>,
 }
 
 impl Staging {
@@ -28,8 +29,8 @@ impl Staging {
     }
 
     fn stage(&mut self, path: PathBuf, create: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
-        let new = staged(&path);
-        self.destinations.push(path.clone());
+        let new = path.with_added_extension("new");
+        self.files.push((TempPath::try_from_path(&new)?, path.clone()));
         path.parent()
             .map_or(Ok(()), fs::create_dir_all)
             .and_then(|()| remove_if_present(&new))
@@ -49,24 +50,10 @@ impl Staging {
 
     /// Renames the files into place, which works on a running binary too.
     pub fn commit(self) -> Result<()> {
-        self.destinations.iter().try_for_each(|path| {
-            fs::rename(staged(path), path)
-                .with_context(|| format!("cannot replace {}", path.display()))
+        self.files.into_iter().try_for_each(|(new, path)| {
+            new.persist(&path).with_context(|| format!("cannot replace {}", path.display()))
         })
     }
-}
-
-impl Drop for Staging {
-    fn drop(&mut self) {
-        for path in &self.destinations {
-            // Whatever failed first is the error to report, and the next run removes what stays.
-            let _ = fs::remove_file(staged(path));
-        }
-    }
-}
-
-fn staged(path: &Path) -> PathBuf {
-    path.with_added_extension("new")
 }
 
 pub fn remove_if_present(path: &Path) -> io::Result<()> {
