@@ -22,6 +22,7 @@ use foldhash::{HashMap, HashSet};
 use self::choice::Candidate;
 use self::timer::RoundTimer;
 use super::context::{Context, Finished};
+use crate::plan::cold::COLD_FROM;
 use crate::plan::{
     Heading, Holdback, Job, JobHandle, Look, Manner, Owner, Room, Survey, Urgency, Yielding,
 };
@@ -70,7 +71,7 @@ pub struct Refill {
     room: Room,
     jobs: Vec<(LaunchKey, JobHandle)>,
     backoff: Backoff<LaunchKey>,
-    /// The launches that have been read for, and have not come since.
+    /// The launches that would have been cold but for a refill, and have not come since.
     awaited: HashSet<LaunchKey>,
     /// Why each launch of the latest round was chosen.
     chosen: HashMap<LaunchKey, Expectation>,
@@ -254,7 +255,7 @@ impl Refill {
         let (Some((key, _)), now) = (own, context.now) else { return };
         if delivery.bytes() > Bytes::ZERO {
             self.timer.has_read = true;
-            self.awaited.insert(key);
+            self.awaited.extend((delivery.bytes() >= COLD_FROM).then_some(key));
             let is_broken = report.holdbacks.iter().any(|it| matches!(it, Holdback::Busy(_)));
             self.backoff.strike_in_part(key, if is_broken { BROKEN_READ } else { 1.0 }, now);
         }

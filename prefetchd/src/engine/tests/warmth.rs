@@ -2,7 +2,9 @@
 
 use super::machine::Machine;
 use crate::engine::Input;
-use crate::types::{Bytes, Pid};
+use crate::plan::JobReport;
+use crate::testing::file;
+use crate::types::{Bytes, Hooks, PageRange, Pid};
 
 const HABITS: usize = 10;
 const FILES_EACH: usize = 20;
@@ -86,4 +88,25 @@ fn an_eviction_while_a_job_looks_counts_against_what_it_found() {
     machine.exit(pid);
     machine.exec(Pid(1), "/bin/app3");
     assert!(machine.is_reading("/opt/3/7"));
+}
+
+#[test]
+fn a_launch_is_traced_after_a_refill_only_if_it_would_have_been_cold_without() {
+    for (pages, hooks) in [(4, Hooks::Misses), (256, Hooks::PageCache)] {
+        let mut machine = machine_with_habits();
+        machine.evict("/opt/3/7");
+        machine.wait(10);
+        let (id, _) = machine.jobs.remove(0);
+        let fetched = [(file("/opt/3/7").name.id(), PageRange::new(0, pages).into())];
+        let fetched = fetched.into_iter().collect();
+        let report = JobReport { was_cold: true, is_finished: true, fetched, ..Default::default() };
+        machine.tell(Input::Fetched(id, Box::new(report)));
+        let pid = machine.exec(Pid(1), "/bin/app3");
+        machine.answer(false);
+        assert_eq!(machine.hooks(), hooks);
+        machine.exit(pid);
+        machine.answer(false);
+        let anticipated = machine.engine.ledger().totals.anticipated;
+        assert_eq!(anticipated.used, Bytes::of_pages(pages));
+    }
 }

@@ -44,7 +44,7 @@ enum Part {
     Mounts,
     /// The same, while one of the habits' files is evicted each second
     Evictions,
-    /// Thirty minutes of launches
+    /// The same and a new command line each second, for thirty minutes
     Long,
 }
 
@@ -88,8 +88,12 @@ impl<'a> Habits<'a> {
     }
 
     fn launch(&self, habit: usize) -> Result<()> {
+        self.launch_on(habit, files(&self.directory, habit))
+    }
+
+    fn launch_on(&self, habit: usize, files: impl IntoIterator<Item = PathBuf>) -> Result<()> {
         let mut command = Command::new(program(&self.directory, habit));
-        command.args(files(&self.directory, habit)).stdout(Stdio::null());
+        command.args(files).stdout(Stdio::null());
         self.rig.watched.admit(&mut command)?;
         Job::spawn(&mut command)?.wait(Duration::from_secs(60))
     }
@@ -116,6 +120,13 @@ impl<'a> Habits<'a> {
         let (start, point) = (Instant::now(), self.rig.new_directory("unrelated")?);
         for second in 0..seconds {
             self.launch(second * STRIDE % HABITS)?;
+            if part == Part::Long {
+                // Command lines that never come back are what fills the daemon's tables.
+                let habit = fastrand::usize(..HABITS);
+                let mut shuffled: Vec<_> = files(&self.directory, habit).collect();
+                fastrand::shuffle(&mut shuffled);
+                self.launch_on(habit, shuffled)?;
+            }
             if part == Part::Mounts && second % SECONDS_BETWEEN_MOUNTS == 0 {
                 let mount = Mount::pseudo("tmpfs", &point)?;
                 // So that the daemon finds it in the mount table.
