@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use super::device::Device;
 use super::lending;
 use super::limits::Limits;
-use super::pages::Receipt;
 use super::submitter::Submitter;
 use super::task::Task;
 use super::volume::Volume;
@@ -67,7 +66,7 @@ impl Gauges for Task {
         self.shared.quotas.reserve(medium.io_limits(&self.limits.current(&self.job)), size)
     }
 
-    fn charge(&self, read: &Read<Arc<PageCache>>, receipt: Receipt) -> bool {
+    fn charge(&self, read: &Read<Arc<PageCache>>, receipt: Self::Receipt) -> bool {
         lending::charge(self, read, receipt)
     }
 }

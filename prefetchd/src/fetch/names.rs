@@ -3,8 +3,7 @@
 use super::gather::Medium;
 use super::survey;
 use super::task::Task;
-use crate::plan::cold::Found;
-use crate::plan::{Machine, Names, OpenFile};
+use crate::plan::{Found, Machine, Names, OpenFile};
 use crate::predict::{Item, Symlink, moves};
 use crate::sys::mounts::Storage;
 use crate::sys::page_cache::PageCache;

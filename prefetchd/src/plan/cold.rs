@@ -1,12 +1,10 @@
 //! When a launch counts as cold, and when its files count as changed.
 
-use super::{JobReport, Look, Machine, Milestone, select};
+use super::{Found, JobReport, Look, Machine, Milestone, select};
 use crate::predict::Item;
-use crate::types::{Bytes, FileStamp, Probability, Unopened, WatchId};
+use crate::types::{Bytes, Probability, Unopened};
 
-/// A launch that lacks less than this counts as warm: tracing it would cost more than its few reads.
-pub const COLD_FROM: Bytes = Bytes::kib(256);
-/// The same for the names on a filesystem whose directories and inodes are not cached.
+/// A launch with this many names on a filesystem whose directories and inodes are not cached is cold.
 const COLD_FROM_NAMES: usize = 16;
 /// The scale of a sample. Every warm launch pays an open for each file in it, and what a sample
 /// overlooks is found only once the launch misses.
@@ -16,16 +14,6 @@ const ALWAYS_SAMPLED_FROM: Bytes = Bytes::kib(512);
 /// A file this likely was used by all recent launches, so its absence is a change. Others come and
 /// go.
 const STEADY_FROM: Probability = Probability::new(0.9);
-
-/// What a look without I/O shows of a file whose name could be resolved.
-pub enum Found {
-    /// Only the name was looked at.
-    Name,
-    /// On a network or FUSE filesystem, where even a look could hang.
-    Remote,
-    /// `lacks_pages` is `None` where the filesystem has a cache of its own, as ZFS does.
-    File { stamp: Option<FileStamp>, lacks_pages: Option<bool>, watch: WatchId },
-}
 
 /// Looks at the forecast until something is missing, and notes in `report` what that shows. It goes on even if
 /// the job is cancelled, or a short program would never be found warm.

@@ -8,13 +8,15 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::cold::{COLD_FROM, Found};
 use super::{Arrival, Conditions, Job, JobReport, MemoryState, Queue, Read};
 use crate::predict::Item;
 use crate::types::{
-    Bytes, Extent, FileId, Layout, PageRange, PageSet, Probability, Reach, Timestamp, Unopened,
-    VolumeLayout, WatchId,
+    Bytes, Extent, FileId, FileStamp, Layout, PageRange, PageSet, Probability, Reach, Timestamp,
+    Unopened, VolumeLayout, WatchId,
 };
+
+/// A launch that lacks less than this counts as warm: tracing it would cost more than its few reads.
+pub const COLD_FROM: Bytes = Bytes::kib(256);
 
 /// What a job tells before its report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +25,16 @@ pub enum Milestone {
     Reading,
     /// It has made its last request, so another job can follow before the device falls idle.
     Requested,
+}
+
+/// What a look without I/O shows of a file whose name could be resolved.
+pub enum Found {
+    /// Only the name was looked at.
+    Name,
+    /// On a network or FUSE filesystem, where even a look could hang.
+    Remote,
+    /// `lacks_pages` is `None` where the filesystem has a cache of its own, as ZFS does.
+    File { stamp: Option<FileStamp>, lacks_pages: Option<bool>, watch: WatchId },
 }
 
 pub struct OpenFile<File> {

@@ -46,7 +46,9 @@ mod worker;
 pub use self::conditions::{Conditions, Filesystem, MemoryState, SURELY_AWAKE_FOR};
 pub use self::control::{JobControl, JobHandle, Terms};
 pub use self::job::{Heading, Job, Owner, Standing};
-pub use self::machine::{Gauges, Machine, Milestone, Names, OpenFile, Pages, Threads};
+pub use self::machine::{
+    COLD_FROM, Found, Gauges, Machine, Milestone, Names, OpenFile, Pages, Threads,
+};
 pub use self::manner::{Bound, Look, Manner, Room, Survey, Urgency, Yielding};
 pub use self::order::Step;
 pub use self::planner::{Metadata, Plan, Queue, plan};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::governor::{HookReason, HookRequest};
 use crate::engine::context::Context;
 use crate::engine::message::Command;
-use crate::plan::cold::COLD_FROM;
+use crate::plan::COLD_FROM;
 use crate::predict::{Launch, Predictor, Started, Tracing};
 use crate::types::{Bytes, Event, Hooks, LaunchId, ProcessWatch, Reports, Timestamp};
 

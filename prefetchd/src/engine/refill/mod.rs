@@ -22,9 +22,9 @@ use foldhash::{HashMap, HashSet};
 use self::choice::Candidate;
 use self::timer::RoundTimer;
 use super::context::{Context, Finished};
-use crate::plan::cold::COLD_FROM;
 use crate::plan::{
-    Heading, Holdback, Job, JobHandle, Look, Manner, Owner, Room, Survey, Urgency, Yielding,
+    COLD_FROM, Heading, Holdback, Job, JobHandle, Look, Manner, Owner, Room, Survey, Urgency,
+    Yielding,
 };
 use crate::predict::{Ended, Expectation, Forecast, Notice, Span};
 use crate::types::{Backoff, Bytes, LaunchId, LaunchKey, Rests, Timestamp};

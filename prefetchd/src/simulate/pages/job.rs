@@ -12,10 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::cache::Mapping;
 use super::kernel::{LARGEST_REQUEST, Need, SharedKernel};
 use super::volume;
-use crate::plan::cold::{self, Found};
 use crate::plan::{
-    self, Arrival, Conditions, Filesystem, Gauges, Job, JobReport, Machine, MemoryState, Milestone,
-    Names, OpenFile, Pages, Queue, Read, SURELY_AWAKE_FOR, Threads,
+    self, Arrival, Conditions, Filesystem, Found, Gauges, Job, JobReport, Machine, MemoryState,
+    Milestone, Names, OpenFile, Pages, Queue, Read, SURELY_AWAKE_FOR, Threads, cold,
 };
 use crate::predict::Item;
 use crate::types::{
