@@ -7,7 +7,8 @@ use super::admit::Holdbacks;
 use super::closing::Closing;
 use super::context::{Context, Finished};
 use super::follow::Follow;
-use super::hooks::{self, Governor};
+use super::hooks::Governor;
+use super::launch_hooks;
 use super::ledger::{Delivery, Figures, Ledger, Outcome};
 use super::message::{Command, Host, Input, JobId};
 use super::recall::Recall;
@@ -140,7 +141,7 @@ impl Engine {
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let deadlines = [
             self.context.predictor.next_deadline(),
-            hooks::next_deadline(&self.context),
+            launch_hooks::next_deadline(&self.context),
             self.recall.next_deadline(self.context.now),
             self.refill.next_deadline(&self.context),
             self.context.governor.next_deadline(),
@@ -218,7 +219,7 @@ impl Engine {
                 context.changed_processes.push(event.pid);
             }
             Action::Miss { .. } | Action::MetadataMiss { .. } => {
-                hooks::note_miss(event, &mut context.predictor);
+                launch_hooks::note_miss(event, &mut context.predictor);
                 context.ledger.note_miss(event, &context.predictor);
             }
             _ => {}
@@ -276,7 +277,7 @@ impl Engine {
     }
 
     fn govern(&mut self) {
-        hooks::govern(self.recall.hook_request(), &mut self.context);
+        launch_hooks::govern(self.recall.hook_request(), &mut self.context);
         self.apply_hooks();
     }
 
@@ -286,7 +287,7 @@ impl Engine {
             launch.lacks_a_profile()
                 && (self.recall.acts_on_misses_of(id) || self.follow.acts_on_misses_of(id))
         };
-        hooks::apply(acts_on_misses, &mut self.context);
+        launch_hooks::apply(acts_on_misses, &mut self.context);
     }
 
     /// `None` if the process has gone.
@@ -334,7 +335,7 @@ impl Engine {
                     begun.push((started.launch, started.key.program));
                 }
                 &Notice::Moved(id) | &Notice::Changed(id) => {
-                    hooks::trace_again(id, &mut self.context)
+                    launch_hooks::trace_again(id, &mut self.context)
                 }
                 Notice::Diverged(_) | Notice::Returned(_) | Notice::Ended(_) => {}
             }
@@ -371,7 +372,7 @@ impl Engine {
         if context.predictor.is_first_start_of_an_image(id) {
             context.commands.push(Command::ReadImageProfile(Box::new(started.clone())));
         }
-        hooks::note_start(started, self.refill.has_read_for(key), context);
+        launch_hooks::note_start(started, self.refill.has_read_for(key), context);
     }
 
     fn take_report(&mut self, id: JobId, report: JobReport) {

@@ -11,6 +11,7 @@ mod context;
 mod dispatch;
 mod follow;
 mod hooks;
+mod launch_hooks;
 mod ledger;
 mod message;
 mod recall;

@@ -1,10 +1,13 @@
-//! What each launch needs of the probes.
+//! What each launch needs of the probes: which hooks are attached, and which processes they trace.
+//!
+//! Both are worked out afresh from the launches that exist, so a launch that ends leaves nothing
+//! to undo.
 
 use std::time::Duration;
 
-use super::governor::{HookReason, HookRequest};
-use crate::engine::context::Context;
-use crate::engine::message::Command;
+use super::context::Context;
+use super::hooks::{HookReason, HookRequest};
+use super::message::Command;
 use crate::plan::COLD_FROM;
 use crate::predict::{Launch, Predictor, Started, Tracing};
 use crate::types::{Bytes, Event, Hooks, LaunchId, ProcessWatch, Reports, Timestamp};
