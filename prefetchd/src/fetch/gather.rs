@@ -129,12 +129,6 @@ fn filesystem(task: &Task, mount: &Arc<Mount>, items: &[&Item]) -> (Filesystem, 
         speed,
         largest_request: device.largest_request_on(stored),
         files_per_stretch: shared.files_per_stretch,
-        // On a hard disk they made large programs' cold launches 8% slower (measured). The fault
-        // that reads one holds its file, so a disk of mere data, which may be unmounted at any time, gets none.
-        has_large_folios: shared.has_huge_pages
-            && items.iter().any(|item| item.is_code())
-            && matches!(&*stored.fs_type, "ext4" | "xfs")
-            && speed.class != DeviceClass::Spinning,
         is_remote,
         may_be_asleep,
         is_hung,

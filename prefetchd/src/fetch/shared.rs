@@ -16,8 +16,8 @@ use super::quotas::Quotas;
 use super::readers::Readers;
 use super::retention::Retention;
 use super::servers::Servers;
+use crate::sys::numa;
 use crate::sys::pseudo_file::root;
-use crate::sys::{numa, page_cache};
 
 /// About what a stretch of small files holds. Fewer if a job would take over half of the descriptors.
 const MOST_FILES_PER_STRETCH: usize = 256;
@@ -35,7 +35,6 @@ pub struct Shared {
     pub refused_sweeps: Mutex<BTreeMap<String, io::ErrorKind>>,
     pub readers: Readers,
     pub files_per_stretch: usize,
-    pub has_huge_pages: bool,
     pub has_several_nodes: bool,
 }
 
@@ -54,7 +53,6 @@ impl Shared {
             refused_sweeps: Default::default(),
             readers: Default::default(),
             files_per_stretch: (descriptors as usize / 8).clamp(1, MOST_FILES_PER_STRETCH),
-            has_huge_pages: page_cache::has_huge_pages(),
             has_several_nodes: numa::has_several_nodes(root()),
         }
     }

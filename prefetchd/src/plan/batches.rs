@@ -46,7 +46,7 @@ impl<'a, M: Machine> Batches<'a, M> {
     /// Adds `read` in pieces of at most `device_limit`, unless the queue has stopped.
     pub async fn add(&mut self, read: Read, device_limit: Bytes) {
         let largest = self.depth.largest_request(device_limit);
-        for pages in read.pages.pieces(if read.is_huge { Bytes::HUGE_PAGE } else { largest }) {
+        for pages in read.pages.pieces(largest) {
             self.await_quota(pages.bytes()).await;
             if self.gate.permit().await.is_none() {
                 return self.unsubmitted.clear();
@@ -187,8 +187,7 @@ impl<'a, M: Machine> Batches<'a, M> {
         lost.missing(read.pages).for_each(|pages| machine.activate(&file, pages));
         // Reclaim can take pages before they are activated. Faults would bring them back singly.
         for pages in lost.ranges().iter().flat_map(|it| it.pieces(filesystem.largest_request)) {
-            let again = Read { is_huge: false, ..read.part(pages) };
-            machine.request(medium, &[again.with(Arc::clone(&file))]).await;
+            machine.request(medium, &[read.part(pages).with(Arc::clone(&file))]).await;
         }
     }
 

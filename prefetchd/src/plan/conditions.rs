@@ -36,8 +36,6 @@ pub struct Filesystem {
     pub largest_request: Bytes,
     /// A queue holds up to twice as many files open, and those of one submission.
     pub files_per_stretch: usize,
-    /// A huge page of a file may be read into one folio.
-    pub has_large_folios: bool,
     /// A network or FUSE filesystem.
     pub is_remote: bool,
     pub may_be_asleep: bool,
@@ -60,7 +58,6 @@ impl Default for Filesystem {
             speed: Speed::typical(DeviceClass::Limited),
             largest_request: Bytes::kib(128),
             files_per_stretch: usize::MAX,
-            has_large_folios: false,
             is_remote: false,
             may_be_asleep: false,
             is_hung: false,

@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use crate::predict::Forecast;
-use crate::types::{Bytes, FileId, IoPriority, Rank};
+use crate::types::{Bytes, FileId, IoPriority};
 
 /// What a job's program is held to.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -47,7 +47,6 @@ pub struct JobControl {
     is_cancelled: AtomicBool,
     has_stepped: AtomicBool,
     is_stuck: AtomicBool,
-    progress: AtomicU32,
     claimed_bytes: AtomicU64,
     fetched_bytes: AtomicU64,
     terms: Mutex<Terms>,
@@ -102,15 +101,6 @@ impl JobControl {
 
     pub fn has_left(&self, file: FileId) -> bool {
         self.left.lock().iter().any(|forecast| forecast.get(file).is_some())
-    }
-
-    pub fn set_progress(&self, progress: Rank) {
-        self.progress.store(progress.0, Relaxed);
-    }
-
-    /// How far the job's launch has come.
-    pub fn progress(&self) -> Rank {
-        Rank(self.progress.load(Relaxed))
     }
 
     /// Counts `more` against a strict budget, and returns what had been counted before.

@@ -10,9 +10,6 @@ pub struct Manner {
     pub survey: Survey,
     /// Directories and inodes are read for their own sake, and not only on the way to a file.
     pub reads_names: bool,
-    /// A huge page of a file is read into one folio, which later launches map with one fault. The
-    /// fault that reads it holds the file until it has arrived, and a write to it dirties all of it.
-    pub takes_huge_pages: bool,
     /// The ranges are long, and have no end that the program waits for.
     pub is_bulk: bool,
     /// Its budget or any burst of load is expected to end it, which is nothing to tell an operator.
@@ -33,7 +30,6 @@ impl Manner {
         bound: Bound::Forecast,
         survey: Survey::Never,
         reads_names: false,
-        takes_huge_pages: false,
         is_bulk: false,
         may_stop_short: false,
         needs_a_slow_disk: false,

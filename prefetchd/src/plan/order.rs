@@ -69,50 +69,13 @@ pub fn join(class: DeviceClass, pages: &PageSet) -> PageSet {
     }
 }
 
-/// The order in which to read a layout. Inode tables come in large pieces and directories in small
-/// ones, so a device that does not seek gets them mixed, to use its bandwidth and its requests at once.
-pub fn sweep(class: DeviceClass, pages: &PageSet) -> Vec<PageRange> {
-    // The layout is read at this many places in turn: more mix it better, and fewer stay more
-    // sequential.
-    const STREAMS: usize = 16;
-    let ranges = pages.ranges();
-    let stride = if class == DeviceClass::Spinning { 1 } else { ranges.len().div_ceil(STREAMS) };
-    (0..stride).flat_map(|first| ranges[first..].iter().step_by(stride).copied()).collect()
-}
-
-/// How many of `files` to read before `sweep`. A program that walks a tree, by looking up `names`,
-/// needs far more metadata than its own files do. With those files first, it walks while the sweep is
-/// read. On a hard disk, its misses would pull the head away from the sweep.
-pub fn files_before_sweep(
-    class: DeviceClass,
-    sweep: &PageSet,
-    files: &[Step],
-    names: &[Step],
-) -> usize {
-    /// A look-up without the sweep takes about two requests, so the files add an eighth at most.
-    const SWEPT_RANGES_PER_FILE: usize = 16;
-    let Some(mid_walk) = names.get(names.len() / 2) else { return 0 };
-    let earlier = files.iter().take_while(|file| file.rank < mid_walk.rank).count();
-    let are_few = earlier * SWEPT_RANGES_PER_FILE <= sweep.ranges().len();
-    let is_walk = names.len() > files.len();
-    if is_walk && are_few && class != DeviceClass::Spinning { earlier } else { 0 }
-}
-
-/// One step for each group of `ranges`, which are in order of first use. With `has_large_folios`, a
-/// huge page that is planned whole is one group.
-pub fn groups(ranges: &[(usize, RankedRange)], has_large_folios: bool) -> Vec<Step> {
-    let mut planned = HashMap::<usize, PageSet>::default();
-    ranges.iter().for_each(|&(item, range)| planned.entry(item).or_default().insert(range.pages));
-    let group_of = |item: usize, page: u32| {
-        let huge = PageRange::huge_page_of(page);
-        let is_huge = has_large_folios && planned[&item].missing(huge).next().is_none();
-        if is_huge { huge } else { PageRange::aligned(page, GROUP) }
-    };
+/// One step for each group of `ranges`, which are in order of first use.
+pub fn groups(ranges: &[(usize, RankedRange)]) -> Vec<Step> {
     let (mut groups, mut places) = (Vec::new(), HashMap::default());
     for &(item, range) in ranges {
         let mut rest = range.pages;
         while !rest.is_empty() {
-            let group = group_of(item, rest.start);
+            let group = PageRange::aligned(rest.start, GROUP);
             let pages = rest.intersect(group);
             let rank = Rank(range.rank.0.saturating_add(pages.start - range.pages.start));
             let place = *places.entry((item, group.start)).or_insert_with(|| {
@@ -170,45 +133,13 @@ mod tests {
     fn a_range_brings_its_near_neighbours_forward_and_they_keep_their_chance() {
         let doubtful = RankedRange { chance: Probability::new(0.4), ..certain(0, 2, 0) };
         let (far, near) = (certain(640, 16, 2), certain(2, 14, 9000));
-        let groups = groups(&[(0, doubtful), (0, far), (0, near)], false);
+        let groups = groups(&[(0, doubtful), (0, far), (0, near)]);
         let ranges: Vec<_> = groups.into_iter().map(|group| group.ranges).collect();
         assert_eq!(ranges, [vec![doubtful, near], vec![far]]);
     }
 
-    #[test]
-    fn only_the_few_files_before_a_long_walk_overtake_the_sweep_and_none_on_a_hard_disk() {
-        let steps = |ranks: &[u32]| -> Vec<_> {
-            ranks.iter().map(|&it| Step { item: 0, rank: Rank(it), ranges: Vec::new() }).collect()
-        };
-        let sweep = |ranges| (0..ranges).map(|it| PageRange::new(9 * it, 9 * it + 1)).collect();
-        let (files, names) = (steps(&[0, 10, 900]), steps(&[5, 50, 100, 200]));
-        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(32), &files, &names), 2);
-        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(31), &files, &names), 0);
-        assert_eq!(files_before_sweep(DeviceClass::Spinning, &sweep(32), &files, &names), 0);
-        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(32), &files, &[]), 0);
-        assert_eq!(files_before_sweep(DeviceClass::Limited, &sweep(32), &files, &names[1..]), 0);
-    }
-
     proptest! {
         #![proptest_config(crate::testing::seeded())]
-
-        #[test]
-        fn no_huge_page_that_is_planned_whole_is_split_between_steps(
-            order in Just((0..12u32).collect::<Vec<_>>()).prop_shuffle(),
-            length in 1..900u32,
-        ) {
-            let ranges: Vec<_> = order.iter().zip(0..)
-                .map(|(&place, rank)| (0, certain(place * length, length, rank)))
-                .collect();
-            let steps = stretches(DeviceClass::Fast, groups(&ranges, true)).concat();
-            let pieces: Vec<_> = steps.iter()
-                .flat_map(|step| step.pages_above(Probability::NEVER).ranges().to_vec())
-                .flat_map(PageRange::split_at_huge_pages)
-                .collect();
-            prop_assert_eq!(pieces.iter().map(|it| it.len()).sum::<u32>(), 12 * length);
-            let huge = pieces.iter().filter(|it| it.is_huge_page()).count() as u32;
-            prop_assert_eq!(huge, 12 * length / Bytes::HUGE_PAGE.pages());
-        }
 
         #[test]
         fn stretches_hold_every_page_once_and_start_small(
@@ -220,7 +151,7 @@ mod tests {
             let size = |stretch: &Vec<Step>| {
                 stretch.iter().map(|step| step.pages_above(Probability::NEVER).bytes()).sum()
             };
-            let stretches = stretches(DeviceClass::Limited, groups(&ranges, false));
+            let stretches = stretches(DeviceClass::Limited, groups(&ranges));
             let sizes: Vec<Bytes> = stretches.iter().map(size).collect();
             prop_assert!(sizes[0] < StretchSize::FIRST.0 + GROUP);
             let planned: Bytes = ranges.iter().map(|(_, range)| range.pages.bytes()).sum();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::job::Job;
 use super::manner::{Manner, Urgency, Yielding};
-use crate::types::{Bytes, DeviceClass, Probability, Rank};
+use crate::types::{Bytes, DeviceClass, Probability};
 
 /// How long a reading of the load and the memory is good for. It bounds how late a job gives way,
 /// and each reading costs a look at /proc.
@@ -63,12 +63,6 @@ pub fn verdict(job: &Job, utilisation: Probability, waited: Duration) -> Verdict
     } else {
         Verdict::Stop
     }
-}
-
-/// Whether a launch that has come to `progress` is so far beyond `rank` that it evidently does
-/// not need those pages.
-pub fn has_passed(progress: Rank, rank: Rank) -> bool {
-    progress.0 / 2 > rank.0.saturating_add(Bytes::mib(16).pages())
 }
 
 /// What to wait for after a read.

@@ -29,8 +29,6 @@ pub struct Plan {
 pub struct Queue {
     /// An index into the conditions' filesystems.
     pub filesystem: usize,
-    /// The files that a program needs before it walks a tree.
-    pub steps_before_sweep: Vec<Step>,
     /// Pages of the block device that hold inodes and directories, or of the filesystem's image.
     pub sweep: PageSet,
     pub metadata: Metadata,
@@ -124,30 +122,22 @@ fn queue(
 ) -> Queue {
     let class = filesystem.speed.class;
     let (sweep, metadata) = sweep(job, filesystem);
-    let groups = order::groups(ranges, filesystem.has_large_folios);
+    let groups = order::groups(ranges);
     let mut steps: Vec<_> = order::stretches(class, groups).into_iter().flatten().collect();
-    let has_program = job.manner.is_awaited() && job.owner.process.is_some();
-    let early = order::files_before_sweep(class, &sweep, &steps, &names);
-    let steps_before_sweep: Vec<_> = steps.drain(..if has_program { early } else { 0 }).collect();
     // Nothing tells whether a server's names are cached without asking it.
-    if metadata != Metadata::Ready || filesystem.is_remote {
+    if filesystem.has_cold_names || filesystem.is_remote {
         steps.extend(names);
         steps.sort_by_key(|step| step.rank);
-    } else if filesystem.has_cold_names {
-        // After a sweep, look-ups need no I/O and only fill the dentry cache, so they go last.
-        steps.extend(names);
     }
     // Requests do not block, so threads serve mainly to have many look-ups waiting at once.
     let most = job.policy.config.prefetch.threads;
     let threads = match job.manner.urgency {
-        // The program makes the same look-ups meanwhile, and more threads would take its CPUs.
-        _ if !steps_before_sweep.is_empty() => 1,
         Urgency::Awaited if metadata == Metadata::Ready => most.min(2),
         Urgency::Awaited | Urgency::Soon => most,
         Urgency::Background | Urgency::Idle => 1,
     };
     let activates = false;
-    Queue { filesystem: index, steps_before_sweep, sweep, metadata, steps, threads, activates }
+    Queue { filesystem: index, sweep, metadata, steps, threads, activates }
 }
 
 /// What to read of the block device, and what that leaves to look-ups.

@@ -16,8 +16,6 @@ pub struct Read<File = ()> {
     pub item: Option<usize>,
     pub pages: PageRange,
     pub position: Bytes,
-    /// The pages are those of one huge page, and are to be read into one folio.
-    pub is_huge: bool,
 }
 
 impl Read {
@@ -34,8 +32,8 @@ impl<File> Read<File> {
     }
 
     pub fn with<Other>(&self, file: Other) -> Read<Other> {
-        let &Self { item, pages, position, is_huge, .. } = self;
-        Read { file, item, pages, position, is_huge }
+        let &Self { item, pages, position, .. } = self;
+        Read { file, item, pages, position }
     }
 }
 

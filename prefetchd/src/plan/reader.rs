@@ -14,9 +14,7 @@ use super::batches::Batches;
 use super::elevator::{self, Request};
 use super::gate::Gate;
 use super::stretch::Stretch;
-use super::{
-    Holdback, Job, Machine, Metadata, OpenFile, Queue, Read, Speed, Step, order, pace, select,
-};
+use super::{Holdback, Job, Machine, Metadata, OpenFile, Queue, Read, Speed, Step, order, select};
 use crate::predict::{Item, Kind};
 use crate::types::{Bytes, Extent, PageSet, Probability, Unopened};
 
@@ -46,7 +44,6 @@ impl<'a, M: Machine> Reader<'a, M> {
             batches: Mutex::new(Batches::new(gate, queue)),
             slow_opens: AtomicUsize::new(0),
         };
-        reader.take_steps(&queue.steps_before_sweep, reader.most_threads()).await;
         reader.sweep(&queue.sweep).await;
         // After the sweep, since that reads the symlinks too.
         machine.check_links(Probability::NEVER, reader.job.reach());
@@ -69,9 +66,9 @@ impl<'a, M: Machine> Reader<'a, M> {
             && let Some(round) = rounds.next()
         {
             let missing = self.claim(self.machine.missing(&device, &round));
-            for pages in order::sweep(self.gate.filesystem.speed.class, &missing) {
+            for &pages in missing.ranges() {
                 let position = pages.offset();
-                let read = Read { file: (), item: None, pages, position, is_huge: false };
+                let read = Read { file: (), item: None, pages, position };
                 batches.add(read, largest).await;
             }
             batches.submit().await;
@@ -85,7 +82,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         }
         let next = AtomicUsize::new(0);
         let worthwhile = steps.len().div_ceil(STEPS_PER_THREAD);
-        let most = self.most_threads();
+        let most = self.job.policy.config.prefetch.threads;
         let may_widen = self.job.manner.is_awaited() && threads < most;
         let must_widen = || may_widen && self.slow_opens.load(Relaxed) >= SLOW_OPENS;
         let work = async |is_wide: bool| {
@@ -109,10 +106,6 @@ impl<'a, M: Machine> Reader<'a, M> {
             self.machine.run(most.min(worthwhile), async || work(true).await).await;
         }
         self.read_stretch(self.stretch.lock()).await;
-    }
-
-    fn most_threads(&self) -> usize {
-        self.job.policy.config.prefetch.threads
     }
 
     async fn take_step(&self, step: &Step, threshold: Probability) {
@@ -166,21 +159,11 @@ impl<'a, M: Machine> Reader<'a, M> {
     /// of it for itself meanwhile.
     async fn reads_for(&self, requests: &[Request]) -> Vec<Read> {
         let (index, mut reads) = (requests[0].item, Vec::new());
-        let item = self.gate.item(index);
         let Some(file) = self.gate.file(Some(index)).await else { return reads };
-        // The fault that reads a huge page counts as a use, so it could not be dropped at a limit.
-        // Code is used again and again in any case.
-        let is_limited = self.machine.report().memory_limit.is_some();
-        let may_be_huge = self.gate.filesystem.has_large_folios
-            && self.job.manner.takes_huge_pages
-            && (!is_limited || item.is_code());
         for &Request { extent: Extent { pages, position }, .. } in requests {
-            let whole = Read { file: (), item: Some(index), pages, position, is_huge: false };
+            let whole = Read { file: (), item: Some(index), pages, position };
             let missing = self.machine.missing(&file, &pages.into());
-            for pages in missing.ranges().iter().flat_map(|it| it.split_at_huge_pages()) {
-                let is_huge = may_be_huge && pages.is_huge_page() && !item.is_coarse(pages);
-                reads.push(Read { is_huge, ..whole.part(pages) });
-            }
+            reads.extend(missing.ranges().iter().map(|&pages| whole.part(pages)));
         }
         reads
     }
@@ -190,7 +173,7 @@ impl<'a, M: Machine> Reader<'a, M> {
         if chance <= threshold || step.ranges.iter().any(|range| range.chance <= threshold) {
             self.gate.note_busy();
         }
-        chance > threshold && !pace::has_passed(self.job.control.progress(), step.rank)
+        chance > threshold
     }
 
     async fn open(&self, item: &Item, threshold: Probability) -> Option<OpenFile<M::File>> {

@@ -62,7 +62,7 @@ pub enum Evidence {
     /// used again.
     Presumed,
     /// Presumed likewise, but it may be no more than part of a large folio that was mapped, or a huge
-    /// page whose use went unseen. It is read into the smallest folios, so that its use shows.
+    /// page whose use went unseen. The daemon reads into the smallest folios, so its use then shows.
     Coarse,
     /// Its history tells, and `try --exact` has found that each of its pages is touched.
     Exact,
@@ -189,15 +189,6 @@ impl Item {
     /// When the first of these pages is needed.
     pub fn first_use(&self, pages: PageRange) -> Rank {
         self.overlapping(pages).map(|range| range.rank).min().unwrap_or(self.rank)
-    }
-
-    pub fn is_coarse(&self, pages: PageRange) -> bool {
-        self.overlapping(pages).any(|range| range.evidence == Evidence::Coarse)
-    }
-
-    /// Whether it has been learned as a program or a library.
-    pub fn is_code(&self) -> bool {
-        self.growth == Growth::Throughout
     }
 
     pub fn changes_often(&self) -> bool {

@@ -240,13 +240,14 @@ fn the_read_during_which_tracing_ends_is_learned() {
 }
 
 #[test]
-fn a_huge_page_that_seems_unused_is_read_into_small_folios_once_and_only_then_dropped() {
+fn a_huge_page_that_seems_unused_is_kept_for_one_launch_and_only_then_dropped() {
     let mut machine = Machine::new();
     (0..2).for_each(|_| _ = machine.launch("/app", &[("/a", 0..1024)]));
     machine.launch("/app", &[("/a", 0..513)]);
     let (pid, started) = machine.start(Pid(1), "/app");
     let item = started.forecast.as_ref().unwrap().get(file("/a").name.id()).unwrap();
-    assert!(item.is_coarse(PageRange::new(512, 1024)) && !item.is_coarse(PageRange::new(0, 512)));
+    let coarse = item.ranges.iter().filter(|it| it.evidence == super::Evidence::Coarse);
+    assert_eq!(coarse.map(|it| it.pages).collect::<Vec<_>>(), [PageRange::new(512, 1024)]);
     machine.read(pid, &[("/a", 0..513)]);
     machine.event(pid, Action::Exit);
     assert_eq!(machine.launch("/app", &[]), ["/a 0..513"]);

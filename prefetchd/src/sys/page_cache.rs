@@ -4,12 +4,10 @@ use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
-use super::pseudo_file;
 use crate::types::{Bytes, PageRange, PageSet};
 
 /// The same on every architecture.
@@ -22,12 +20,6 @@ const MINCORE_SPAN: Bytes = Bytes::mib(256);
 pub fn page_size() -> Bytes {
     let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
     size.map_or(Bytes::PAGE, |size| Bytes(size.cast_unsigned()))
-}
-
-/// Whether the kernel has transparent huge pages of [`Bytes::HUGE_PAGE`], enabled or not.
-pub fn has_huge_pages() -> bool {
-    let size = pseudo_file::value(Path::new("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size"));
-    size.is_ok_and(|size: u64| size == Bytes::HUGE_PAGE.0)
 }
 
 /// How much of a range is cached.
@@ -86,11 +78,6 @@ impl PageCache {
         })
     }
 
-    /// Whether a page counts as cached from its request on, and not only once it has arrived.
-    pub fn shows_reads_in_flight(&self) -> bool {
-        self.residency(PageRange::new(0, 1)).is_some()
-    }
-
     pub fn resident(&self) -> PageSet {
         let whole = PageRange::whole(self.size);
         self.missing(&PageSet::from(whole)).missing(whole).collect()
@@ -104,10 +91,6 @@ impl PageCache {
     /// Waits for the last page of a requested range, and returns whether it could be read.
     pub fn wait_for(&self, pages: PageRange) -> bool {
         let last = PageRange::new(pages.end.saturating_sub(1), pages.end);
-        // A read would act on a huge folio's read-ahead mark, and clear it. A fault leaves it.
-        if pages.is_huge_page() && self.fault(last, &[libc::MADV_POPULATE_READ]) {
-            return true;
-        }
         self.stop_reading_ahead();
         self.file.read_at(&mut [0], last.offset().0).is_ok()
     }
@@ -115,13 +98,6 @@ impl PageCache {
     /// From now on a read of this descriptor asks for its own pages and no others.
     pub fn stop_reading_ahead(&self) {
         self.advise(PageRange::new(0, 0), PosixFadviseAdvice::POSIX_FADV_RANDOM);
-    }
-
-    /// Reads the huge page that begins with `pages` into one folio, if the filesystem and the memory
-    /// allow, and waits for it. No advice on a descriptor makes folios larger than a page.
-    pub fn read_huge_page(&self, pages: PageRange) {
-        let first = PageRange::new(pages.start, pages.start + 1);
-        self.fault(first, &[libc::MADV_HUGEPAGE, libc::MADV_POPULATE_READ]);
     }
 
     /// Moves cached pages to the active list, which takes two accesses.

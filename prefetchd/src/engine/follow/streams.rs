@@ -14,7 +14,6 @@ use crate::types::{
     Rests, Timestamp,
 };
 
-/// Huge pages make a stream half again as slow (measured).
 const MANNER: Manner =
     Manner { room: Room::Rolling, bound: Bound::Window, is_bulk: true, ..Manner::PLAIN };
 

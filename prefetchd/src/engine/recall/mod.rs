@@ -87,7 +87,6 @@ impl Recall {
     }
 
     pub fn tick(&mut self, context: &mut Context) {
-        self.replays.tick(context);
         self.guesses.tick(context);
         self.working_sets.tick(context);
     }

@@ -154,11 +154,10 @@ impl Replays {
         };
         let named = Manner { reads_names: true, ..Manner::PLAIN };
         let look = if pass == Pass::First { Look::Sample } else { Look::Everything };
-        let own = Manner { look, survey, takes_huge_pages: true, ..named };
+        let own = Manner { look, survey, ..named };
         let manner = match (started.span, started.provenance) {
             (Span::Boot, _) => Manner { yielding: Yielding::Never, ..own },
             (_, Provenance::Own) => own,
-            // Such a forecast often goes on past its program's end, so it gets no huge pages.
             _ => Manner { bound: Bound::Requests, has_guessed_names: is_in_a_container, ..named },
         };
         let owner = Owner {
@@ -169,14 +168,6 @@ impl Replays {
         };
         let job = Job::new(Arc::clone(forecast), manner, owner, Heading::Profile, &context.policy);
         Some(Job { under_way, enclosing: enclosing.collect(), ..job })
-    }
-
-    /// Tells each job how far its launch has come.
-    pub fn tick(&self, context: &Context) {
-        for launch in context.predictor.live().launches() {
-            let job = self.0.get(&launch.id()).and_then(|replay| replay.job.as_ref());
-            job.into_iter().for_each(|job| job.control().set_progress(launch.usage.progress()));
-        }
     }
 
     /// A job's findings count even if its launch has ended, or has had it cancelled.

@@ -12,7 +12,6 @@ use crate::plan::{Heading, Holdback, Job, JobHandle, Manner};
 use crate::predict::{LARGE_FILE, Launch, Started};
 use crate::types::{Action, Bytes, Event, Invocation, LaunchKey, Pid, Timestamp};
 
-/// A database's write to a huge page would dirty all of it, so none is made.
 const MANNER: Manner = Manner { is_bulk: true, ..Manner::PLAIN };
 
 /// The time from a miss in a working set to the look at what is cached of it. One look serves all

@@ -55,13 +55,8 @@ const FOR_A_HABIT: Manner = Manner {
     ..Manner::PLAIN
 };
 /// The container's exec is only moments away.
-const FOR_A_CONTAINER: Manner = Manner {
-    yielding: Yielding::Always,
-    look: Look::Sample,
-    reads_names: true,
-    takes_huge_pages: true,
-    ..Manner::PLAIN
-};
+const FOR_A_CONTAINER: Manner =
+    Manner { yielding: Yielding::Always, look: Look::Sample, reads_names: true, ..Manner::PLAIN };
 
 pub struct Refill {
     timer: RoundTimer,

@@ -1,7 +1,7 @@
 //! The page ranges that a program's launches use of one file.
 //!
 //! A fault on a large folio maps all of it, and what is then used of it leaves no trace. So when
-//! such a fault is news, the whole folio is taken as used once. The daemon reads such a range into
+//! such a fault is news, the whole folio is taken as used once. The daemon reads into
 //! the smallest folios, so the next cold launch shows what is really used, and the rest drops out at once.
 //!
 //! A fault also maps its cached neighbours. An exact file would gain those, so it gains only what a
@@ -82,7 +82,7 @@ impl LearnedRanges {
         *self = kept.collect::<Vec<_>>().into();
     }
 
-    /// The pages that the daemon may have read as part of a huge folio, and of which the last launch
+    /// The pages that the kernel may have cached as part of a huge folio, and of which the last launch
     /// reported a use and this one none.
     pub fn unseen_huge_pages(&self, usage: Option<&FileUsage>) -> PageSet {
         let known = self.pages();
@@ -96,7 +96,7 @@ impl LearnedRanges {
         expected.without(&usage.map(FileUsage::reached).unwrap_or_default())
     }
 
-    /// Has the ranges that overlap `pages` read into the smallest folios next time.
+    /// Keeps the ranges that overlap `pages` as likely as their file, for one more launch.
     pub fn make_coarse(&mut self, pages: &PageSet) {
         for range in self.0.iter_mut().filter(|it| pages.within(it.pages).next().is_some()) {
             range.evidence = Evidence::Coarse;
