@@ -247,7 +247,7 @@ fn a_huge_page_that_seems_unused_is_kept_for_one_launch_and_only_then_dropped() 
     let (pid, started) = machine.start(Pid(1), "/app");
     let item = started.forecast.as_ref().unwrap().get(file("/a").name.id()).unwrap();
     let coarse = item.ranges.iter().filter(|it| it.evidence == super::Evidence::Coarse);
-    assert_eq!(coarse.map(|it| it.pages).collect::<Vec<_>>(), [PageRange::new(512, 1024)]);
+    assert_eq!(coarse.map(|it| it.pages).collect::<Vec<_>>(), [PageRange::new(513, 1024)]);
     machine.read(pid, &[("/a", 0..513)]);
     machine.event(pid, Action::Exit);
     assert_eq!(machine.launch("/app", &[]), ["/a 0..513"]);

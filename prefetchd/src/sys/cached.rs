@@ -19,22 +19,19 @@ const ATTEMPTS: usize = 16;
 
 /// Holds whatever `path` names, a symlink included. `EAGAIN` says that its name is not cached.
 pub fn hold(path: &[u8], host: &Mounts) -> nix::Result<OwnedFd> {
-    open(path, host, OFlag::O_PATH | OFlag::O_NOFOLLOW, ResolveFlag::RESOLVE_NO_SYMLINKS)
+    open(path, host, OFlag::O_PATH | OFlag::O_NOFOLLOW)
 }
 
+/// ext4 keeps a long target in a block, and no call reads one only if that is cached. So the caller
+/// asks for a link that has just been followed.
 pub fn read_link(path: &[u8], host: &Mounts) -> Option<Vec<u8>> {
-    let link = hold(path, host).ok()?;
-    // ext4 keeps a long target in a block, which can leave the cache before the name does.
-    if host.holding(path)?.fs_type == "ext4" {
-        open(path, host, OFlag::O_PATH, ResolveFlag::empty()).ok()?;
-    }
-    Some(readlinkat(link, "").ok()?.into_vec())
+    Some(readlinkat(hold(path, host).ok()?, "").ok()?.into_vec())
 }
 
 /// The contents of a regular file of root's, of at most `largest` bytes.
 pub fn read_file_of_root(path: &[u8], host: &Mounts, largest: Bytes) -> Option<Vec<u8>> {
     let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOATIME;
-    let file = File::from(open(path, host, flags, ResolveFlag::RESOLVE_NO_SYMLINKS).ok()?);
+    let file = File::from(open(path, host, flags).ok()?);
     let status = file.metadata().ok().filter(|it| it.is_file() && it.uid() == 0)?;
     let size = Bytes(status.len());
     let cache = PageCache { file, size, is_stacked: host.holding(path)?.is_overlay() };
@@ -46,13 +43,15 @@ pub fn read_file_of_root(path: &[u8], host: &Mounts, largest: Bytes) -> Option<V
     Some(contents)
 }
 
-fn open(path: &[u8], host: &Mounts, flags: OFlag, resolve: ResolveFlag) -> nix::Result<OwnedFd> {
+fn open(path: &[u8], host: &Mounts, flags: OFlag) -> nix::Result<OwnedFd> {
     let mount = host.holding(path).filter(|_| path.starts_with(b"/"));
     mount
         .filter(|it| it.storage == Storage::Local || it.fs_type == "tmpfs")
         .ok_or(Errno::EREMOTE)?;
     let cached_only = ResolveFlag::from_bits_retain(libc::RESOLVE_CACHED);
-    let how = OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve | cached_only);
+    let how = OpenHow::new()
+        .flags(flags | OFlag::O_CLOEXEC)
+        .resolve(ResolveFlag::RESOLVE_NO_SYMLINKS | cached_only);
     let mut results = (0..ATTEMPTS).map(|_| openat2(AT_FDCWD, path, how));
     results.find(|result| !matches!(result, Err(Errno::EAGAIN))).unwrap_or(Err(Errno::EAGAIN))
 }

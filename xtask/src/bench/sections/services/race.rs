@@ -100,11 +100,12 @@ impl Results {
     fn tabulate(&self, report: &mut Report) -> Result<()> {
         report.table(&["Strategy", "Seconds", "Speed-up", "MB read", "Requests"])?;
         for &strategy in self.samples.keys() {
-            let seconds = self.series(strategy, |it| it.seconds);
+            let (seconds, speed_up) =
+                (self.series(strategy, |it| it.seconds), self.speed_up(strategy));
             report.row(&[
                 name_of(strategy),
                 format!("{:.2} ± {:.2}", median(&seconds), spread(&seconds)),
-                format!("{:.2}×", self.speed_up(strategy)),
+                if speed_up.is_nan() { String::new() } else { format!("{speed_up:.2}×") },
                 format!("{:.0}", self.bytes_read(strategy) / MEGABYTE),
                 format!("{:.0}", median(&self.series(strategy, |it| it.reads.requests as f64))),
             ])?;
